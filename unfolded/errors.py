@@ -1,0 +1,55 @@
+"""The error that bad input raises, and the checks that raise it."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """Something the caller can fix. The message names the field and the fix."""
+
+
+def require(condition: bool, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def check_integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    fits = isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high
+    limits = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+    require(fits, f"{name} must be a whole number {limits}, not {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, strict: bool = False) -> float:
+    """A finite number in [low, high], or in (low, high) if `strict`."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    fits = is_number and (low < value < high if strict else low <= value <= high)
+    limits = [f"{'above' if strict else 'at least'} {low:g}"] if low > -math.inf else []
+    limits += [f"{'below' if strict else 'at most'} {high:g}"] if high < math.inf else []
+    require(fits, f"{name} must be a finite number{', ' if limits else ''}{' and '.join(limits)}, not {value!r}.")
+    return float(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    require(isinstance(value, bool), f"{name} must be true or false, not {value!r}.")
+    return value
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    known = list(choices)
+    if not isinstance(value, str) or value not in known:
+        close = difflib.get_close_matches(str(value), known, n=1)
+        hint = f"Did you mean {close[0]!r}? " if close else ""
+        raise InputError(f"Unknown {name} {value!r}. {hint}Choose from: {', '.join(known)}.")
+    return value
+
+
+def check_sizes(name: str, value: Any, count: int, low: int = 1) -> tuple[int, ...]:
+    require(
+        isinstance(value, list | tuple) and len(value) == count,
+        f"{name} must be a list of {count} whole numbers, not {value!r}.",
+    )
+    return tuple(check_integer(name, size, low) for size in value)

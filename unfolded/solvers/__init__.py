@@ -1,0 +1,1 @@
+"""Iterative solvers that are also unfoldable networks. Nothing here knows of RISs."""

@@ -1,0 +1,99 @@
+"""Batched factorisations in which one bad frame neither raises nor touches another."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded.tensors import epsilon, one_if_zero
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """The real diagonal of a Hermitian matrix."""
+    return matrix.diagonal(dim1=-2, dim2=-1).real
+
+
+def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
+    return matrix.diagonal_scatter(matrix.diagonal(dim1=-2, dim2=-1) + values, dim1=-2, dim2=-1)
+
+
+def identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The factor of a positive semi-definite matrix, loaded by its rounding error; NaN where even that fails.
+
+    A zero row is factorised as a row of the identity, so unused unknowns can simply be zeroed.
+    """
+    values = diagonal(matrix)
+    loading = 2 * math.sqrt(matrix.shape[-1]) * epsilon(matrix) * values + (values == 0)
+    factor, failed = torch.linalg.cholesky_ex(add_diagonal(matrix, loading))
+    if not failed.is_meta and failed.any():
+        loading = torch.where(failed[..., None] > 0, loading * 100, loading)
+        factor, failed = torch.linalg.cholesky_ex(add_diagonal(matrix, loading))
+        factor = torch.where(failed[..., None, None] > 0, math.nan, factor)
+    return factor
+
+
+def whiten(factor: Tensor, columns: Tensor) -> Tensor:
+    """factor^-1 columns."""
+    return torch.linalg.solve_triangular(factor, columns, upper=False)
+
+
+def solve_factored(factor: Tensor, columns: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor.mH, whiten(factor, columns), upper=True)
+
+
+def solve(matrix: Tensor, vector: Tensor) -> Tensor:
+    """matrix^-1 vector, for a positive semi-definite matrix."""
+    return solve_factored(cholesky(matrix), vector.unsqueeze(-1)).squeeze(-1)
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    root = whiten(cholesky(matrix), identity(matrix))
+    return root.mH @ root
+
+
+def _as_data(matrix: Tensor) -> Tensor:
+    # These factorisations raise on NaN, and their gradients are undefined at repeated values.
+    return torch.nan_to_num(matrix.detach(), 0.0, 0.0, 0.0)
+
+
+def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The thin SVD's left vectors and singular values, largest first. No gradient."""
+    vectors, values, _ = torch.linalg.svd(_as_data(matrix), full_matrices=False)
+    return vectors, values
+
+
+def eigen(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and eigenvectors of a Gram matrix, with values lost in rounding set to zero. No gradient."""
+    values, vectors = torch.linalg.eigh(_as_data(gram))
+    floor = math.sqrt(gram.shape[-1]) * epsilon(gram) * values[..., -1:]
+    return values * (values > floor), vectors
+
+
+def pseudo_reciprocal(values: Tensor) -> Tensor:
+    return (values != 0) / one_if_zero(values)
+
+
+def solve_min_norm(gram: Tensor, vector: Tensor) -> Tensor:
+    """pinv(gram) vector for gram [B, n, n]. Only frames without clear full rank pay for an eigendecomposition."""
+
+    def by_eigen(gram: Tensor, vector: Tensor) -> Tensor:
+        values, vectors = eigen(gram)
+        return matvec(vectors, matvec(vectors.mH, vector) * pseudo_reciprocal(values))
+
+    if gram.is_meta:
+        return by_eigen(gram, vector)
+    gram = _as_data(gram)
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    smallest_pivot = diagonal(factor).amin(-1).square()
+    deficient = (failed > 0) | (smallest_pivot < 1e-3 * diagonal(gram).amax(-1))
+    factor[deficient] = identity(gram)
+    solution = solve_factored(factor, vector.unsqueeze(-1)).squeeze(-1)
+    return solution.index_put((deficient,), by_eigen(gram[deficient], vector[deficient]))

@@ -1,0 +1,168 @@
+"""The message-passing detector for SCMA, in the log domain with exact sums."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from unfolded.errors import require
+from unfolded.solvers.factor_graph import FactorGraph
+from unfolded.solvers.loop import Outcome, Solver
+from unfolded.solvers.schedule import Schedule
+from unfolded.solvers.sparse import broadcast_batch, check_noise_var, common_dtype
+from unfolded.tensors import blend, constant, epsilon, rms
+
+# Stands for ln 0 in a prior: it outweighs any likelihood, and sums of it stay finite in single precision.
+IMPOSSIBLE = -1e30
+
+
+@dataclass(frozen=True)
+class MpaProblem:
+    graph: FactorGraph
+    log_likelihood: Tensor  # [..., S, H]
+    log_prior: Tensor | None = None  # [..., K, C]
+
+
+@dataclass(frozen=True)
+class MpaState:
+    problem: MpaProblem
+    to_users: Tensor  # I_{f -> x} [..., S d, C]
+    belief: Tensor  # unnormalised log-posterior [..., K, C]
+
+
+@dataclass(frozen=True)
+class MpaResult:
+    llr: Tensor  # ln P(0) / P(1) [..., K, log2 C]
+    log_posterior: Tensor  # [..., K, C]
+    status: Tensor  # [...], values of Status
+    iterations: Tensor  # [...]
+
+    @property
+    def bits(self) -> Tensor:
+        """Bit by bit decisions [..., K, log2 C]."""
+        return (self.llr <= 0).long()
+
+    @property
+    def codewords(self) -> Tensor:
+        """The most probable codeword of each user [..., K]."""
+        return self.log_posterior.argmax(-1)
+
+
+class MessagePassing(Solver[MpaState]):
+    """Flooding sum-product on likelihood tables. Inside, the batch is the last axis, where it vectorises."""
+
+    def __init__(self, iterations: int = 10, tolerance: float = 0.0) -> None:
+        super().__init__(iterations, tolerance)
+        self.likelihood_weight = Schedule(1.0)
+        self.message_weight = Schedule(1.0)
+        self.echo_weight = Schedule(0.0, signed=True)
+        self.damping = Schedule(1.0)
+        self.output_weight = Schedule(1.0)
+
+    def init(self, problem: MpaProblem) -> MpaState:
+        graph, table = problem.graph, problem.log_likelihood
+        batch = table.shape[:-2]
+        table = _batch_first(_batch_last(table).contiguous(), batch)
+        to_users = _batch_first(table.new_zeros(graph.bands * graph.degree, graph.words, batch.numel()), batch)
+        belief = table.new_zeros(*batch, graph.users, graph.words)
+        return MpaState(replace(problem, log_likelihood=table), to_users, belief)
+
+    def step(self, state: MpaState, layer: int) -> MpaState:
+        graph, batch = state.problem.graph, state.belief.shape[:-2]
+        previous, table = _batch_last(state.to_users), _batch_last(state.problem.log_likelihood)
+        user_edges = constant(graph.user_edges, table)
+        prior = None if state.problem.log_prior is None else _batch_last(state.problem.log_prior)
+
+        to_bands = self.message_weight(layer, table) * _route(constant(graph.sibling_edges, table), previous)
+        to_bands = to_bands + self.echo_weight(layer, table) * previous
+        if prior is not None:
+            to_bands = to_bands + _route(user_edges.T, prior)
+        table = (self.likelihood_weight(layer, table) * table).unflatten(1, (graph.words,) * graph.degree)
+        marginals = _marginals(table, list(to_bands.unflatten(0, (graph.bands, graph.degree)).unbind(1)))
+        fresh = torch.stack(marginals, 1).flatten(0, 1)
+        to_users = blend(previous, fresh - fresh.amax(1, keepdim=True), self.damping(layer, table))
+
+        belief = self.output_weight(layer, table) * _route(user_edges, to_users)
+        belief = belief if prior is None else belief + prior
+        return replace(state, to_users=_batch_first(to_users, batch), belief=_batch_first(belief, batch))
+
+    def change(self, previous: MpaState, state: MpaState) -> Tensor:
+        if self.tolerance == 0:
+            return state.belief.new_zeros(state.belief.shape[:-2])
+        return (state.belief.softmax(-1) - previous.belief.softmax(-1)).abs().amax((-2, -1))
+
+    def result(self, outcome: Outcome[MpaState]) -> MpaResult:
+        belief = outcome.state.belief
+        llr = outcome.state.problem.graph.bit_llr(belief)
+        return MpaResult(llr, belief - belief.logsumexp(-1, keepdim=True), outcome.status, outcome.iterations)
+
+
+class ScmaMpa(MessagePassing):
+    """SCMA detection: `ScmaMpa(codebook)(y, h, noise_var, log_prior=None)` returns an `MpaResult`.
+
+    y is [..., S, M] and h is [..., K, S, M]; the M antennas see the same codewords. `noise_var` is the total variance
+    of the complex noise, a number or [...]. `log_prior` [..., K, C] need not be normalised and may hold -inf.
+
+    Args:
+        codebook: [K, C, S], used as given. Its zeros define the graph, which may be irregular.
+        iterations: the cap on flooding iterations, and the depth once unfolded.
+        tolerance: stop a block when no codeword probability moves by this much; 0 runs every iteration.
+    """
+
+    def __init__(self, codebook: Tensor | ArrayLike, iterations: int = 10, tolerance: float = 0.0) -> None:
+        super().__init__(iterations, tolerance)
+        self.graph = FactorGraph(codebook.numpy(force=True) if isinstance(codebook, Tensor) else codebook)
+
+    def pose(self, y: Tensor, h: Tensor, noise_var: Tensor | float, log_prior: Tensor | None = None) -> MpaProblem:
+        graph, y, h = self.graph, torch.as_tensor(y), torch.as_tensor(h)
+        require(y.ndim >= 2 and y.shape[-2] == graph.bands, f"y must be [..., {graph.bands}, M], not {list(y.shape)}.")
+        expected = [graph.users, *y.shape[-2:]]
+        require(list(h.shape[-3:]) == expected, f"h must be [..., K, S, M] ending in {expected}, not {list(h.shape)}.")
+        dtype = common_dtype(y=y.dtype, h=h.dtype).to_complex()
+        y, h = y.to(dtype), h.to(dtype)
+        noise = check_noise_var(noise_var, y)
+        shapes = {"y": y.shape[:-2], "h": h.shape[:-3], "noise_var": noise.shape}
+        if log_prior is not None:
+            expected = [graph.users, graph.words]
+            require(list(log_prior.shape[-2:]) == expected, f"log_prior must be [..., K, C] ending in {expected}.")
+            shapes["log_prior"] = log_prior.shape[:-2]
+        batch = broadcast_batch(**shapes)
+        if log_prior is not None:
+            log_prior = constant(log_prior, y).clamp_min(IMPOSSIBLE).expand(*batch, -1, -1)
+
+        y, h = y.expand(*batch, -1, -1), graph.seat(h).expand(*batch, -1, -1, -1)
+        # The floor keeps a noiseless block finite; the scale cancels, so it needs no gradient.
+        unit = rms(y.detach(), 2)
+        y, h = y / unit[..., None, None], h / unit[..., None, None, None]
+        noise = (noise / unit / unit).clamp_min(epsilon(y) ** 2)
+        return MpaProblem(graph, graph.log_likelihood(y, h) / noise[..., None, None], log_prior)
+
+
+def _batch_last(x: Tensor) -> Tensor:
+    return x.reshape(-1, *x.shape[-2:]).permute(1, 2, 0)
+
+
+def _batch_first(x: Tensor, batch: torch.Size) -> Tensor:
+    return x.permute(2, 0, 1).reshape(*batch, *x.shape[:2])
+
+
+def _route(edges: Tensor, messages: Tensor) -> Tensor:
+    return (edges @ messages.flatten(1)).unflatten(1, messages.shape[1:])
+
+
+def _marginals(table: Tensor, incoming: list[Tensor]) -> list[Tensor]:
+    """Each seat's extrinsic message from `table` [S, C, ..., C, batch] and the seats' `incoming` [S, C, batch].
+
+    Halving the seats takes two passes over the full table, whatever their number, and never subtracts a message.
+    """
+    if len(incoming) == 1:
+        return [table]
+    seats = range(len(incoming))
+    halves = seats[: len(seats) // 2], seats[len(seats) // 2 :]
+    outgoing = []
+    for kept, summed in (halves, halves[::-1]):
+        others = sum(incoming[seat][:, *[None] * seat, :, *[None] * (len(seats) - 1 - seat)] for seat in summed)
+        reduced = (table + others).logsumexp(tuple(1 + seat for seat in summed))
+        outgoing += _marginals(reduced, [incoming[seat] for seat in kept])
+    return outgoing

@@ -1,0 +1,85 @@
+"""What a solver can learn: constants that become one parameter per layer, and small corrective networks."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from unfolded.tensors import constant
+
+
+class Learnable(nn.Module, ABC):
+    """Holds no parameter until its solver is unfolded, and changes nothing until it is trained."""
+
+    @abstractmethod
+    def release(self, layers: int, hidden: int) -> None:
+        """Creates the parameters for `layers` layers; deeper layers reuse the last."""
+
+
+class Schedule(Learnable):
+    """A constant of an iteration. Unfolded, it is `value * exp(offset)`, or `value + offset` if `signed`."""
+
+    offset: nn.Parameter | None
+
+    def __init__(self, value: float, signed: bool = False) -> None:
+        super().__init__()
+        self.value = value
+        self.signed = signed
+        self.register_parameter("offset", None)
+
+    def release(self, layers: int, hidden: int) -> None:
+        if self.signed or self.value != 0:
+            self.offset = nn.Parameter(torch.zeros(layers))
+
+    def forward(self, layer: int, like: Tensor) -> Tensor | float:
+        """The constant at `layer`, at the precision and on the device of `like`."""
+        if self.offset is None:
+            return self.value
+        offset = constant(self.offset[min(layer, len(self.offset) - 1)], like)
+        return self.value + offset if self.signed else self.value * offset.exp()
+
+    def extra_repr(self) -> str:
+        return f"{self.value:g}"
+
+
+class Correction(Learnable):
+    """A network shared over coefficients, from dimensionless features to bounded terms that start at zero."""
+
+    LIMIT = 12.0
+
+    def __init__(self, features: int, outputs: int = 1) -> None:
+        super().__init__()
+        self.features = features
+        self.outputs = outputs
+        self.weights = nn.ParameterList()
+        self.biases = nn.ParameterList()
+
+    def release(self, layers: int, hidden: int) -> None:
+        if hidden == 0:
+            return
+        # A private generator keeps `unfold` repeatable and leaves the user's random state alone.
+        generator = torch.Generator().manual_seed(0)
+        for inputs in (self.features, hidden):
+            weight = torch.randn(hidden, inputs, generator=generator) / math.sqrt(inputs)
+            self.weights.append(weight.repeat(layers, 1, 1))
+            self.biases.append(torch.zeros(layers, hidden))
+        self.weights.append(torch.zeros(layers, self.outputs, hidden))
+        self.biases.append(torch.zeros(layers, self.outputs))
+
+    def forward(self, layer: int, features: Callable[[], Sequence[Tensor]]) -> Sequence[Tensor] | None:
+        """One tensor per output, or None without a network, in which case `features` is never called."""
+        if not self.weights:
+            return None
+        x = torch.stack(torch.broadcast_tensors(*features()), -1)
+        layer = min(layer, len(self.weights[0]) - 1)
+        for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            x = nn.functional.silu(x) if depth else x
+            x = nn.functional.linear(x, constant(weight[layer], x), constant(bias[layer], x))
+        return (self.LIMIT * torch.tanh(x / self.LIMIT)).unbind(-1)
+
+
+def log_feature(ratio: Tensor) -> Tensor:
+    """A non-negative ratio as a network input of order one."""
+    return (ratio.clamp(0, 1e8) + 1e-6).log() / 4

@@ -1,0 +1,121 @@
+"""Sparse Bayesian learning by unitary approximate message passing: Algorithm 2 of the paper."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import check_flag, check_number
+from unfolded.solvers.loop import Outcome, Solver
+from unfolded.solvers.operators import Operator, UnitaryForm
+from unfolded.solvers.schedule import Correction, Schedule, log_feature
+from unfolded.solvers.sparse import SparseProblem, SparseResult, pose_sparse, sparse_result
+from unfolded.tensors import abs2, blend, epsilon, one_if_zero
+
+
+@dataclass(frozen=True)
+class UampState:
+    problem: SparseProblem
+    form: UnitaryForm
+    mean: Tensor  # psi [..., n]
+    variance: Tensor  # tau_psi [..., 1]
+    prior_var: Tensor  # 1 / gamma [..., n]
+    shape: Tensor  # a_epsilon [..., 1]
+    noise_var: Tensor  # 1 / beta [...]
+    score: Tensor  # s [..., k]
+
+
+class UampSbl(Solver[UampState]):
+    """UAMP-SBL for y = A x + w: `UampSbl()(A, y)` returns a `SparseResult`.
+
+    A is [..., m, n] or an `Operator` and y is [..., m], real or complex. The noise level is learned unless `noise_var`
+    is given. A is factorised as data, so gradients reach y and the schedules but not A.
+
+    Args:
+        iterations: the cap on iterations, and the depth once unfolded.
+        tolerance: delta_psi, on the mean's squared relative change; 0 runs every iteration.
+        shape: where the hyperprior's shape a starts; the solver tunes it from there.
+        rate: b, in gamma = (2 a + 1) / (b + |psi|^2 + tau).
+        normalize: rescale A and y on entry; otherwise start literally from gamma = beta = 1.
+    """
+
+    def __init__(
+        self,
+        iterations: int = 200,
+        tolerance: float = 1e-8,
+        shape: float = 1e-3,
+        rate: float = 0.0,
+        normalize: bool = True,
+    ) -> None:
+        super().__init__(iterations, tolerance)
+        self.normalize = check_flag("normalize", normalize)
+        self.shape = check_number("shape", shape, 0)
+        self.rate = Schedule(check_number("rate", rate, 0))
+        self.shape_scale = Schedule(0.5)
+        self.noise_scale = Schedule(1.0)
+        self.memory = Schedule(1.0)
+        self.step_size = Schedule(1.0)
+        self.threshold = Schedule(1.0)
+        self.damping = Schedule(1.0)
+        self.variance_weight = Schedule(1.0)
+        self.correction = Correction(features=5, outputs=2)
+
+    def pose(self, A: Tensor | Operator, y: Tensor, noise_var: Tensor | float | None = None) -> SparseProblem:
+        return pose_sparse(A, y, noise_var, self.normalize)
+
+    def init(self, problem: SparseProblem) -> UampState:
+        form = problem.operator.unitary_form(problem.y)
+        mean = problem.y.new_zeros(*problem.y.shape[:-1], problem.operator.shape[-1])
+        ones = torch.ones_like(mean.real)
+        one = ones[..., :1]
+        noise_var = one[..., 0] if problem.noise_var is None else problem.noise_var.maximum(problem.noise_floor)
+        return UampState(problem, form, mean, one, ones, self.shape * one, noise_var, torch.zeros_like(form.y))
+
+    def step(self, state: UampState, layer: int) -> UampState:
+        problem, form, like = state.problem, state.form, state.variance
+        floor = problem.variance_floor[..., None]
+
+        predicted_var = state.variance * form.row_energy
+        predicted = form.operator.apply(state.mean) - self.memory(layer, like) * predicted_var * state.score
+        residual = form.y - predicted
+        noise_var = state.noise_var if problem.noise_var is not None else _learn_noise(state, residual, predicted_var)
+        weight = 1 / (predicted_var + self.noise_scale(layer, like) * noise_var[..., None])
+        score = weight * residual
+
+        pseudo_var = state.mean.shape[-1] / one_if_zero((form.row_energy * weight).sum(-1, keepdim=True))
+        pseudo = state.mean + self.step_size(layer, like) * pseudo_var * form.operator.adjoint(score)
+
+        def features() -> list[Tensor]:
+            surprise = abs2(pseudo) / pseudo_var
+            misfit = (weight * abs2(residual)).mean(-1, keepdim=True)
+            # Most coefficients are noise alone, so this measures how far pseudo_var is off.
+            background = log_feature(surprise).mean(-1, keepdim=True)
+            ratios = (surprise, state.prior_var / pseudo_var, misfit, surprise.mean(-1, keepdim=True))
+            return [*map(log_feature, ratios), 4 * background]
+
+        odds = state.prior_var / (self.threshold(layer, like) * pseudo_var)
+        spread: Tensor | float = 1.0
+        if correction := self.correction(layer, features):
+            odds, spread = odds * correction[0].exp(), correction[1].exp()
+        gain = odds / (1 + odds)
+        mean = blend(state.mean, gain * pseudo, self.damping(layer, like))
+        variance = pseudo_var * (gain * spread).mean(-1, keepdim=True) + floor
+
+        moment = self.rate(layer, like) + abs2(mean) + self.variance_weight(layer, like) * variance
+        prior_var = moment / (2 * state.shape + 1)
+        relative = prior_var / prior_var.amin(-1, keepdim=True)
+        log_spread = (1 / relative).mean(-1, keepdim=True).log() + relative.log().mean(-1, keepdim=True)
+        shape = self.shape_scale(layer, like) * log_spread.clamp_min(epsilon(like) ** 2).sqrt()
+        return replace(
+            state, mean=mean, variance=variance, prior_var=prior_var, shape=shape, noise_var=noise_var, score=score
+        )
+
+    def result(self, outcome: Outcome[UampState]) -> SparseResult:
+        return sparse_result(outcome)
+
+
+def _learn_noise(state: UampState, residual: Tensor, predicted_var: Tensor) -> Tensor:
+    """1 / beta. `share` is the part of each residual that the posterior of kappa leaves to the noise."""
+    share = state.noise_var[..., None] / (state.noise_var[..., None] + predicted_var)
+    misfit = (abs2(share * residual) + share * predicted_var).sum(-1) + state.form.outside_energy
+    return (misfit / state.problem.y.shape[-1]).maximum(state.problem.noise_floor)
