@@ -27,7 +27,7 @@ def test_sbl_em(peer, kind):
 def test_uamp_sbl(peer, kind):
     data = peer(f"uamp_sbl_{kind}")
     solver = UampSbl(200, 0, shape=0.01, rate=0, normalize=False)
-    states = [outcome.state for outcome in solver.iterate(solver.pose(torch.tensor(data["A"]), data["y"]))]
+    states = [outcome.state for outcome in solver.iterate(solver.init(solver.pose(data["A"], data["y"])))]
     for row, count in enumerate(data["iters"]):
         state = states[count - 1]
         assert_close(state.mean, data["x_hat_iters"][row])

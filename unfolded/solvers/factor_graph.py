@@ -39,6 +39,8 @@ class FactorGraph:
         choices = np.array(list(itertools.product(range(self.words), repeat=self.degree)))
         # What each seat sends under each hypothesis [S, H, d]; an unfilled seat's user is zero on that band anyway.
         self.symbols = words[self.seated[:, None, :], choices[None], np.arange(self.bands)[:, None, None]]
+        # Sums a value per seat and codeword into a value per hypothesis [d C, H].
+        self.choice_matrix = np.eye(self.words)[choices].reshape(len(choices), -1).T
 
         owner = np.where(self.filled, self.seated, -1).ravel()
         self.user_edges = (np.arange(self.users)[:, None] == owner).astype(float)  # [K, S d]

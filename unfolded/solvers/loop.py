@@ -72,13 +72,15 @@ class Solver(Component, ABC, Generic[State]):
 
     def trace(self, *inputs: Any, **named: Any) -> Iterator[Any]:
         """The result after each layer, until every frame has stopped."""
-        return map(self.result, self.iterate(self.pose(*inputs, **named)))
+        return map(self.result, self.iterate(self.init(self.pose(*inputs, **named))))
 
     def solve(self, problem: Any) -> Outcome[State]:
-        return deque(self.iterate(problem), maxlen=1)[0]
+        return self.finish(self.init(problem))
 
-    def iterate(self, problem: Any) -> Iterator[Outcome[State]]:
-        state = self.init(problem)
+    def finish(self, state: State) -> Outcome[State]:
+        return deque(self.iterate(state), maxlen=1)[0]
+
+    def iterate(self, state: State) -> Iterator[Outcome[State]]:
         running: Tensor | None = None
         for layer in range(self.iterations):
             proposal = self._advance(state, layer, running)

@@ -1,0 +1,1 @@
+"""Stage 1: learn the RIS-to-BS channels while decoding the fixed site."""

@@ -1,0 +1,70 @@
+"""Detect: from the channel estimate to the fixed site's symbols."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import check_number
+from unfolded.receivers.fixed_site.search import nulling_beams
+from unfolded.receivers.fixed_site.state import State
+from unfolded.solvers.component import Component
+from unfolded.solvers.schedule import Schedule
+from unfolded.system.modulation import qpsk
+from unfolded.tensors import abs2, constant, one_if_zero
+
+
+def _qpsk_llr(matched: Tensor, data_power: float) -> Tensor:
+    """From the data's matched-filter output over the noise variance."""
+    return 2 * math.sqrt(2 * data_power) * torch.view_as_real(matched.resolve_conj())
+
+
+class LemmaDetect(Component):
+    """Lemma 1 (`xd`), slot by slot, then Remark 3's demodulation and re-modulation."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.variance_weight = Schedule(1.0)
+        self.temperature = Schedule(1.0)
+
+    def forward(self, state: State, layer: int) -> State:
+        problem = state.problem
+        energy = abs2(state.cascade).sum(-1) + self.variance_weight(layer, problem.y) * state.cascade_var
+        # This is xd times a positive number, which demodulation ignores.
+        data = (state.cascade.conj() * problem.y).sum(-1) - energy * problem.pilots
+        llr = _qpsk_llr(data / (self.temperature(layer, data) * state.noise_var[:, None]), problem.data_power)
+        signs = 1 - 2 * (llr <= 0).to(llr.dtype)
+        return replace(state, llr=llr, symbols=problem.pilots + math.sqrt(problem.data_power) * qpsk(signs))
+
+
+class SoftDetect(Component):
+    """Soft symbols, from beams that suppress the paths that are not yet found.
+
+    Weak pilots can leave the channel a quarter turn off, where QPSK looks the same. All four turns are tried.
+
+    Args:
+        loading: of the beams.
+    """
+
+    def __init__(self, loading: float = 0.1) -> None:
+        super().__init__()
+        self.loading = Schedule(check_number("loading", loading, 0, strict=True))
+        self.temperature = Schedule(1.0)
+
+    def forward(self, state: State, layer: int) -> State:
+        problem, residual = state.problem, state.residual
+        beams = nulling_beams(residual, state.cascade, self.loading(layer, residual)).conj()
+        covariance = residual.mT @ residual.conj() / residual.shape[1]
+        noise = ((beams @ covariance) * beams.conj()).sum(-1).real.maximum(problem.noise_floor[:, None] * abs2(beams).sum(-1))
+        gain = (beams * state.cascade).sum(-1).real
+        weight = gain / one_if_zero(noise) / self.temperature(layer, noise)
+
+        turns = constant([1, 1j, -1, -1j], residual)
+        outputs = (beams * problem.y).sum(-1)[:, None] * turns.conj()[:, None]
+        llr = _qpsk_llr(weight[:, None] * (outputs - (gain * problem.pilots)[:, None]), problem.data_power)
+        pilot_fit = 2 * (weight[:, None] * outputs * problem.pilots.conj()[:, None]).real
+        best = (pilot_fit + torch.logaddexp(llr / 2, -llr / 2).sum(-1)).sum(-1).argmax(1)
+        llr, turn = llr.take_along_dim(best[:, None, None, None], 1)[:, 0], turns[best][:, None, None]
+        symbols = problem.pilots + math.sqrt(problem.data_power) * qpsk(torch.tanh(llr / 2))
+        return replace(state, llr=llr, symbols=symbols, gains=state.gains * turn, cascade=state.cascade * turn)

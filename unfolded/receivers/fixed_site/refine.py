@@ -1,0 +1,156 @@
+"""Refine: move the kept paths off the grid, refit their gains, and drop those that do not count."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import check_integer, check_number
+from unfolded.receivers.fixed_site.state import State
+from unfolded.receivers.steps import DecayingStep, backtrack
+from unfolded.solvers.component import Component
+from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec, solve
+from unfolded.solvers.schedule import Schedule
+from unfolded.tensors import abs2, one_if_zero, per_frame
+
+
+def _is_direct(active: Tensor) -> Tensor:
+    return torch.arange(active.shape[-1], device=active.device) == 0
+
+
+class EmRefine(Component):
+    """Lines 4 and 5 of Algorithm 1 on the kept atoms: EM for gamma, beta and nu, then Remark 2's pruning and refit.
+
+    Args:
+        step: the rule for nu.
+        prune: delta_omega, a share of the RIS's largest |mu|.
+        ridge: of the refit, as a share of the diagonal.
+        shape, rate: a_gamma and b_gamma.
+    """
+
+    def __init__(
+        self,
+        step: DecayingStep | None = None,
+        prune: float = 0.1,
+        ridge: float = 1e-4,
+        shape: float = 1e-4,
+        rate: float = 1e-4,
+    ) -> None:
+        super().__init__()
+        self.step = step or DecayingStep()
+        self.prune = check_number("prune", prune, 0, 1)
+        self.ridge = Schedule(check_number("ridge", ridge, 0))
+        self.shape = Schedule(1 + check_number("shape", shape, 0))
+        self.rate = Schedule(check_number("rate", rate, 0, strict=True))
+        self.noise_scale = Schedule(1.0)
+
+    def forward(self, state: State, layer: int) -> State:
+        problem, atoms, like = state.problem, state.problem.atoms, state.angles
+        active, samples = state.active.flatten(1), problem.y.shape[1] * problem.y.shape[2]
+        fit = atoms.fit(state.angles, state.active, state.symbols, problem.y)
+        noise_var = self.noise_scale(layer, like) * state.noise_var[:, None]
+        spread = inverse(add_diagonal(fit.response_gram, noise_var / state.prior_var.flatten(1)))
+        mean = matvec(spread, fit.matched[..., 0])
+        covariance = noise_var[..., None] * spread * active[:, None] * active[..., None]
+
+        def expected_misfit(move: Tensor | float, gram: Tensor | None = None) -> Tensor:
+            moved = state.with_paths(state.angles + move, mean, state.active)
+            if gram is None:
+                gram = atoms.fit(moved.angles, state.active, state.symbols, problem.y, slopes=False).response_gram
+            return abs2(moved.residual).sum((1, 2)) + (gram * covariance.mT).sum((1, 2)).real
+
+        moment = abs2(mean) + diagonal(covariance)
+        prior_var = (self.rate(layer, like) + moment) / self.shape(layer, like)
+        new_noise_var = (expected_misfit(0.0, fit.response_gram) / samples).maximum(problem.noise_floor)
+        descent = mean.conj()[..., None] * fit.residual_match(mean)[..., 1:]
+        descent = descent - torch.einsum("bpjq,bqp->bpj", fit.gram[:, :, 1:, :, 0], covariance)
+        direction = (descent.real / one_if_zero(fit.lone_curvature(moment))).view_as(state.angles)
+        angles = state.angles + self.step(direction, atoms.beamwidth, layer, expected_misfit)
+
+        power = abs2(mean).view_as(state.prior_var)
+        kept = state.active & ((power > self.prune**2 * power.amax(-1, keepdim=True)) | _is_direct(state.active))
+        refit = atoms.fit(angles, kept, state.symbols, problem.y, slopes=False)
+        gains = refit.gains(self.ridge(layer, like) * diagonal(refit.response_gram))
+        at_bs, over_slots = atoms.factors(angles)
+        over_slots = over_slots * kept.flatten(1)[..., None]
+        cascade_var = (((covariance * (at_bs @ at_bs.mH)) @ over_slots.conj()) * over_slots).sum(1).real
+        objective = -samples * (1 + new_noise_var.log()) - ((prior_var.log() + moment / prior_var) * active).sum(1)
+        return replace(
+            state.with_paths(angles, gains, kept),
+            prior_var=prior_var.view_as(power),
+            cascade_var=cascade_var,
+            noise_var=new_noise_var,
+            objective=objective,
+        )
+
+
+class JointRefine(Component):
+    """Gauss-Newton on all paths together, with the gains refitted and a step that never raises the error.
+
+    Args:
+        steps: per round.
+        damping: Marquardt's share of the diagonal that is added to it.
+        limit: the longest move of an angle in one step, in beamwidths.
+        significance: the weakest path goes if it lowers the squared error by less than this many noise variances.
+    """
+
+    def __init__(self, steps: int = 3, damping: float = 1e-5, limit: float = 0.25, significance: float = 15.0) -> None:
+        super().__init__()
+        self.steps = check_integer("steps", steps)
+        self.damping = Schedule(check_number("damping", damping, 0))
+        self.limit = Schedule(check_number("limit", limit, 0, strict=True))
+        self.significance = check_number("significance", significance, 0)
+        self.step_size = Schedule(1.0)
+
+    def forward(self, state: State, layer: int) -> State:
+        state = self._descend(state, layer)
+        suspect = self._suspect(state)
+        if suspect.is_meta or suspect.any():
+            # Two atoms can share one path. Only a trial without one of them shows that the other is enough.
+            trial = self._descend(replace(state, active=state.active & ~suspect), layer)
+            better = _error(trial) - _error(state) < self.significance * state.residual_var()
+            better = (better & suspect.flatten(1).any(1))[:, None, None]
+            angles = torch.where(better[..., None], trial.angles, state.angles)
+            state = _refit(state, angles, state.active & ~(suspect & better))
+        noise_var, samples = state.residual_var(), state.problem.y[0].numel()
+        return replace(state, noise_var=noise_var, objective=-samples * (1 + noise_var.log()))
+
+    def _descend(self, state: State, layer: int) -> State:
+        for _ in range(self.steps):
+            state = replace(state, angles=state.angles + self._move(state, layer))
+        return _refit(state, state.angles, state.active)
+
+    def _move(self, state: State, layer: int) -> Tensor:
+        atoms, like = state.problem.atoms, state.angles
+        fit = atoms.fit(state.angles, state.active, state.symbols, state.problem.y)
+        gains = fit.gains()
+        normal = fit.normal_matrix(gains)
+        move = solve(add_diagonal(normal, self.damping(layer, like) * diagonal(normal)), fit.descent(gains))
+        move = self.step_size(layer, like) * move.view(*state.active.shape, 5)[..., 2:]
+        limit = self.limit(layer, like) * atoms.beamwidth
+        move = move.clamp(-limit, limit)
+        scale = backtrack(move, lambda trial: _error(_refit(state, state.angles + trial, state.active)), halvings=4)
+        return move * per_frame(scale, move)
+
+    @torch.no_grad()
+    def _suspect(self, state: State) -> Tensor:
+        """Marks the path [B, R, P] that the others could best make up for, if they nearly could."""
+        fit = state.problem.atoms.fit(state.angles, state.active, state.symbols, state.problem.y)
+        gains = state.gains.flatten(1)
+        spread = inverse(fit.normal_matrix(gains)).view(len(gains), -1, 5, gains.shape[1], 5)
+        precision = inverse(spread.diagonal(dim1=1, dim2=3).movedim(-1, 1))[..., :2, :2]
+        parts = torch.view_as_real(gains)
+        worth = (parts * matvec(precision, parts)).sum(-1)
+        allowance = self.significance * state.residual_var()[:, None] + 1e-3 * abs2(gains) * diagonal(fit.response_gram)
+        doubtful = (state.active & ~_is_direct(state.active)).flatten(1) & (worth < allowance)
+        weakest = worth.masked_fill(~doubtful, torch.inf).argmin(1, keepdim=True)
+        return (doubtful & (torch.arange(gains.shape[1], device=gains.device) == weakest)).view_as(state.active)
+
+
+def _refit(state: State, angles: Tensor, active: Tensor) -> State:
+    fit = state.problem.atoms.fit(angles, active, state.symbols, state.problem.y, slopes=False)
+    return state.with_paths(angles, fit.gains(), active)
+
+
+def _error(state: State) -> Tensor:
+    return abs2(state.residual).sum((1, 2))

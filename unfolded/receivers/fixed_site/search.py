@@ -1,0 +1,101 @@
+"""Acquire off any fixed grid: in each round, add the strongest path left in each RIS's residual, if it is significant."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import check_number
+from unfolded.receivers.fixed_site.grid import PathSearch
+from unfolded.receivers.fixed_site.state import State
+from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, eigen, solve_factored
+from unfolded.solvers.schedule import Schedule
+from unfolded.system.arrays import analyse, grid_angles, oversampled
+from unfolded.tensors import abs2, one_if_zero
+
+# Beyond this many slots, every atom has about the same energy.
+SHORT_BLOCK = 64
+
+
+def spectrum(residual: Tensor) -> Tensor:
+    """The squared singular values [B, min(T, M)] of `residual` [B, T, M], smallest first."""
+    return eigen(residual.mT @ residual.conj())[0][:, -min(residual.shape[1:]) :]
+
+
+def noise_level(residual: Tensor) -> Tensor:
+    """A rough noise variance [B] that the paths left in `residual` do not raise, unless they fill the antennas."""
+    values = spectrum(residual)
+    rounding = 1e-5 * values[:, -1]
+    return values[:, values.shape[1] // 3].maximum(rounding) / max(residual.shape[1:])
+
+
+def nulling_beams(residual: Tensor, steering: Tensor, loading: Tensor | float) -> Tensor:
+    """Beams [B, G, M] toward `steering` that suppress what is in `residual` [B, T, M].
+
+    `loading`, a share of the residual's power, keeps a beam from nulling a path that it only just misses.
+    """
+    covariance = residual.mT @ residual.conj()
+    power = one_if_zero(diagonal(covariance).sum(-1))[:, None, None]
+    return solve_factored(cholesky(add_diagonal(covariance / power, loading)), steering.mT).mT
+
+
+class GreedySearch(PathSearch):
+    """Searches the whole visible range. It needs no noise level.
+
+    Args:
+        max_paths: the most paths per RIS.
+        oversampling: search points per element along each axis.
+        false_alarm: about how often a round adds a path to pure noise.
+        loading: of the beams that suppress the other paths.
+    """
+
+    def __init__(
+        self, max_paths: int = 8, oversampling: float = 3.0, false_alarm: float = 1e-3, loading: float = 0.1
+    ) -> None:
+        super().__init__(max_paths)
+        self.oversampling = check_number("oversampling", oversampling, 1, 8)
+        self.false_alarm = check_number("false_alarm", false_alarm, 0, 1, strict=True)
+        self.loading = Schedule(check_number("loading", loading, 0, strict=True))
+
+    def forward(self, state: State, layer: int) -> State:
+        problem, atoms = state.problem, state.problem.atoms
+        if layer == 0:
+            fit = atoms.fit(state.angles, state.active, state.symbols, problem.y, slopes=False)
+            state = state.with_paths(state.angles, fit.gains(), state.active)
+        with torch.no_grad():
+            candidate, found = self._strongest(state, layer)
+        found = found & (state.residual_var() > problem.noise_floor)[:, None]
+        vacancy = ~state.active & ((~state.active).cumsum(-1) == 1) & found[..., None]
+        angles = torch.where(vacancy[..., None], candidate[:, :, None], state.angles)
+        return replace(state, angles=angles, active=state.active | vacancy)
+
+    def _strongest(self, state: State, layer: int) -> tuple[Tensor, Tensor]:
+        """The best new path of each RIS [B, R, 3], and whether it is significant [B, R]."""
+        atoms, residual = state.problem.atoms, state.residual
+        _, surfaces, slots, elements = atoms.lit.shape
+        grid = oversampled(atoms.ris_shape, self.oversampling)
+        ris_points = grid_angles(grid, residual)
+        bs_points = grid_angles((math.ceil(self.oversampling * atoms.antennas), 1), residual)[:, 0]
+        steering = atoms.at_bs(bs_points).expand(len(residual), -1, -1)
+        beams = nulling_beams(residual, steering, self.loading(layer, residual))
+        beams = beams / (beams * steering.conj()).sum(-1, keepdim=True)
+        outputs = beams @ residual.mH * state.symbols[:, None]
+
+        power = abs2(analyse(outputs[:, None] @ atoms.lit, atoms.ris_shape, grid))
+        if slots <= SHORT_BLOCK:
+            energy = abs2(analyse(atoms.lit.conj(), atoms.ris_shape, grid)).sum(2)
+        else:
+            energy = abs2(atoms.lit).sum((2, 3))[..., None]
+        explained = power / one_if_zero(energy[:, :, None])
+
+        # In noise, a squared correlation exceeds r with probability (1 - r)^(T - 1), in each of about 10 M N R cells.
+        chance = self.false_alarm / (10 * atoms.antennas * elements * surfaces)
+        needed = (1 - chance ** (1 / max(slots - 1, 1))) * abs2(outputs).sum(-1)
+        # Several paths in one beam of a short block hide each other from that test, but not from this one.
+        beam_noise = noise_level(residual)[:, None] * abs2(beams).sum(-1) * abs2(state.symbols).mean(1, keepdim=True)
+        needed = needed.minimum(-10 * math.log(chance) * beam_noise)
+        # Well above the noise a side lobe correlates as well as its path, so the strongest significant point wins.
+        best = (explained * (explained > needed[:, None, :, None])).flatten(2).max(-1)
+        beam, point = best.indices // len(ris_points), best.indices % len(ris_points)
+        return torch.cat([bs_points[beam, None], ris_points[point]], -1), best.values > 0

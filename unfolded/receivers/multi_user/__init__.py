@@ -1,0 +1,1 @@
+"""Stage 2: decode the SCMA users and locate them."""

@@ -1,0 +1,66 @@
+"""Acquire, as the paper does: least squares on the pilots, then UAMP-SBL on the grid."""
+
+from dataclasses import replace
+
+import torch
+
+from unfolded.errors import check_number
+from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing
+from unfolded.receivers.multi_user.state import Problem, State
+from unfolded.solvers.component import Component
+from unfolded.solvers.uamp_sbl import UampSbl
+from unfolded.system.arrays import Shape, grid_angles, oversampled
+from unfolded.system.channels import link_cascades
+from unfolded.tensors import abs2
+
+
+class GridSearch(Component):
+    """What every search shares: a grid over [-1, 1)^2 with `oversampling` points per element along each axis."""
+
+    def __init__(self, oversampling: float) -> None:
+        super().__init__()
+        self.oversampling = check_number("oversampling", oversampling, 1, 8)
+
+    def grid(self, problem: Problem) -> Shape:
+        return oversampled(problem.ris_shape, self.oversampling)
+
+    def start(self, state: State) -> State:
+        """What the first detection has to go on."""
+        return state
+
+
+class UampSearch(GridSearch):
+    """Lines 1 and 3 of Algorithm 3, and Remark 6: each link keeps its largest coefficient. It searches once.
+
+    Args:
+        oversampling: 4/3 gives the paper's G4 = G5 = 16 for a 12 x 12 RIS.
+        iterations, tolerance, shape, rate: u_max, delta_psi, a and b of Algorithm 2.
+    """
+
+    def __init__(
+        self,
+        oversampling: float = 4 / 3,
+        iterations: int = 50,
+        tolerance: float = 1e-3,
+        shape: float = 1e-3,
+        rate: float = 1e-3,
+    ) -> None:
+        super().__init__(oversampling)
+        self.uamp = UampSbl(iterations, tolerance, shape, rate, normalize=False)
+
+    def start(self, state: State) -> State:
+        problem = state.problem
+        sensing = ElementSensing(problem, problem.pilots)
+        field = sensing.least_squares(problem.y.flatten(1)).unflatten(1, sensing.x_shape)
+        return replace(state, diffuse=link_cascades(problem.channel, problem.phases, field))
+
+    def forward(self, state: State, layer: int) -> State:
+        if layer > 0:
+            return state
+        problem, grid = state.problem, self.grid(state.problem)
+        sensing = GridSensing(problem, state.symbols, grid)
+        result = self.uamp(sensing, sensing.padded(problem.y))
+        log_prob = (abs2(result.mean) + result.variance).log().view_as(state.grid_log_prob).log_softmax(-1)
+        best = abs2(result.mean).view_as(log_prob).argmax(-1)
+        state = state.with_paths(grid_angles(grid, problem.y)[best], torch.zeros_like(state.gains))
+        return replace(state.taken_as_certain(), grid_log_prob=log_prob)

@@ -1,0 +1,103 @@
+"""Refine: move each link's angles off the grid, and refit the gains."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import check_integer, check_number
+from unfolded.receivers.multi_user.state import State
+from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, interference_factor, remeasure
+from unfolded.receivers.path_fit import PathFit
+from unfolded.receivers.steps import DecayingStep
+from unfolded.solvers.component import Component
+from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec, whiten
+from unfolded.solvers.schedule import Schedule
+from unfolded.system.channels import transmit
+from unfolded.tensors import abs2, constant
+
+
+class GradientRefine(Component):
+    """Steps 2 and 3 of Algorithm 3: least-squares gains, then one gradient step on `eta`."""
+
+    def __init__(self, step: DecayingStep | None = None) -> None:
+        super().__init__()
+        self.step = step or DecayingStep()
+
+    def forward(self, state: State, layer: int) -> State:
+        problem = state.problem
+        fit = PathFit.of(problem.design(state.angles, state.symbols).flatten(1, 3), problem.y.flatten(1))
+        flat_gains = fit.gains()
+        gains = flat_gains.view_as(state.gains)
+
+        def cost(move: Tensor) -> Tensor:
+            cascade = state.with_paths(state.angles + move, gains).path.sum(2)
+            return abs2(problem.y - transmit(state.symbols, cascade)).sum((1, 2, 3))
+
+        move = self.step(fit.newton_direction(flat_gains).view_as(state.angles), problem.beamwidth, layer, cost)
+        return remeasure(state.with_paths(state.angles + move, gains))
+
+
+@dataclass(frozen=True)
+class WeightedFit:
+    """All the paths at once, with each sample whitened against the noise and whatever else is unexplained."""
+
+    factor: Tensor  # [B, T, S, D, D]
+    columns: Tensor  # [B, T S D, K R, 3]
+    y: Tensor  # [B, T S D]
+    fit: PathFit
+
+    @classmethod
+    def of(cls, state: State, factor: Tensor | None = None) -> "WeightedFit":
+        problem = state.problem
+        if factor is None:
+            powers = LinkPowers.of(state, Whitened.of(state))
+            factor = interference_factor(problem, state.noise_var, powers.interference(state, powers.missed))
+        design = problem.design(state.angles, state.symbols)
+        white = whiten(factor, torch.cat([design.flatten(4), problem.y[..., None]], -1)).flatten(1, 3)
+        columns, y = white[..., :-1].unflatten(-1, design.shape[4:]), white[..., -1]
+        return cls(factor, columns, y, PathFit.of(columns, y))
+
+
+def with_priors(normal: Tensor) -> Tensor:
+    """Adds unit-power gains and angles anywhere in [-1, 1], which keeps a silent user's variances finite."""
+    return add_diagonal(normal, constant([1.0, 1.0, 1.5, 1.5], normal).repeat(normal.shape[-1] // 4))
+
+
+class GaussNewtonRefine(Component):
+    """Damped Gauss-Newton on all angles and gains together.
+
+    Args:
+        steps: per round.
+        damping: Marquardt's share of the diagonal that is added to it.
+        limit: the longest move of an angle in one step, in beamwidths.
+    """
+
+    def __init__(self, steps: int = 1, damping: float = 1e-3, limit: float = 0.25) -> None:
+        super().__init__()
+        self.steps = check_integer("steps", steps)
+        self.damping = Schedule(check_number("damping", damping, 0))
+        self.limit = Schedule(check_number("limit", limit, 0, strict=True))
+        self.step_size = Schedule(1.0)
+        self.doubt = Schedule(1.0)
+
+    def forward(self, state: State, layer: int) -> State:
+        factor, like = None, state.angles
+        limit = self.limit(layer, like) * state.problem.beamwidth
+        for _ in range(self.steps):
+            weighted = WeightedFit.of(state, factor)
+            factor, fit = weighted.factor, weighted.fit
+            gains = fit.gains(ridge=1.0)
+            normal = with_priors(fit.normal_matrix(gains))
+            spread = inverse(add_diagonal(normal, self.damping(layer, like) * diagonal(normal)))
+            move = matvec(spread, fit.descent(gains)).view(*state.gains.shape, 4)
+            angle_move = (self.step_size(layer, like) * move[..., 2:]).clamp(-limit, limit)
+            gains = gains.view_as(state.gains) + torch.complex(move[..., 0], move[..., 1])
+            state = replace(state, angles=state.angles + angle_move, gains=gains)
+
+        # A path's error has its statistical part, and a part of the size of the move that it has just made.
+        variance = diagonal(spread).view_as(move) / 2
+        slope_power = constant([torch.pi**2 * (size**2 - 1) / 12 for size in state.problem.ris_shape], like)
+        angle_part = (slope_power * (variance[..., 2:] + angle_move.square() / 4)).sum(-1).clamp_max(1)
+        path_var = self.doubt(layer, like) * (variance[..., :2].sum(-1) + abs2(state.gains) * angle_part)
+        return remeasure(replace(state.with_paths(state.angles, state.gains), path_var=path_var))

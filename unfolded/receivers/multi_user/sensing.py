@@ -1,0 +1,137 @@
+"""The sensing matrix D = V_2 B_U2 of `yU`, as an operator that is never stored."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import require
+from unfolded.receivers.multi_user.state import Problem
+from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal, solve_min_norm
+from unfolded.solvers.operators import Operator, UnitaryForm
+from unfolded.system.arrays import Shape, analyse, synthesise
+from unfolded.system.channels import link_cascades, transmit
+from unfolded.tensors import abs2, epsilon
+
+MAX_FACTORISED = 12_000
+
+
+class ElementSensing(Operator):
+    """V_2: from every link's field on its RIS [B, K R N] to y [B, T S D]."""
+
+    def __init__(self, problem: Problem, symbols: Tensor) -> None:
+        self.channel, self.phases, self.symbols = problem.channel, problem.phases, symbols
+        frames, surfaces, _, elements = problem.channel.shape
+        self.y_shape, self.x_shape = problem.y.shape[1:], (symbols.shape[1], surfaces, elements)
+        super().__init__((frames, math.prod(self.y_shape), math.prod(self.x_shape)), symbols.dtype, symbols.device)
+        side = min(self.shape[1:])
+        require(
+            side <= MAX_FACTORISED,
+            f"The paper's receiver would factorise a {side} x {side} matrix per frame, and stops at {MAX_FACTORISED}. "
+            "Use receiver=refined, smaller RISs or fewer slots.",
+        )
+
+    def apply(self, x: Tensor) -> Tensor:
+        cascade = link_cascades(self.channel, self.phases, x.unflatten(-1, self.x_shape)).sum(2)
+        return transmit(self.symbols, cascade).flatten(1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        per_user = torch.einsum("bkts,btsd->bktd", self.symbols.conj(), y.unflatten(-1, self.y_shape))
+        return back_project(self.channel, self.phases, per_user[:, :, None]).flatten(1)
+
+    def gram(self) -> Tensor:
+        """(H^H H) times, entry by entry, the Gram matrix of the phases under each pair of users' slot weights."""
+        channel, phases = (x.transpose(1, 2).flatten(2) for x in (self.channel, self.phases))
+        weights = torch.einsum("bkts,bjts->bktj", self.symbols.conj(), self.symbols)
+        weighted = (weights[..., None] * phases[:, None, :, None, :]).flatten(3)
+        blocks = (phases.mH[:, None] @ weighted).unflatten(3, (weights.shape[-1], -1))
+        return (blocks * (channel.mH @ channel)[:, None, :, None, :]).flatten(3).flatten(1, 2)
+
+    def row_gram(self) -> Tensor:
+        """V V^H, the smaller side when the block is short."""
+        per_slot = (self.phases[:, :, :, None] * self.channel[:, :, None]).permute(0, 2, 3, 1, 4).flatten(3)
+        slots = torch.einsum("btdn,buen->btdue", per_slot, per_slot.conj())
+        words = torch.einsum("bkts,bkuv->btsuv", self.symbols, self.symbols.conj())
+        return (words[:, :, :, None, :, :, None] * slots[:, :, None, :, :, None, :]).flatten(4).flatten(1, 3)
+
+    @property
+    def is_wide(self) -> bool:
+        return self.shape[1] < self.shape[2]
+
+    def least_squares(self, y: Tensor) -> Tensor:
+        """pinv(V) y. The grid is a tight frame, so this is also the field of the minimum-norm psi of Appendix C."""
+        if self.is_wide:
+            return self.adjoint(solve_min_norm(self.row_gram(), y))
+        return solve_min_norm(self.gram(), self.adjoint(y))
+
+
+def back_project(channel: Tensor, phases: Tensor, values: Tensor) -> Tensor:
+    """The adjoint of `link_cascades`: [B, K, R or 1, T, D] to [B, K, R, N]."""
+    by_element = phases.mH @ values.permute(0, 2, 3, 1, 4).flatten(3)
+    return (by_element.unflatten(3, (values.shape[1], -1)) * channel.mH[:, :, :, None]).sum(-1).permute(0, 3, 1, 2)
+
+
+class GridSensing(Operator):
+    """D: from psi [B, K R G] to y. Rows that the projection on H removed count as zero rows at the end."""
+
+    def __init__(self, problem: Problem, symbols: Tensor, grid: Shape) -> None:
+        self.elements = ElementSensing(problem, symbols)
+        self.ris_shape, self.grid, self.points = problem.ris_shape, grid, grid[0] * grid[1]
+        frames, self.inside, _ = self.elements.shape
+        users, surfaces, _ = self.elements.x_shape
+        rows = problem.y.shape[1] * problem.y.shape[2] * problem.antennas
+        super().__init__((frames, rows, users * surfaces * self.points), symbols.dtype, symbols.device)
+        self.outside_energy = problem.outside_energy
+
+    def padded(self, y: Tensor) -> Tensor:
+        return torch.nn.functional.pad(y.flatten(1), (0, self.shape[1] - self.inside))
+
+    def to_elements(self, x: Tensor) -> Tensor:
+        return synthesise(x.unflatten(-1, (-1, self.points)), self.ris_shape, self.grid).flatten(-2)
+
+    def to_grid(self, field: Tensor) -> Tensor:
+        return analyse(field.unflatten(-1, (-1, self.elements.x_shape[2])), self.ris_shape, self.grid).flatten(-2)
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.padded(self.elements.apply(self.to_elements(x)))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.to_grid(self.elements.adjoint(y[:, : self.inside]))
+
+    def row_norm(self) -> Tensor:
+        v = self.elements
+        per_slot = (abs2(v.phases) * abs2(v.channel).sum(2)[:, :, None]).sum((1, 3))
+        energy = self.points * (abs2(v.symbols).sum((1, 3)) * per_slot).sum(1)
+        return (energy.detach() / self.shape[1]).clamp_min(epsilon(energy)).sqrt()
+
+    def unitary_form(self, y: Tensor) -> UnitaryForm:
+        """B B^H = G I, so D has the left singular vectors of V: one eigendecomposition of V's smaller side."""
+        v, y = self.elements, y[:, : self.inside]
+        values, vectors = eigen(v.row_gram() if v.is_wide else v.gram())
+        if v.is_wide:
+            vectors = vectors * (values > 0)[:, None]
+            rotated = matvec(vectors.mH, y)
+            explained = matvec(vectors, rotated)
+        else:
+            inverse_root = pseudo_reciprocal(values.sqrt())
+            rotated = matvec(vectors.mH, v.adjoint(y)) * inverse_root
+            explained = v.apply(matvec(vectors, rotated * inverse_root))
+            vectors = vectors * values.sqrt()[:, None]
+        outside = abs2(y - explained).sum(1) + self.outside_energy
+        return UnitaryForm(_Rotated(self, vectors), self.points * values, rotated, outside)
+
+
+class _Rotated(Operator):
+    """Lambda = `vectors`^H V B for a wide V, and `vectors`^H B for a tall one."""
+
+    def __init__(self, sensing: GridSensing, vectors: Tensor) -> None:
+        super().__init__((len(vectors), vectors.shape[-1], sensing.shape[2]), sensing.dtype, sensing.device)
+        self.sensing, self.vectors = sensing, vectors
+
+    def apply(self, x: Tensor) -> Tensor:
+        field, v = self.sensing.to_elements(x), self.sensing.elements
+        return matvec(self.vectors.mT, (v.apply(field) if v.is_wide else field).conj()).conj()
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        back, v = matvec(self.vectors, y), self.sensing.elements
+        return self.sensing.to_grid(v.adjoint(back) if v.is_wide else back)

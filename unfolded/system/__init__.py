@@ -1,0 +1,1 @@
+"""The double-RIS system: arrays, geometry, channels, modulation, scenarios and frames."""

@@ -1,0 +1,115 @@
+"""What is simulated: the geometry, the sizes and the waveform."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from unfolded.errors import InputError, check_choice, check_integer, check_number, check_sizes, require
+from unfolded.system.modulation import default_codebook, unit_energy
+
+Point = tuple[float, float, float]
+
+MAX_FRAME_ENTRIES = 2**27
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """The defaults are the paper's table. Lengths are in metres."""
+
+    name: str = "paper"
+    bs_position: Point = (0.0, 0.0, 0.0)
+    ris_positions: tuple[Point, ...] = ((-30.0, 28.0, 21.0), (-20.0, 30.0, 20.0))
+    site_position: Point = (10.0, 20.0, 5.0)
+    user_region: tuple[tuple[float, float], ...] = ((10.0, 30.0), (5.0, 25.0), (0.0, 20.0))  # limits of x, y, z
+    antennas: int = 16  # M
+    ris_shape: tuple[int, int] = (12, 12)  # N_y, N_z
+    paths: int = 3  # L, per RIS, the line of sight included
+    sector: tuple[float, float] = (-0.7, 0.1)  # limits of the scattered paths' angles
+    slots: int = 256  # T
+    data_power: float = 0.5  # xi
+    codebook: np.ndarray = field(default_factory=default_codebook, repr=False)  # [K, C, S]; sets K, C and S
+    phase_bits: int = 0  # resolution of the RIS phases; 0 is continuous
+    path_loss: str = "none"  # or "free_space"
+    wavelength: float = 0.0107  # 28 GHz; only free-space loss depends on it
+
+    def __post_init__(self) -> None:
+        checked = {
+            "name": str(self.name),
+            "bs_position": _numbers("bs_position", self.bs_position, (3,), "[x, y, z]"),
+            "ris_positions": _numbers("ris_positions", self.ris_positions, (-1, 3), "a list of [x, y, z]"),
+            "site_position": _numbers("site_position", self.site_position, (3,), "[x, y, z]"),
+            "user_region": _numbers("user_region", self.user_region, (3, 2), "[low, high] for each of x, y and z"),
+            "antennas": check_integer("scenario.antennas", self.antennas),
+            "ris_shape": check_sizes("scenario.ris_shape", self.ris_shape, 2, low=2),
+            "paths": check_integer("scenario.paths", self.paths, 1, 64),
+            "sector": _numbers("sector", self.sector, (2,), "[low, high]"),
+            "slots": check_integer("scenario.slots", self.slots),
+            "data_power": check_data_power("scenario.data_power", self.data_power),
+            "codebook": unit_energy(self.codebook),
+            "phase_bits": check_integer("scenario.phase_bits", self.phase_bits, 0, 16),
+            "path_loss": check_choice("scenario.path_loss", self.path_loss, ("none", "free_space")),
+            "wavelength": check_number("scenario.wavelength", self.wavelength, 0, strict=True),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        self._check_consistency()
+
+    def _check_consistency(self) -> None:
+        low, high = self.sector
+        require(
+            -1 <= low < high <= 1 and low < 0.7 and high > -0.7,
+            f"scenario.sector must rise within [-1, 1] and reach into (-0.7, 0.7), not {list(self.sector)}.",
+        )
+        require(all(a <= b for a, b in self.user_region), "scenario.user_region needs low <= high on every axis.")
+        require(len(set(self.ris_positions)) == self.surfaces, "scenario.ris_positions must all differ.")
+        front = max(position[0] for position in self.ris_positions)
+        nearest = {
+            "user_region": self.user_region[0][0],
+            "site_position": self.site_position[0],
+            "bs_position": self.bs_position[0],
+        }
+        for name, x in nearest.items():
+            require(x > front, f"scenario.{name} reaches behind an RIS. The RISs face +x, so keep x above {front:g}.")
+        users, _, bands = self.codebook.shape
+        per_slot = max(self.surfaces * self.elements, users * bands * self.antennas)
+        require(
+            max(self.slots * per_slot, users * self.surfaces * self.elements * self.antennas) <= MAX_FRAME_ENTRIES,
+            "One frame would take several GB. Lower scenario.slots, scenario.antennas or scenario.ris_shape.",
+        )
+
+    @property
+    def surfaces(self) -> int:
+        """R."""
+        return len(self.ris_positions)
+
+    @property
+    def elements(self) -> int:
+        """N."""
+        return self.ris_shape[0] * self.ris_shape[1]
+
+    def replace(self, **changes: Any) -> "Scenario":
+        for name in changes:
+            check_choice("scenario option", name, SCENARIO_FIELDS)
+        return dataclasses.replace(self, **changes)
+
+
+SCENARIO_FIELDS = tuple(entry.name for entry in dataclasses.fields(Scenario))
+
+
+def check_data_power(name: str, value: Any) -> float:
+    share = check_number(name, value, 0, 1)
+    require(share < 1, f"{name} must be below 1: with no power left for pilots, no receiver can start.")
+    return share
+
+
+def _numbers(name: str, value: Any, shape: tuple[int, ...], expected: str) -> tuple[Any, ...]:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    fits = array.ndim == len(shape) and all(want in (-1, got) for want, got in zip(shape, array.shape, strict=True))
+    if not (fits and array.size and np.isfinite(array).all()):
+        raise InputError(f"scenario.{name} must be {expected}, in finite numbers, not {value!r}.")
+    return tuple(map(tuple, array.tolist())) if array.ndim == 2 else tuple(array.tolist())

@@ -1,0 +1,127 @@
+"""Seeded frames of both stages. They are computed in double precision, so the precision asked for only rounds them."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded.errors import check_number
+from unfolded.system import channels
+from unfolded.system.draws import Draws
+from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
+from unfolded.system.modulation import encode, qpsk, superimpose, word_bits
+from unfolded.system.scenario import Scenario
+from unfolded.tensors import abs2, cast
+
+
+def simulate_fixed_site(
+    scenario: Scenario,
+    snr_db: float,
+    frames: int | Iterable[int] = 1,
+    *,
+    seed: int = 0,
+    split: str = "test",
+    noise_known: bool = False,
+    dtype: torch.dtype = torch.complex64,
+) -> tuple[FixedSiteObservation, Truth]:
+    """Stage 1 (`Y0`) at the transmit SNR 1 / N0. `frames` is a count or the frames' indices."""
+    draws = Draws(seed, split, frames)
+    paths = channels.draw_ris_bs_paths(scenario, draws)
+    channel = channels.ris_bs_channel(paths, scenario.antennas, scenario.ris_shape)
+    site = torch.tensor(scenario.site_position, dtype=torch.float64).expand(len(draws), 1, 3)
+    incident = channels.user_ris_channel(channels.draw_user_paths(scenario, draws, site, "site"), scenario.ris_shape)
+    phases = channels.draw_phases(scenario, draws, "site")
+    cascade = channels.link_cascades(channel, phases, incident).sum((1, 2))
+
+    bits, pilot_bits = (draws.integers(purpose, 2, scenario.slots, 2) for purpose in ("site data", "site pilots"))
+    pilots = qpsk(1 - 2 * pilot_bits.double())
+    symbols = superimpose(qpsk(1 - 2 * bits.double()), pilots, scenario.data_power)
+    y, noise_var, power = _add_noise(symbols[..., None] * cascade, linear("snr_db", snr_db), draws, "site noise")
+    observation = FixedSiteObservation(
+        y=y,
+        pilots=pilots,
+        ris_phases=phases,
+        ris_positions=np.array(scenario.ris_positions),
+        ris_shape=scenario.ris_shape,
+        data_power=scenario.data_power,
+        noise_var=noise_var if noise_known else None,
+        site_ris_channel=incident[:, 0],
+        bs_position=np.array(scenario.bs_position),
+        sector=scenario.sector,
+    )
+    truth = Truth(
+        ris_bs_channel=channel,
+        ris_bs_paths=paths,
+        bits=bits,
+        symbols=symbols,
+        cascade=cascade,
+        noise_var=noise_var,
+        received_power=power,
+    )
+    return cast((observation, truth), dtype)
+
+
+def simulate_multi_user(
+    scenario: Scenario,
+    ebn0_db: float,
+    frames: int | Iterable[int] = 1,
+    *,
+    seed: int = 0,
+    split: str = "test",
+    noise_known: bool = False,
+    dtype: torch.dtype = torch.complex64,
+) -> tuple[MultiUserObservation, MultiUserTruth]:
+    """Stage 2 (`YU`) at the transmit Eb/N0. A frame has the H of the fixed-site frame of the same index."""
+    draws = Draws(seed, split, frames)
+    paths = channels.draw_ris_bs_paths(scenario, draws)
+    channel = channels.ris_bs_channel(paths, scenario.antennas, scenario.ris_shape)
+    positions = channels.draw_user_positions(scenario, draws)
+    user_paths = channels.draw_user_paths(scenario, draws, positions, "user")
+    phases = channels.draw_phases(scenario, draws, "user")
+    cascade = channels.link_cascades(channel, phases, channels.user_ris_channel(user_paths, scenario.ris_shape)).sum(2)
+
+    codebook = torch.from_numpy(scenario.codebook)
+    users, count, _ = codebook.shape
+    bits_per_word = count.bit_length() - 1
+    words, pilot_words = (draws.integers(name, count, scenario.slots, users).mT for name in ("data", "pilots"))
+    pilots = encode(pilot_words, codebook)
+    symbols = superimpose(encode(words, codebook), pilots, scenario.data_power)
+    snr = bits_per_word * linear("snr_db", ebn0_db)
+    y, noise_var, power = _add_noise(channels.transmit(symbols, cascade), snr, draws, "user noise")
+    observation = MultiUserObservation(
+        y=y,
+        pilots=pilots,
+        ris_phases=phases,
+        ris_positions=np.array(scenario.ris_positions),
+        ris_shape=scenario.ris_shape,
+        data_power=scenario.data_power,
+        noise_var=noise_var if noise_known else None,
+        ris_bs_channel=channel,
+        codebook=scenario.codebook,
+        user_region=np.array(scenario.user_region),
+    )
+    truth = MultiUserTruth(
+        ris_bs_channel=channel,
+        ris_bs_paths=paths,
+        bits=word_bits(words, bits_per_word),
+        symbols=symbols,
+        cascade=cascade,
+        noise_var=noise_var,
+        received_power=power,
+        positions=positions,
+        user_paths=user_paths,
+    )
+    return cast((observation, truth), dtype)
+
+
+def linear(name: str, decibels: float) -> float:
+    """A ratio from decibels, of which infinity means no noise."""
+    return math.inf if decibels == math.inf else 10 ** (check_number(name, decibels, -100, 300) / 10)
+
+
+def _add_noise(clean: Tensor, snr: float, draws: Draws, purpose: str) -> tuple[Tensor, Tensor, Tensor]:
+    y = clean + draws.complex_normal(purpose, *clean.shape[1:]) / math.sqrt(snr)
+    power = abs2(clean).flatten(1).mean(1)
+    return y, torch.full_like(power, 1 / snr), power
