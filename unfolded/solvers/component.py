@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from unfolded.errors import InputError, check_choice, require
 
@@ -43,7 +43,7 @@ class Component(nn.Module):
         description: Description = {"type": name}
         for key, given in self._arguments.items():
             current = getattr(self, key, None)
-            description[key] = _plain(current if isinstance(current, Component | int | float | str) else given)
+            description[key] = to_plain(current if isinstance(current, Component | int | float | str) else given)
         return description
 
 
@@ -51,18 +51,18 @@ def _signature(cls: type[Component]) -> inspect.Signature:
     return inspect.Signature(list(inspect.signature(cls.__init__).parameters.values())[1:])
 
 
-def _plain(value: Any) -> Any:
+def to_plain(value: Any) -> Any:
     if isinstance(value, Component):
         return value.describe()
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [to_plain(item) for item in value]
     if getattr(value, "ndim", 0) > 0:
         array = torch.as_tensor(value).to("cpu", torch.complex128)
         return {"real": array.real.tolist(), "imag": array.imag.tolist()}
     return value.item() if hasattr(value, "item") else value
 
 
-def _revive(value: Any) -> Component | Tensor | Any:
+def from_plain(value: Any) -> Any:
     if isinstance(value, Mapping) and set(value) == {"real", "imag"}:
         return torch.complex(*(torch.tensor(value[part], dtype=torch.float64) for part in ("real", "imag")))
     return build(value) if isinstance(value, Mapping) else value
@@ -83,4 +83,4 @@ def build(description: Mapping[str, Any]) -> Any:
         check_choice(f"{name} option", key, parameters)
     for key, parameter in parameters.items():
         require(key in options or parameter.default is not parameter.empty, f"{name} needs the option {key!r}.")
-    return cls(**{key: _revive(value) for key, value in options.items()})
+    return cls(**{key: from_plain(value) for key, value in options.items()})

@@ -16,7 +16,7 @@ from unfolded.tensors import abs2
 
 MIN_CONFIDENCE = 0.9  # that each of the user's paths is the right one
 MIN_GAIN_SNR = 16.0  # of each path; noise alone reaches about 9 somewhere on the grid
-MAX_INFLATION = 4.0  # of the angles' standard deviation, over what the noise alone would leave
+MAX_INFLATION = 6.0  # of the angles' standard deviation, over what the noise alone would leave
 MAX_SPREAD = 0.1  # the position's standard deviation over its distance
 FALSE_ALARM = 1e-4  # of the test that the RISs' rays meet
 

@@ -1,28 +1,25 @@
 """Acquire in every round, from a posterior over the grid in which each link has one path."""
 
-import functools
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded.errors import check_flag, check_number, require
 from unfolded.receivers.multi_user.acquire import GridSearch
+from unfolded.receivers.multi_user.priors import EXCLUDED, agreement, hashable, region_mask
 from unfolded.receivers.multi_user.sensing import back_project
 from unfolded.receivers.multi_user.state import Problem, State
 from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened
 from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
-from unfolded.system.arrays import Shape, analyse, grid_angles, wrap
-from unfolded.system.geometry import arrival_angles
-from unfolded.tensors import abs2, blend, constant
+from unfolded.system.arrays import Shape, analyse, grid_angles, oversampled, wrap
+from unfolded.tensors import abs2, blend
 
 # Beyond this, a slot is too small a part of the evidence to need leaving out, and every atom has about the same energy.
 SHORT_BLOCK = 32
 # In beamwidths: grid points this close to the best one stand for the same path.
 SAME_PATH = 0.6
-EXCLUDED = -1e9
 
 
 class PosteriorSearch(GridSearch):
@@ -32,14 +29,18 @@ class PosteriorSearch(GridSearch):
     symbols would confirm each other.
 
     Args:
-        oversampling: grid points per element along each axis.
+        oversampling: grid points per element along each axis. Long blocks have evidence to spare, and use at most 2.
         damping: the weight of a round's evidence against that of the rounds before.
         use_region: search only the directions of the observation's `user_region`.
+        use_agreement: favour directions that meet a likely direction at the other RISs.
     """
 
-    def __init__(self, oversampling: float = 2.0, damping: float = 0.7, use_region: bool = False) -> None:
+    def __init__(self, oversampling: float = 4.0, damping: float = 0.7, use_region: bool = False, use_agreement: bool = True) -> None:
         super().__init__(oversampling)
         self.use_region = check_flag("use_region", use_region)
+        self.use_agreement = check_flag("use_agreement", use_agreement)
+        self.disagreement = Schedule(0.05)
+        self.agreement_weight = Schedule(1.0)
         self.damping = Schedule(check_number("damping", damping, 0.01, 1))
         self.sharpness = Schedule(1.0)
         self.slot_sharpness = Schedule(1.0)
@@ -49,45 +50,49 @@ class PosteriorSearch(GridSearch):
         self.loyalty = Schedule(0.0, signed=True)
         self.correction = Correction(features=4)
 
+    def grid(self, problem: Problem) -> Shape:
+        is_short = problem.y.shape[1] <= SHORT_BLOCK
+        return oversampled(problem.ris_shape, self.oversampling if is_short else min(self.oversampling, 2))
+
+    def start(self, state: State) -> State:
+        problem, white = state.problem, Whitened.of(state)
+        if problem.y.shape[1] > SHORT_BLOCK:
+            return state
+        per_slot = problem.phases[:, :, :, None] * (problem.channel * white.scale[:, None, :, None])[:, :, None]
+        atoms = analyse(per_slot.conj(), problem.ris_shape, self.grid(problem))
+        return replace(state, atoms=torch.cat([atoms.real, -atoms.imag], 3), atom_energy=abs2(atoms).sum(3))
+
     def forward(self, state: State, layer: int) -> State:
         problem, white = state.problem, Whitened.of(state)
         state = self._gather_evidence(state, white, layer)
         grid = self.grid(problem)
         points = grid_angles(grid, problem.y)
         channel = problem.channel * white.scale[:, None, :, None]
-        is_short = problem.y.shape[1] <= SHORT_BLOCK
-        if is_short:
-            atoms = analyse((problem.phases[:, :, :, None] * channel[:, :, None]).conj(), problem.ris_shape, grid)
-            atom_energy = abs2(atoms).sum(-2)[:, None]
-            slot_match = (state.evidence.permute(0, 2, 3, 1, 4) @ atoms).permute(0, 3, 1, 2, 4)
-            slot_energy = state.evidence_weight[..., None] * atom_energy
-            match, energy = slot_match.sum(3), slot_energy.sum(3)
-        else:
-            match = analyse(back_project(channel, problem.phases, state.evidence), problem.ris_shape, grid)
+        match = analyse(back_project(channel, problem.phases, state.evidence), problem.ris_shape, grid)
+        if state.atom_energy is None:
             energy = (state.evidence_weight.sum(-1) * white.energy[:, None])[..., None]
+        else:
+            energy = (state.evidence_weight.transpose(1, 2) @ state.atom_energy).transpose(1, 2)
 
+        # With a Gaussian gain, a grid point's likelihood is variance * exp(surprise).
         precision = self.gain_precision(layer, energy)
-        log_prior = self._log_prior(state, points, match, energy, layer)
-        sharpness = self.sharpness(layer, energy)
-        log_prob = (sharpness * _log_evidence(match, energy, precision) + log_prior).log_softmax(-1)
+        variance = 1 / (energy + precision)
+        surprise = abs2(match) * variance
+        log_evidence = self.sharpness(layer, energy) * (surprise + variance.log())
+        log_prior = self._log_prior(state, points, log_evidence, surprise, variance, layer)
+        log_prob = (log_evidence + log_prior).log_softmax(-1)
         best = points[log_prob.argmax(-1)]
-        near = _within(points, best[..., None, :], problem)
-        far_prob = log_prob.exp() * ~near
+        far = ~_within(points, best[..., None, :], problem)
+        far_prob = _flushed_exp(log_prob) * far
         confidence = 1 - far_prob.sum(-1)
 
-        if is_short:
-            match, energy = match[:, :, :, None] - slot_match, (energy[:, :, :, None] - slot_energy).clamp_min(0)
-            logits = self.slot_sharpness(layer, energy) * _log_evidence(match, energy, precision)
-            far_prob = (logits + log_prior[:, :, :, None]).softmax(-1) * ~near[:, :, :, None]
-            gain = match / (energy + precision)
-            diffuse = ((far_prob * gain).permute(0, 2, 3, 1, 4) @ atoms.mH).permute(0, 3, 1, 2, 4)
-            diffuse = diffuse / white.scale[:, None, None, None]
-            power = (far_prob * (abs2(gain) + 1 / (energy + precision)) * atom_energy).sum(-1)
-            share, power = 1 - far_prob.sum(-1), power / white.energy[:, None, :, None]
-        else:
-            power = (far_prob * (abs2(match) / (energy + precision) + 1) / (energy + precision)).sum(-1)
+        if state.atoms is None:
+            power = (far_prob * (surprise + 1) * variance).sum(-1)
             share, power = (x[..., None].expand_as(state.share) for x in (confidence, power))
             diffuse = torch.zeros_like(state.diffuse)
+        else:
+            share, diffuse, power = self._leave_slots_out(state, match, energy + precision, log_prior, far, layer)
+            diffuse, power = diffuse / white.scale[:, None, None, None], power / white.energy[:, None, :, None]
 
         # A path that has been refined beats the grid point beside it.
         keep = _within(state.angles, best, problem) & (state.gains != 0)
@@ -108,6 +113,29 @@ class PosteriorSearch(GridSearch):
             grid_log_prob=log_prob,
         )
 
+    def _leave_slots_out(
+        self, state: State, match: Tensor, precision: Tensor, log_prior: Tensor, far: Tensor, layer: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Per slot, from the other slots' evidence: the best path's share, and the mean and power of the rest.
+
+        This is most of a short block's cost, so it runs in real arithmetic on tensors of shape [B, R, T, K, G].
+        """
+        assert state.atoms is not None and state.atom_energy is not None
+        evidence, weight = state.evidence.movedim(1, 3), state.evidence_weight.movedim(1, 3)
+        match, precision, log_prior, far = (x.movedim(1, 2)[:, :, None] for x in (match, precision, log_prior, far))
+        real = match.real.contiguous() - torch.cat([evidence.real, evidence.imag], -1) @ state.atoms
+        imag = match.imag.contiguous() - torch.cat([evidence.imag, -evidence.real], -1) @ state.atoms
+        precision = precision.addcmul(weight[..., None], state.atom_energy[:, :, :, None], value=-1).clamp_min(1e-2)
+        surprise = real.square().addcmul(imag, imag) / precision
+        logits = self.slot_sharpness(layer, real) * (surprise - precision.log()) + log_prior
+        odds = _flushed_exp(logits - logits.detach().amax(-1, keepdim=True))
+        total, odds = odds.sum(-1), odds * far.to(odds.dtype)
+        share, odds = 1 - odds.sum(-1) / total, odds / precision
+
+        from_real, from_imag = (torch.complex(*((odds * x) @ state.atoms.mT).chunk(2, -1)) for x in (real, imag))
+        power = (odds.addcmul(odds, surprise) @ state.atom_energy[..., None])[..., 0] / total
+        return share.movedim(3, 1), ((from_real + 1j * from_imag) / total[..., None]).movedim(3, 1), power.movedim(3, 1)
+
     def _gather_evidence(self, state: State, white: Whitened, layer: int) -> State:
         """Each link's matched-filter output per slot, with every other link's mean cancelled."""
         powers, sent = LinkPowers.of(state, white), abs2(state.symbols)
@@ -125,40 +153,35 @@ class PosteriorSearch(GridSearch):
             slot_weight = blend(state.evidence_weight, slot_weight, step).maximum(0.1 * slot_weight)
         return replace(state, evidence=evidence, evidence_weight=slot_weight)
 
-    def _log_prior(self, state: State, points: Tensor, match: Tensor, energy: Tensor, layer: int) -> Tensor:
+    def _log_prior(
+        self, state: State, points: Tensor, log_evidence: Tensor, surprise: Tensor, variance: Tensor, layer: int
+    ) -> Tensor:
         problem = state.problem
-        margin = 1 + problem.beamwidth.amax() / 2
-        log_prior = torch.zeros_like(state.grid_log_prob).masked_fill(points.norm(dim=-1) > margin, EXCLUDED)
+        ris, grid = hashable(problem.ris_positions), self.grid(problem)
+        allowed = points.norm(dim=-1) < 1 + problem.beamwidth.amax() / 2
         if self.use_region:
             require(problem.user_region is not None, "use_region needs the observation's user_region.")
-            geometry = (tuple(map(tuple, np.asarray(x))) for x in (problem.user_region, problem.ris_positions))
-            allowed = _region_mask(*geometry, self.grid(problem))
-            log_prior = log_prior.masked_fill(~allowed.to(points.device), EXCLUDED)
+            allowed = allowed & region_mask(hashable(problem.user_region), ris, grid).to(points.device)
         earlier = state.grid_log_prob.clamp_min(-20)
-        log_prior = log_prior + self.loyalty(layer, points) * earlier
+        log_prior = (self.loyalty(layer, points) * earlier).masked_fill(~allowed, EXCLUDED)
 
         def features() -> list[Tensor]:
-            gain_power = abs2(match) / (energy + 1) ** 2
-            return [log_feature(gain_power) * 4, log_feature(energy), log_feature(gain_power * energy), earlier / 10]
+            return [log_feature(surprise * variance) * 4, log_feature(variance), log_feature(surprise), earlier / 10]
 
         if correction := self.correction(layer, features):
             log_prior = log_prior + correction[0]
+        if self.use_agreement and len(ris) > 1:
+            alone = _flushed_exp((log_evidence + log_prior).log_softmax(-1))
+            support = agreement(alone, ris, grid, self.disagreement(layer, points))
+            log_prior = log_prior + self.agreement_weight(layer, points) * support
         return log_prior
 
 
-def _log_evidence(match: Tensor, energy: Tensor, precision: Tensor | float) -> Tensor:
-    """ln p(y | a path here), with its gain drawn from CN(0, 1 / precision)."""
-    return abs2(match) / (energy + precision) - (energy + precision).log()
+def _flushed_exp(x: Tensor) -> Tensor:
+    """exp, without the subnormal numbers that would slow every later product many times over."""
+    return x.clamp_min(-45).exp()
 
 
 def _within(angles: Tensor, centre: Tensor, problem: Problem) -> Tensor:
-    return (wrap(angles - centre).abs() < SAME_PATH * problem.beamwidth).all(-1)
-
-
-@functools.lru_cache(maxsize=8)
-def _region_mask(region: tuple, ris_positions: tuple, grid: Shape) -> Tensor:
-    """[R, G]: the grid points within a step of some direction of the region."""
-    axes = [torch.linspace(low, high, 17, dtype=torch.float64) for low, high in region]
-    angles = arrival_angles(torch.cartesian_prod(*axes), torch.tensor(ris_positions))
-    steps = wrap(grid_angles(grid, angles) - angles[:, :, None]).abs() * constant(grid, angles) / 2
-    return (steps <= 0.75).all(-1).any(0)
+    near_u, near_v = (wrap(angles[..., i] - centre[..., i]).abs() < SAME_PATH * problem.beamwidth[i] for i in (0, 1))
+    return near_u & near_v

@@ -93,6 +93,8 @@ class State:
     log_posterior: Tensor  # [B, K, T, C]
     noise_var: Tensor  # [B]
     excess: Tensor  # [B, R, S], residual power that nothing above accounts for, in units of gain
+    atoms: Tensor | None = None  # [B, R, T, 2 D, G], Re and Im of each grid point's whitened cascade, in short blocks
+    atom_energy: Tensor | None = None  # [B, R, T, G]
 
     @property
     def links(self) -> Tensor:

@@ -1,0 +1,19 @@
+# Options of both commands. `task`, `scenario` and `sweep` are listed in docs/commands.md.
+experiment: null
+seed: 0
+precision: single  # or double
+device: cpu
+resume: false  # go on with the run in output_dir
+overwrite: false  # replace the results in output_dir
+
+hydra:
+  run: {dir: .}
+  output_subdir: null
+  help:
+    template: |
+      Usage: ${hydra.job.name} NAME=VALUE ...    (see docs/commands.md)
+
+      == Groups ==
+      $APP_CONFIG_GROUPS
+      == Options; null keeps what the experiment or checkpoint has ==
+      $CONFIG

@@ -1,0 +1,24 @@
+# @package _global_
+# Stage 1 at the paper's size.
+defaults:
+  - override /model: fixed_site
+
+experiment: fixed_site
+task: {kind: fixed_site, snr_db: 20}
+unfold: {hidden: 8}
+trainer:
+  steps: 400
+  batch_size: 2
+  learning_rate: 0.04
+  half_life: 150
+  layer_decay: 0.5
+  vary: {snr_db: [0, 10, 20, 30]}
+  validate_every: 100
+  validation_frames: 16
+  tuning_steps: 60
+methods: {paper: {receiver: paper}, refined: {receiver: refined}}
+sweep:
+  snr_db: [-20, 0, 20, 40]
+  slots: [128, 256]
+  scenario: [paper, wide]
+trials: 40

@@ -1,0 +1,22 @@
+# @package _global_
+# Stage 2 at the paper's size.
+defaults:
+  - override /model: multi_user
+
+experiment: multi_user
+task: {kind: multi_user, snr_db: 10}
+unfold: {hidden: 0}
+trainer:
+  steps: 200
+  batch_size: 1
+  half_life: 100
+  layer_decay: 0
+  vary: {snr_db: [0, 10, 20]}
+  validate_every: 100
+  validation_frames: 12
+methods: {paper: {receiver: paper}, refined: {receiver: refined}}
+sweep:
+  snr_db: [-20, -10, 10, 30]
+  slots: [128, 256]
+  scenario: [paper, wide]
+trials: 40

@@ -1,0 +1,25 @@
+# @package _global_
+# Blocks so short that classical receivers lose users.
+defaults:
+  - override /model: multi_user_short
+
+experiment: multi_user_short
+task: {kind: multi_user, snr_db: 15}
+scenario: {file: wide, slots: 6}
+unfold: {hidden: 0}
+trainer:
+  steps: 800
+  batch_size: 4
+  learning_rate: 0.03
+  half_life: 250
+  layer_decay: 0.8
+  vary: {slots: [4, 4, 5, 5, 5, 6, 6, 6, 6, 8, 8, 12, 16], snr_db: [5, 15, 15, 25]}
+  validate_every: 100
+  validation_frames: 60
+  tuning_steps: 60
+methods: {refined: {receiver: refined}}
+sweep:
+  slots: [4, 5, 6, 8, 12, 16, 64]
+  snr_db: [-5, 15, 35]
+  scenario: [paper, wide]
+trials: 200

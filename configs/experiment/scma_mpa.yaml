@@ -1,0 +1,19 @@
+# @package _global_
+# The 6 x 4 codebook over Rayleigh fading that the detector knows.
+defaults:
+  - override /model: scma_mpa
+
+experiment: scma_mpa
+task: {kind: scma, snr_db: 16, fading: rayleigh, blocks: 1024}
+trainer:
+  steps: 600
+  batch_size: 4
+  half_life: 150
+  layer_decay: 0
+  vary: {snr_db: [12, 14, 16, 18]}
+  validate_every: 100
+  validation_frames: 64
+  tuning_steps: 100
+sweep:
+  snr_db: [4, 8, 12, 15, 16, 17, 20]
+trials: 400

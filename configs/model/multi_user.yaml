@@ -1,0 +1,7 @@
+# @package _global_
+model:
+  receiver: paper
+  iterations: 2
+  acquire: {iterations: 3}
+  detect: {iterations: 2}
+baseline: {receiver: paper}

@@ -1,0 +1,3 @@
+# @package _global_
+model: {receiver: refined, iterations: 10}
+baseline: {receiver: refined}

@@ -1,0 +1,17 @@
+defaults:
+  - blanks
+  - common
+  - _self_
+  - trainer: default
+  - model: null
+  - experiment: quick
+  - scenario: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+model: null
+baseline: null  # the converged classical solver to compare with
+unfold:
+  tied: false  # one value of each constant for all layers
+  hidden: 0  # units of the corrective networks; 0 learns the constants alone
+output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}

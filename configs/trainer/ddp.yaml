@@ -1,0 +1,5 @@
+defaults:
+  - default
+
+processes: 2
+workers: 2

@@ -1,0 +1,49 @@
+"""The standard benchmarks of sparse recovery: a Bernoulli-Gaussian x behind a random matrix."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded.solvers.linalg import matvec
+from unfolded.system.draws import Draws
+from unfolded.tensors import abs2
+
+MATRICES = ("gaussian", "ill_conditioned", "correlated", "hard")
+
+
+@dataclass(frozen=True)
+class SparseTruth:
+    x: Tensor  # [B, n]
+    noise_var: Tensor  # [B]
+
+
+def draw_matrices(
+    draws: Draws, shape: tuple[int, int], kind: str, is_complex: bool, condition: float, correlation: float
+) -> Tensor:
+    """[B, m, n], with columns of unit mean energy. "hard" is ill-conditioned at even indices, correlated at odd ones."""
+    matrix = (draws.complex_normal if is_complex else draws.normal)("matrix", *shape)
+    kinds = [("ill_conditioned", "correlated")[index % 2] if kind == "hard" else kind for index in draws.indices]
+    if rows := [row for row, name in enumerate(kinds) if name == "ill_conditioned"]:
+        left, _, right = torch.linalg.svd(matrix[rows], full_matrices=False)
+        matrix[rows] = left * condition ** -torch.linspace(0, 1, min(shape), dtype=torch.float64) @ right
+    if rows := [row for row, name in enumerate(kinds) if name == "correlated"]:
+        left, right = (_toeplitz_root(size, correlation).to(matrix.dtype) for size in shape)
+        matrix[rows] = left @ matrix[rows] @ right.mT
+    return matrix / abs2(matrix).sum(1).mean(1).sqrt()[:, None, None]
+
+
+def draw_measurements(draws: Draws, matrix: Tensor, density: float, snr: float) -> tuple[Tensor, SparseTruth]:
+    """y [B, m], at the ratio `snr` of expected signal power to noise. x has at least one entry that is not zero."""
+    rows, columns = matrix.shape[-2:]
+    gaussian = draws.complex_normal if matrix.is_complex() else draws.normal
+    chance = draws.uniform("support", columns)
+    x = gaussian("values", columns) * (chance <= chance.amin(1, keepdim=True).clamp_min(density))
+    noise_var = density * columns / rows / snr
+    y = matvec(matrix, x) + noise_var**0.5 * gaussian("noise", rows)
+    return y, SparseTruth(x, torch.full_like(chance[:, 0], noise_var))
+
+
+def _toeplitz_root(size: int, correlation: float) -> Tensor:
+    index = torch.arange(size, dtype=torch.float64)
+    return torch.linalg.cholesky(correlation ** (index[:, None] - index).abs())

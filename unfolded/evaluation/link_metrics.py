@@ -1,0 +1,46 @@
+"""The paper's measures of a link: spectral efficiency, and the error of the path angles."""
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from unfolded.system.arrays import wrap
+from unfolded.tensors import abs2, constant
+
+
+def fixed_site_rates(estimate: Tensor, cascade: Tensor, noise_var: Tensor, data_power: float) -> Tensor:
+    """log2(1 + SINR_0,eff) of each slot [B, T], from the estimated and true cascades [B, T, M]."""
+    leakage = (1 - data_power) * abs2(cascade - estimate).sum(-1)
+    return torch.log2(1 + data_power * abs2(estimate).sum(-1) / (leakage + noise_var[:, None]))
+
+
+def multi_user_rates(
+    estimate: Tensor, cascade: Tensor, symbols: Tensor, noise_var: Tensor, codebook: np.ndarray, data_power: float
+) -> Tensor:
+    """The users' summed log2(1 + SINR_k,eff) per band [B, T], from the estimated and true cascades [B, K, T, M].
+
+    A user meets each interferer on the bands that they share, and N0 once.
+    """
+    power = constant(data_power * np.square(np.abs(codebook)).mean(1), cascade)
+    occupied = constant(codebook.any(1).astype(float), cascade)
+    wanted = abs2(estimate).sum(-1)[..., None] * power[:, None]
+    leaked = abs2(cascade - estimate).sum(-1)[..., None] * abs2(symbols)
+    others = (wanted.sum(1, keepdim=True) - wanted).clamp_min(0)
+    unwanted = ((others + leaked.sum(1, keepdim=True)) * occupied[:, None]).sum(-1)
+    return torch.log2(1 + wanted.sum(-1) / (unwanted + noise_var[:, None, None])).sum(1) / codebook.shape[-1]
+
+
+def path_angle_nmse(angles: Tensor, gains: Tensor, truth: Tensor) -> Tensor:
+    """NMSE(phi) [B] of paths [B, R, P, 3] against `truth` [B, R, L, 3], matched by assignment.
+
+    An RIS offers its 2 L strongest paths, so that a dense grid earns nothing. A true path left over is scored against 0.
+    """
+    paths = truth.shape[2]
+    strength, offered = gains.abs().topk(min(2 * paths, gains.shape[-1]))
+    candidates = angles.take_along_dim(offered[..., None], 2)
+    cost = wrap(truth[:, :, :, None] - candidates[:, :, None]).square().sum(-1)
+    unmatched = truth.square().sum(-1, keepdim=True)
+    cost = torch.cat([torch.where(strength[:, :, None] > 0, cost, unmatched), unmatched.expand(-1, -1, -1, paths)], -1)
+    errors = [matrix[linear_sum_assignment(matrix)].sum() for matrix in cost.flatten(0, 1).numpy(force=True)]
+    return constant(errors, truth).view(len(truth), -1).sum(1) / truth.square().sum((1, 2, 3))

@@ -1,0 +1,184 @@
+"""The two stages of the paper as tasks."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from scipy.stats import chi2
+
+from unfolded.errors import check_choice, check_flag, check_integer
+from unfolded.evaluation.bounds import fixed_site_bound, multi_user_bound
+from unfolded.evaluation.link_metrics import fixed_site_rates, multi_user_rates, path_angle_nmse
+from unfolded.evaluation.metrics import BER, Metric
+from unfolded.evaluation.tasks.base import Batch, Samples, Task
+from unfolded.evaluation.tasks.solvers import nmse
+from unfolded.receivers import FixedSiteEstimate, MultiUserEstimate, make_receiver
+from unfolded.solvers.linalg import solve
+from unfolded.solvers.loop import Solver
+from unfolded.system.arrays import wrap
+from unfolded.system.channels import link_cascades
+from unfolded.system.scenario import Scenario
+from unfolded.system.simulate import linear, simulate_fixed_site, simulate_multi_user
+from unfolded.tensors import cast
+
+# A user is lost when the error is more than this many times the bound.
+LOST = 10.0
+
+SPECTRAL_EFFICIENCY = Metric("spectral_efficiency", "Spectral efficiency (bit/s/Hz)", "se", scale="linear")
+RELIABLE = Metric("reliable", "Marked reliable", "reliable", "rate", "linear")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiverTask(Task):
+    reference_label = "Cramér-Rao bound"
+
+    scenario: Scenario = field(default_factory=Scenario)
+    noise_known: bool = False
+
+    def __post_init__(self) -> None:
+        linear("task.snr_db", self.snr_db)
+        check_flag("task.noise_known", self.noise_known)
+
+    def batch_size(self) -> int:
+        size = self.scenario.slots * self.scenario.surfaces * self.scenario.elements
+        return max(1, min(10, 300_000 // size))
+
+    def conditions(self) -> dict[str, Any]:
+        return {"scenario": self.scenario.name, "slots": self.scenario.slots}
+
+    def build_model(self, description: Mapping[str, Any]) -> Solver[Any]:
+        """A description may also start from a preset: {"receiver": "paper", "iterations": 5}."""
+        if isinstance(description, Mapping) and "receiver" in description:
+            options = dict(description)
+            return make_receiver(options.pop("receiver"), self.kind, **options)
+        return super().build_model(description)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedSiteTask(ReceiverTask):
+    kind = "fixed_site"
+    metrics = (
+        Metric("median_nmse_db", "Median NMSE(H) (dB)", "nmse", "median", "db"),
+        Metric("nmse_db", "NMSE(H) (dB)", "nmse", scale="db"),
+        Metric("angle_nmse_db", "NMSE(angles) (dB)", "angle_nmse", scale="db"),
+        BER,
+        SPECTRAL_EFFICIENCY,
+        RELIABLE,
+    )
+    snr_convention = "transmit SNR"
+
+    snr_db: float = 20.0
+
+    def frames(self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64) -> Batch:
+        options: dict[str, Any] = {"seed": seed, "split": split, "noise_known": self.noise_known, "dtype": dtype}
+        observation, truth = simulate_fixed_site(self.scenario, self.snr_db, indices, **options)
+        return Batch((observation,), truth)
+
+    def score(self, batch: Batch, result: FixedSiteEstimate) -> Samples:
+        observation, truth = cast((batch.inputs[0], batch.truth), torch.complex128)
+        channel = cast(result.ris_bs_channel, torch.complex128)
+        cascade = link_cascades(channel, observation.ris_phases, observation.site_ris_channel[:, None]).sum((1, 2))
+        samples = {
+            "nmse": nmse(channel, truth.ris_bs_channel),
+            "angle_nmse": path_angle_nmse(result.path_angles.double(), result.path_gains, truth.ris_bs_paths.angles),
+            "se": fixed_site_rates(cascade, truth.cascade, truth.noise_var, observation.data_power).mean(1),
+            "reliable": result.reliable,
+        }
+        if observation.data_power > 0:
+            samples["ber"] = (result.bits != truth.bits).flatten(1).double().mean(1)
+        return samples
+
+    def reference(self, batch: Batch) -> Samples:
+        bound, truth = fixed_site_bound(batch.inputs[0], batch.truth), cast(batch.truth, torch.complex128)
+        return {
+            "nmse": bound.channel_nmse,
+            "angle_nmse": bound.angle_variance.sum((1, 2, 3)) / truth.ris_bs_paths.angles.square().sum((1, 2, 3)),
+            # All power on data, over a perfectly known channel.
+            "se": fixed_site_rates(truth.cascade, truth.cascade, truth.noise_var, 1.0).mean(1),
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class MultiUserTask(ReceiverTask):
+    """With `channel="estimated"`, H comes from `site_receiver` on the fixed-site frame of the same index."""
+
+    kind = "multi_user"
+    metrics = (
+        Metric("median_error_m", "Median position error (m)", "error", "median"),
+        Metric("mean_error_m", "Mean position error (m)", "error"),
+        Metric("p90_error_m", "90th percentile of position error (m)", "error", "p90"),
+        Metric("error_over_bound", "RMS of position error over its bound", "ratio", "rms"),
+        Metric("lost", "Users lost", "lost", "rate"),
+        Metric("angle_rmse", "RMS angle error", "angle_error", "rms"),
+        BER,
+        SPECTRAL_EFFICIENCY,
+        Metric("coverage", "Truth inside the 95% ellipsoid", "covered", "rate", "linear"),
+        RELIABLE,
+        Metric("lost_if_reliable", "Lost, of those marked reliable", "lost_if_reliable", "rate", "linear"),
+        Metric("reliable_if_good", "Marked reliable, of those not lost", "reliable_if_good", "rate", "linear"),
+    )
+    snr_convention = "transmit Eb/N0"
+
+    snr_db: float = 10.0
+    channel: str = "known"
+    site_receiver: str = "refined"
+    site_snr_db: float = 20.0
+    site_slots: int = 256
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("task.channel", self.channel, ("known", "estimated"))
+        check_choice("task.site_receiver", self.site_receiver, ("paper", "refined"))
+        linear("task.site_snr_db", self.site_snr_db)
+        check_integer("task.site_slots", self.site_slots)
+
+    def conditions(self) -> dict[str, Any]:
+        return super().conditions() | {"channel": self.channel}
+
+    def frames(self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64) -> Batch:
+        indices = list(indices)
+        options: dict[str, Any] = {"seed": seed, "split": split, "noise_known": self.noise_known, "dtype": dtype}
+        observation, truth = simulate_multi_user(self.scenario, self.snr_db, indices, **options)
+        if self.channel == "estimated":
+            site, _ = simulate_fixed_site(self.scenario.replace(slots=self.site_slots), self.site_snr_db, indices, **options)
+            with torch.no_grad():
+                learned = make_receiver(self.site_receiver, "fixed_site")(site)
+                observation = replace(observation, ris_bs_channel=learned.ris_bs_channel, channel_error=learned.channel_error())
+        return Batch((observation,), truth)
+
+    def score(self, batch: Batch, result: MultiUserEstimate) -> Samples:
+        observation, truth, result = cast((batch.inputs[0], batch.truth, result), torch.complex128)
+        cascade = link_cascades(observation.ris_bs_channel, observation.ris_phases, result.user_ris_channel).sum(2)
+        link = (truth.symbols, truth.noise_var, observation.codebook, observation.data_power)
+        samples = {
+            "angle_error": wrap(result.angles - truth.user_paths.angles[..., 0, :]).square().mean((2, 3)).sqrt(),
+            "se": multi_user_rates(cascade, truth.cascade, *link).mean(1),
+        }
+        if observation.data_power > 0:
+            samples["ber"] = (result.bits != truth.bits).flatten(1).double().mean(1)
+        if self.scenario.surfaces == 1:
+            return samples
+        miss = result.positions - truth.positions
+        error, good = miss.norm(dim=-1), result.reliable
+        ratio = error / batch.remember("bound", lambda: multi_user_bound(observation, truth)).position_error
+        lost = ratio > LOST
+        return samples | {
+            "error": error,
+            "ratio": ratio,
+            "lost": lost,
+            "covered": (miss * solve(result.position_covariance, miss)).sum(-1) < chi2.ppf(0.95, 3),
+            "reliable": good,
+            "lost_if_reliable": torch.where(good, lost.double(), math.nan),
+            "reliable_if_good": torch.where(lost, math.nan, good.double()),
+            "positions": result.positions,
+        }
+
+    def reference(self, batch: Batch) -> Samples:
+        bound = batch.remember("bound", lambda: multi_user_bound(batch.inputs[0], batch.truth))
+        samples = {"angle_error": bound.angle_covariance.diagonal(dim1=-2, dim2=-1).mean(-1).sqrt()}
+        if self.scenario.surfaces == 1:
+            return samples
+        error = bound.position_error
+        return samples | {"error": error, "ratio": torch.ones_like(error), "positions": batch.truth.positions}

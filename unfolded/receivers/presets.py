@@ -1,0 +1,32 @@
+"""Named receivers. The files in configs/receiver define them, for Python and the command line alike."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from unfolded.errors import check_choice, require
+from unfolded.files import find, read_yaml, shipped
+from unfolded.solvers.component import Description, build
+
+KINDS = ("multi_user", "fixed_site")
+
+
+def make_receiver(preset: str = "refined", kind: str = "multi_user", **options: Any) -> Any:
+    """The `paper` or `refined` receiver of a `kind`, "multi_user" or "fixed_site".
+
+    An option replaces the preset's. A stage takes a module, or a dict of the options to change:
+    `make_receiver("paper", iterations=5, acquire={"iterations": 10}, locate=WeightedLocate())`.
+    """
+    presets = read_yaml(find("receiver", preset, shipped("configs") / "receiver", ".yaml"))
+    require(check_choice("receiver kind", kind, KINDS) in presets, f"receiver {preset} has no `{kind}` section.")
+    return build(overlay(presets[kind], options))
+
+
+def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Description:
+    """`base` with nested `changes`. A change that names another `type` replaces its stage whole."""
+    merged = dict(base)
+    for key, value in changes.items():
+        old = base.get(key)
+        if isinstance(old, Mapping) and isinstance(value, Mapping) and value.get("type") in (None, old.get("type")):
+            value = overlay(old, value)
+        merged[key] = value
+    return merged

@@ -1,0 +1,1 @@
+"""Training and checkpoints. Lightning loads only when `unfolded.train` is first used."""

@@ -1,0 +1,61 @@
+"""Training losses, one number per frame. All are logarithmic in the error, so that no failed frame rules a batch."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from unfolded.data.sparse_problems import SparseTruth
+from unfolded.evaluation.tasks.solvers import ScmaTruth, nmse
+from unfolded.system.arrays import grid_angles, wrap
+from unfolded.system.frames import MultiUserTruth, Truth
+
+# Errors below these earn nothing more.
+NMSE_FLOOR = 1e-9
+ANGLE_FLOOR = 1e-5
+
+
+@functools.singledispatch
+def frame_loss(truth: Any, result: Any) -> Tensor:
+    raise NotImplementedError(f"No loss is registered for {type(truth).__name__}.")
+
+
+@frame_loss.register
+def _sparse(truth: SparseTruth, result: Any) -> Tensor:
+    return (nmse(result.mean, truth.x) + NMSE_FLOOR).log()
+
+
+@frame_loss.register
+def _scma(truth: ScmaTruth, result: Any) -> Tensor:
+    return (_bit_loss(result.llr, truth.bits) + 1e-3).log()
+
+
+@frame_loss.register
+def _fixed_site(truth: Truth, result: Any) -> Tensor:
+    return (nmse(result.ris_bs_channel, truth.ris_bs_channel) + NMSE_FLOOR).log() + _bit_loss(result.llr, truth.bits)
+
+
+@frame_loss.register
+def _multi_user(truth: MultiUserTruth, result: Any) -> Tensor:
+    """Angles stand in for positions, whose formulas are singular for a lost user.
+
+    Picking a grid point has no gradient, so the posterior's mass around the truth is scored as well.
+    """
+    angles, grid = truth.user_paths.angles[..., 0, :], result.grid_log_prob.shape[-2:]
+    off_grid = (wrap(result.angles - angles).square().sum(-1) + ANGLE_FLOOR**2).log()
+    steps = wrap(grid_angles(grid, angles) - angles[..., None, :]) * angles.new_tensor(grid) / 2
+    near_truth = (result.grid_log_prob.flatten(-2) - steps.square().sum(-1).div(1.5).square()).logsumexp(-1)
+    return (0.05 * off_grid + (-near_truth).clamp_min(0).log1p()).mean((1, 2)) + _bit_loss(result.llr, truth.bits)
+
+
+def _bit_loss(llr: Tensor, bits: Tensor) -> Tensor:
+    return softplus(torch.where(bits == 1, llr, -llr)).log1p().flatten(1).mean(1)
+
+
+def layered_loss(results: list[Any], truth: Any, decay: float) -> Tensor:
+    """The mean loss, in which each layer counts `decay` times as much as the next."""
+    weighted = [(decay**age, result) for age, result in enumerate(reversed(results)) if decay**age > 0]
+    losses = [weight * frame_loss(truth, result).mean() for weight, result in weighted]
+    return torch.stack(losses).sum() / sum(weight for weight, _ in weighted)
