@@ -6,8 +6,10 @@ The public interface is what this module and `unfolded.receivers` list in `__all
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from unfolded.data.captures import load_capture, save_capture
 from unfolded.data.scenarios import load_scenario
 from unfolded.errors import InputError
+from unfolded.evaluation.bound_map import position_bound_map
 from unfolded.evaluation.bounds import fixed_site_bound, multi_user_bound
 from unfolded.evaluation.tasks import make_task
 from unfolded.receivers import make_receiver
@@ -23,6 +25,7 @@ from unfolded.system.simulate import simulate_fixed_site, simulate_multi_user
 from unfolded.training.checkpoints import load_model
 
 if TYPE_CHECKING:
+    from unfolded.evaluation.run import evaluate
     from unfolded.training.run import train
 
 __all__ = [
@@ -46,10 +49,14 @@ __all__ = [
     "simulate_fixed_site",
     "simulate_multi_user",
     "train",
+    "evaluate",
+    "load_capture",
+    "save_capture",
+    "position_bound_map",
 ]
 
 # These bring in Lightning and matplotlib, which a plain `import unfolded` should not pay for.
-_ON_DEMAND = {"train": "unfolded.training.run"}
+_ON_DEMAND = {"evaluate": "unfolded.evaluation.run", "train": "unfolded.training.run"}
 
 
 def __getattr__(name: str) -> Any:

@@ -7,13 +7,16 @@ experiment: fixed_site
 task: {kind: fixed_site, snr_db: 20}
 unfold: {hidden: 8}
 trainer:
-  steps: 400
+  steps: 450
   batch_size: 2
-  learning_rate: 0.04
+  learning_rate: 0.02
   half_life: 150
-  layer_decay: 0.5
+  layer_decay: 0.7
+  detach_every: 3
+  frozen: [acquire]
+  network_learning_rate: 0.01
   vary: {snr_db: [0, 10, 20, 30]}
-  validate_every: 100
+  validate_every: 50
   validation_frames: 16
   tuning_steps: 60
 methods: {paper: {receiver: paper}, refined: {receiver: refined}}

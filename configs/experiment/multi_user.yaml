@@ -7,13 +7,15 @@ experiment: multi_user
 task: {kind: multi_user, snr_db: 10}
 unfold: {hidden: 0}
 trainer:
-  steps: 200
-  batch_size: 1
-  half_life: 100
+  steps: 300
+  batch_size: 2
+  learning_rate: 0.03
+  half_life: 60
   layer_decay: 0
-  vary: {snr_db: [0, 10, 20]}
+  vary: {snr_db: [0, 10, 20], slots: [192, 256]}
   validate_every: 100
-  validation_frames: 12
+  validation_frames: 20
+  tuning_steps: 60
 methods: {paper: {receiver: paper}, refined: {receiver: refined}}
 sweep:
   snr_db: [-20, -10, 10, 30]

@@ -12,7 +12,8 @@ trainer:
   batch_size: 4
   learning_rate: 0.03
   half_life: 250
-  layer_decay: 0.8
+  layer_decay: 1
+  detach_every: 1
   vary: {slots: [4, 4, 5, 5, 5, 6, 6, 6, 6, 8, 8, 12, 16], snr_db: [5, 15, 15, 25]}
   validate_every: 100
   validation_frames: 60

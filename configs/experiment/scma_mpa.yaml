@@ -6,14 +6,15 @@ defaults:
 experiment: scma_mpa
 task: {kind: scma, snr_db: 16, fading: rayleigh, blocks: 1024}
 trainer:
-  steps: 600
+  steps: 300
+  learning_rate: 0.03
   batch_size: 4
-  half_life: 150
+  half_life: 80
   layer_decay: 0
   vary: {snr_db: [12, 14, 16, 18]}
   validate_every: 100
   validation_frames: 64
-  tuning_steps: 100
+  tuning_steps: 60
 sweep:
   snr_db: [4, 8, 12, 15, 16, 17, 20]
 trials: 400

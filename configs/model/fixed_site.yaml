@@ -1,6 +1,6 @@
 # @package _global_
 model:
   receiver: paper
-  iterations: 15
-  acquire: {rounds: 1, iterations: 2}
+  iterations: 12
+  acquire: {rounds: 2, iterations: 2}
 baseline: {receiver: paper}

@@ -5,7 +5,14 @@ multi_user:
   iterations: 40
   tolerance: 1e-10
   detect: {type: HardMpa, iterations: 10, error_variance: noise}
-  acquire: {type: UampSearch, oversampling: 1.3333333333333333, iterations: 50, tolerance: 1e-3, shape: 1e-3, rate: 1e-3}
+  acquire:
+    type: UampSearch
+    oversampling: 1.3333333333333333
+    iterations: 50
+    tolerance: 1e-3
+    shape: 1e-3
+    rate: 1e-3
+    factorisation: exact
   refine:
     type: GradientRefine
     step: {type: DecayingStep, c: 1.0, d: 0.05, limit: 0.25, line_search: false}

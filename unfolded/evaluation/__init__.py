@@ -1,0 +1,1 @@
+"""Monte Carlo, metrics, bounds and reports."""

@@ -79,4 +79,4 @@ def _percentiles(estimate: float, resampled: np.ndarray, frames: int) -> Interva
 BER = Metric("ber", "Bit error rate", "ber", "rate")
 FAILED = Metric("failed", "Frames that went non-finite", "failed", "rate", "linear")
 ITERATIONS = Metric("iterations", "Iterations", "iterations", scale="linear")
-SECONDS = Metric("seconds", "Wall time per frame (s)", "seconds")
+SECONDS = Metric("seconds", "Wall time per frame (s)", "seconds", "median")

@@ -54,8 +54,18 @@ def solve(matrix: Tensor, vector: Tensor) -> Tensor:
     return solve_factored(cholesky(matrix), vector.unsqueeze(-1)).squeeze(-1)
 
 
+def invert_factor(factor: Tensor) -> Tensor:
+    """factor^-1. By halves, which skips most of the zeros that a solve against the identity would multiply."""
+    half = factor.shape[-1] // 2
+    if half < 64:
+        return whiten(factor, identity(factor))
+    top, bottom = invert_factor(factor[..., :half, :half]), invert_factor(factor[..., half:, half:])
+    corner = -(bottom @ (factor[..., half:, :half] @ top))
+    return torch.cat([torch.cat([top, torch.zeros_like(corner.mT)], -1), torch.cat([corner, bottom], -1)], -2)
+
+
 def inverse(matrix: Tensor) -> Tensor:
-    root = whiten(cholesky(matrix), identity(matrix))
+    root = invert_factor(cholesky(matrix))
     return root.mH @ root
 
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from unfolded.errors import check_flag, check_integer, check_number, require
 from unfolded.solvers.component import Component
 from unfolded.solvers.schedule import Learnable
-from unfolded.tensors import abs2, finite_frames, one_if_zero, per_frame, take
+from unfolded.tensors import abs2, finite_frames, map_tensors, one_if_zero, per_frame, take
 
 State = TypeVar("State")
 
@@ -80,9 +80,12 @@ class Solver(Component, ABC, Generic[State]):
     def finish(self, state: State) -> Outcome[State]:
         return deque(self.iterate(state), maxlen=1)[0]
 
-    def iterate(self, state: State) -> Iterator[Outcome[State]]:
+    def iterate(self, state: State, detach_every: int = 0) -> Iterator[Outcome[State]]:
+        """The outcome after each layer. With `detach_every`, gradients go back at most that many layers."""
         running: Tensor | None = None
         for layer in range(self.iterations):
+            if detach_every and layer and layer % detach_every == 0:
+                state = map_tensors(Tensor.detach, state)
             proposal = self._advance(state, layer, running)
             updates = _updates(state, proposal)
             with torch.no_grad():

@@ -1,5 +1,6 @@
 """The message-passing detector for SCMA, in the log domain with exact sums."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -15,6 +16,8 @@ from unfolded.tensors import blend, constant, epsilon, rms
 
 # Stands for ln 0 in a prior: it outweighs any likelihood, and sums of it stay finite in single precision.
 IMPOSSIBLE = -1e30
+
+Update = Callable[[slice, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -71,21 +74,28 @@ class MessagePassing(Solver[MpaState]):
     def step(self, state: MpaState, layer: int) -> MpaState:
         graph, batch = state.problem.graph, state.belief.shape[:-2]
         previous, table = _batch_last(state.to_users), _batch_last(state.problem.log_likelihood)
-        user_edges = constant(graph.user_edges, table)
         prior = None if state.problem.log_prior is None else _batch_last(state.problem.log_prior)
-
-        to_bands = self.message_weight(layer, table) * _route(constant(graph.sibling_edges, table), previous)
-        to_bands = to_bands + self.echo_weight(layer, table) * previous
-        if prior is not None:
-            to_bands = to_bands + _route(user_edges.T, prior)
         table = (self.likelihood_weight(layer, table) * table).unflatten(1, (graph.words,) * graph.degree)
-        marginals = _marginals(table, list(to_bands.unflatten(0, (graph.bands, graph.degree)).unbind(1)))
-        fresh = torch.stack(marginals, 1).flatten(0, 1)
-        to_users = blend(previous, fresh - fresh.amax(1, keepdim=True), self.damping(layer, table))
+        user_edges, siblings = constant(graph.user_edges, table), constant(graph.sibling_edges, table)
 
+        def update(bands: slice, heard: Tensor) -> Tensor:
+            """What `bands` tell their users, once the users have passed on what they `heard` elsewhere."""
+            edges = slice(bands.start * graph.degree, bands.stop * graph.degree)
+            to_bands = self.message_weight(layer, table) * _route(siblings[edges], heard)
+            to_bands = to_bands + self.echo_weight(layer, table) * previous[edges]
+            if prior is not None:
+                to_bands = to_bands + _route(user_edges.T[edges], prior)
+            marginals = _marginals(table[bands], list(to_bands.unflatten(0, (-1, graph.degree)).unbind(1)))
+            fresh = torch.stack(marginals, 1).flatten(0, 1)
+            return blend(previous[edges], fresh - fresh.amax(1, keepdim=True), self.damping(layer, table))
+
+        to_users = self._sweep(update, previous, graph.bands, layer)
         belief = self.output_weight(layer, table) * _route(user_edges, to_users)
         belief = belief if prior is None else belief + prior
         return replace(state, to_users=_batch_first(to_users, batch), belief=_batch_first(belief, batch))
+
+    def _sweep(self, update: Update, previous: Tensor, bands: int, layer: int) -> Tensor:
+        return update(slice(0, bands), previous)
 
     def change(self, previous: MpaState, state: MpaState) -> Tensor:
         if self.tolerance == 0:
@@ -113,6 +123,17 @@ class ScmaMpa(MessagePassing):
     def __init__(self, codebook: Tensor | ArrayLike, iterations: int = 10, tolerance: float = 0.0) -> None:
         super().__init__(iterations, tolerance)
         self.graph = FactorGraph(codebook.numpy(force=True) if isinstance(codebook, Tensor) else codebook)
+        self.freshness = Schedule(0.0, signed=True)
+
+    def _sweep(self, update: Update, previous: Tensor, bands: int, layer: int) -> Tensor:
+        """Unfolded, a band also hears this layer's earlier bands, with a weight: 0 is flooding and 1 is serial."""
+        if self.freshness.offset is None:
+            return super()._sweep(update, previous, bands, layer)
+        heard, told = list(previous.chunk(bands)), []
+        for band in range(bands):
+            told.append(update(slice(band, band + 1), torch.cat(heard)))
+            heard[band] = blend(heard[band], told[-1], self.freshness(layer, previous))
+        return torch.cat(told)
 
     def pose(self, y: Tensor, h: Tensor, noise_var: Tensor | float, log_prior: Tensor | None = None) -> MpaProblem:
         graph, y, h = self.graph, torch.as_tensor(y), torch.as_tensor(h)

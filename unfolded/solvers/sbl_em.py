@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import check_flag, check_number
-from unfolded.solvers.linalg import add_diagonal, cholesky, identity, matvec, whiten
+from unfolded.solvers.linalg import add_diagonal, cholesky, invert_factor, matvec, whiten
 from unfolded.solvers.loop import Outcome, Solver
 from unfolded.solvers.operators import Operator
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
@@ -126,7 +126,7 @@ def _posterior(state: SblState, noise_var: Tensor) -> tuple[Tensor, Tensor]:
     else:
         weight = root / noise_var[..., None].sqrt()
         system = add_diagonal(weight[..., :, None] * state.matrix * weight[..., None, :], 1.0)
-        white = whiten(cholesky(system), identity(system))
+        white = invert_factor(cholesky(system))
         matched = root * problem.operator.adjoint(problem.y) / noise_var[..., None]
         mean = root * matvec(white.mH, matvec(white, matched))
         determined = 1 - abs2(white).sum(-2)

@@ -1,6 +1,6 @@
 """The Lightning module that trains any unfolded solver on any task."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import lightning
@@ -8,17 +8,27 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from unfolded.errors import check_choice
 from unfolded.evaluation.tasks.base import Batch
 from unfolded.solvers.loop import Solver
 from unfolded.solvers.schedule import Schedule
 from unfolded.tensors import map_tensors
 from unfolded.training.losses import layered_loss
+from unfolded.training.settings import TrainerSettings
 from unfolded.training.stream import BatchStream
 
 
-def batch_loss(model: Solver[Any], batch: Batch, layer_decay: float) -> Tensor:
-    results = list(model.trace(*batch.inputs)) if layer_decay else [model(*batch.inputs)]
-    return layered_loss(results, batch.truth, layer_decay)
+def batch_loss(model: Solver[Any], batch: Batch, settings: TrainerSettings) -> Tensor:
+    outcomes = list(model.iterate(model.init(model.pose(*batch.inputs)), settings.detach_every))
+    results = [model.result(outcome) for outcome in (outcomes if settings.layer_decay else outcomes[-1:])]
+    return layered_loss(results, batch.truth, settings.layer_decay)
+
+
+def freeze(model: nn.Module, parts: Sequence[str]) -> None:
+    """Leaves the named parts classical, which also spares their backward pass."""
+    modules = dict(model.named_modules())
+    for name in parts:
+        modules[check_choice("trainer.frozen entry", name, filter(None, modules))].requires_grad_(False)
 
 
 def drop_bad_gradients(model: nn.Module) -> bool:
@@ -62,7 +72,7 @@ class UnfoldedTraining(lightning.LightningModule):
         return optimizer
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        return batch_loss(self.model, batch, self.settings.layer_decay)
+        return batch_loss(self.model, batch, self.settings)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         self.skipped = drop_bad_gradients(self.model)

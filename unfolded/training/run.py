@@ -22,7 +22,7 @@ from unfolded.solvers.loop import Solver
 from unfolded.solvers.schedule import Schedule
 from unfolded.tensors import cast
 from unfolded.training.checkpoints import Checkpoint, read_checkpoint
-from unfolded.training.module import UnfoldedTraining
+from unfolded.training.module import UnfoldedTraining, freeze
 from unfolded.training.monitor import Monitor
 from unfolded.training.settings import FREE_ON_RESUME, TrainerSettings
 from unfolded.training.stream import BatchStream
@@ -50,7 +50,8 @@ def train(
     """
     settings, dtype, target = TrainerSettings.of(trainer), check_precision(precision), check_device(device)
     model = (model if model.unfolding else model.unfold()).to(dtype.to_real())
-    require(any(True for _ in model.parameters()), "The model has nothing to learn. Give it a Schedule.")
+    freeze(model, settings.frozen)
+    require(any(p.requires_grad for p in model.parameters()), "The model has nothing to learn. Give it a Schedule.")
     stream = BatchStream(task, settings, check_integer("seed", seed, 0, 2**63 - 1), "train", dtype)
     path = Path(output_dir) / "checkpoint.pt"
     checkpoint = Checkpoint(

@@ -36,8 +36,8 @@ class Batch:
 class Task(ABC):
     kind: ClassVar[str]
     metrics: ClassVar[tuple[Metric, ...]]  # the first is the headline
+    plotted: ClassVar[tuple[str, ...]]
     snr_convention: ClassVar[str]
-    reference_label: ClassVar[str] = ""
 
     snr_db: float
 
@@ -48,8 +48,8 @@ class Task(ABC):
     @abstractmethod
     def score(self, batch: Batch, result: Any) -> Samples: ...
 
-    def reference(self, batch: Batch) -> Samples:
-        """Samples of a bound or an oracle, to draw beside the methods."""
+    def references(self, batch: Batch) -> dict[str, Samples]:
+        """Samples of bounds and oracles, by label, to draw beside the methods."""
         return {}
 
     @abstractmethod

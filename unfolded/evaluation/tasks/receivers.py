@@ -13,7 +13,7 @@ from unfolded.evaluation.bounds import fixed_site_bound, multi_user_bound
 from unfolded.evaluation.link_metrics import fixed_site_rates, multi_user_rates, path_angle_nmse
 from unfolded.evaluation.metrics import BER, Metric
 from unfolded.evaluation.tasks.base import Batch, Samples, Task
-from unfolded.evaluation.tasks.solvers import nmse
+from unfolded.evaluation.tasks.solvers import bit_samples, nmse
 from unfolded.receivers import FixedSiteEstimate, MultiUserEstimate, make_receiver
 from unfolded.solvers.linalg import solve
 from unfolded.solvers.loop import Solver
@@ -25,6 +25,7 @@ from unfolded.tensors import cast
 
 # A user is lost when the error is more than this many times the bound.
 LOST = 10.0
+BOUND = "Cramér-Rao bound"
 
 SPECTRAL_EFFICIENCY = Metric("spectral_efficiency", "Spectral efficiency (bit/s/Hz)", "se", scale="linear")
 RELIABLE = Metric("reliable", "Marked reliable", "reliable", "rate", "linear")
@@ -32,8 +33,6 @@ RELIABLE = Metric("reliable", "Marked reliable", "reliable", "rate", "linear")
 
 @dataclass(frozen=True, kw_only=True)
 class ReceiverTask(Task):
-    reference_label = "Cramér-Rao bound"
-
     scenario: Scenario = field(default_factory=Scenario)
     noise_known: bool = False
 
@@ -46,7 +45,7 @@ class ReceiverTask(Task):
         return max(1, min(10, 300_000 // size))
 
     def conditions(self) -> dict[str, Any]:
-        return {"scenario": self.scenario.name, "slots": self.scenario.slots}
+        return {"scenario": self.scenario.name, "slots": str(self.scenario.slots)}
 
     def build_model(self, description: Mapping[str, Any]) -> Solver[Any]:
         """A description may also start from a preset: {"receiver": "paper", "iterations": 5}."""
@@ -67,6 +66,7 @@ class FixedSiteTask(ReceiverTask):
         SPECTRAL_EFFICIENCY,
         RELIABLE,
     )
+    plotted = ("median_nmse_db", "nmse_db", "angle_nmse_db", "ber", "spectral_efficiency")
     snr_convention = "transmit SNR"
 
     snr_db: float = 20.0
@@ -87,17 +87,14 @@ class FixedSiteTask(ReceiverTask):
             "reliable": result.reliable,
         }
         if observation.data_power > 0:
-            samples["ber"] = (result.bits != truth.bits).flatten(1).double().mean(1)
+            samples |= bit_samples(result.bits, truth.bits)
         return samples
 
-    def reference(self, batch: Batch) -> Samples:
+    def references(self, batch: Batch) -> dict[str, Samples]:
         bound, truth = fixed_site_bound(batch.inputs[0], batch.truth), cast(batch.truth, torch.complex128)
-        return {
-            "nmse": bound.channel_nmse,
-            "angle_nmse": bound.angle_variance.sum((1, 2, 3)) / truth.ris_bs_paths.angles.square().sum((1, 2, 3)),
-            # All power on data, over a perfectly known channel.
-            "se": fixed_site_rates(truth.cascade, truth.cascade, truth.noise_var, 1.0).mean(1),
-        }
+        angle_nmse = bound.angle_variance.sum((1, 2, 3)) / truth.ris_bs_paths.angles.square().sum((1, 2, 3))
+        rates = fixed_site_rates(truth.cascade, truth.cascade, truth.noise_var, 1.0)
+        return {BOUND: {"nmse": bound.channel_nmse, "angle_nmse": angle_nmse}, "oracle CSI, all data": {"se": rates.mean(1)}}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +116,7 @@ class MultiUserTask(ReceiverTask):
         Metric("lost_if_reliable", "Lost, of those marked reliable", "lost_if_reliable", "rate", "linear"),
         Metric("reliable_if_good", "Marked reliable, of those not lost", "reliable_if_good", "rate", "linear"),
     )
+    plotted = ("median_error_m", "mean_error_m", "lost", "ber")
     snr_convention = "transmit Eb/N0"
 
     snr_db: float = 10.0
@@ -157,7 +155,7 @@ class MultiUserTask(ReceiverTask):
             "se": multi_user_rates(cascade, truth.cascade, *link).mean(1),
         }
         if observation.data_power > 0:
-            samples["ber"] = (result.bits != truth.bits).flatten(1).double().mean(1)
+            samples |= bit_samples(result.bits, truth.bits)
         if self.scenario.surfaces == 1:
             return samples
         miss = result.positions - truth.positions
@@ -175,10 +173,10 @@ class MultiUserTask(ReceiverTask):
             "positions": result.positions,
         }
 
-    def reference(self, batch: Batch) -> Samples:
+    def references(self, batch: Batch) -> dict[str, Samples]:
         bound = batch.remember("bound", lambda: multi_user_bound(batch.inputs[0], batch.truth))
         samples = {"angle_error": bound.angle_covariance.diagonal(dim1=-2, dim2=-1).mean(-1).sqrt()}
-        if self.scenario.surfaces == 1:
-            return samples
-        error = bound.position_error
-        return samples | {"error": error, "ratio": torch.ones_like(error), "positions": batch.truth.positions}
+        if self.scenario.surfaces > 1:
+            error = bound.position_error
+            samples |= {"error": error, "ratio": torch.ones_like(error), "positions": batch.truth.positions}
+        return {BOUND: samples}

@@ -31,6 +31,11 @@ def nmse(estimate: Tensor, truth: Tensor) -> Tensor:
     return abs2((estimate - truth).flatten(1) / scale).sum(1) / abs2(truth.flatten(1) / scale).sum(1)
 
 
+def bit_samples(bits: Tensor, truth: Tensor) -> Samples:
+    errors = (bits != truth).flatten(1).sum(1)
+    return {"ber": errors.double() / truth[0].numel(), "bit_errors": errors}
+
+
 @dataclass(frozen=True, kw_only=True)
 class SparseTask(Task):
     """Recover a Bernoulli-Gaussian x from y = A x + w. A model is called with (A, y[, noise_var]) and gives `.mean`."""
@@ -38,7 +43,7 @@ class SparseTask(Task):
     kind = "sparse"
     metrics = (NMSE, Metric("median_nmse_db", "Median NMSE (dB)", "nmse", "median", "db"))
     snr_convention = "E||Ax||^2 / E||w||^2"
-    reference_label = "oracle support"
+    plotted = ("nmse_db",)
 
     snr_db: float = 40.0
     rows: int = 250
@@ -74,7 +79,7 @@ class SparseTask(Task):
     def score(self, batch: Batch, result: Any) -> Samples:
         return {"nmse": nmse(result.mean, batch.truth.x)}
 
-    def reference(self, batch: Batch) -> Samples:
+    def references(self, batch: Batch) -> dict[str, Samples]:
         """LMMSE on the true support."""
         precise = cast(batch, torch.complex128)
         (matrix, y, *_), truth = precise.inputs, precise.truth
@@ -83,7 +88,7 @@ class SparseTask(Task):
         order = support.byte().argsort(dim=1, descending=True, stable=True)[:, : int(support.sum(1).max())]
         columns = matrix.expand(len(y), -1, -1).take_along_dim(order[:, None], 2) * support.gather(1, order)[:, None]
         values = solve(add_diagonal(columns.mH @ columns, truth.noise_var[:, None]), matvec(columns.mH, y))
-        return {"nmse": nmse(values, truth.x.gather(1, order))}
+        return {"oracle support": {"nmse": nmse(values, truth.x.gather(1, order))}}
 
     def batch_size(self) -> int:
         return min(self.frames_per_matrix, 32)
@@ -100,6 +105,7 @@ class ScmaTask(Task):
 
     kind = "scma"
     metrics = (BER,)
+    plotted = ("ber",)
     snr_convention = "Eb/N0"
 
     snr_db: float = 16.0
@@ -127,7 +133,7 @@ class ScmaTask(Task):
         return cast(Batch((y, h, noise_var), ScmaTruth(word_bits(words, bits))), dtype)
 
     def score(self, batch: Batch, result: Any) -> Samples:
-        return {"ber": ((result.llr <= 0) != batch.truth.bits).flatten(1).double().mean(1)}
+        return bit_samples(result.llr <= 0, batch.truth.bits)
 
     def batch_size(self) -> int:
         return max(1, 4096 // self.blocks)

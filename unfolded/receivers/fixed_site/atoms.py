@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.path_fit import PathFit
-from unfolded.solvers.linalg import add_diagonal, cholesky, identity, whiten
+from unfolded.solvers.linalg import add_diagonal, cholesky, invert_factor
 from unfolded.system.arrays import Shape, line_response, line_slopes, phasor, plane_response, plane_slopes
 from unfolded.tensors import constant
 
@@ -77,7 +77,7 @@ def parameter_root(fit: PathFit, gains: Tensor, noise_var: Tensor, prior: Tensor
     """F [B, 5 R P, 5 R P], for which F^T F is the covariance of the paths' real parameters. Fixed ones get zeros."""
     normal = fit.normal_matrix(gains.flatten(1))
     free = normal.diagonal(dim1=-2, dim2=-1) != 0
-    root = whiten(cholesky(add_diagonal(normal, prior)), identity(normal))
+    root = invert_factor(cholesky(add_diagonal(normal, prior)))
     return root * free[:, None] * (noise_var / 2).sqrt()[:, None, None]
 
 

@@ -123,6 +123,7 @@ class GridSbl(PathSearch):
         return replace(
             state,
             angles=points.take_along_dim(kept[..., None], 2),
+            move=torch.zeros_like(state.move),
             gains=mean.gather(2, kept),
             active=torch.ones_like(state.active),
             prior_var=prior_var.gather(2, kept),

@@ -10,8 +10,8 @@ from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.steps import DecayingStep, backtrack
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec, solve
-from unfolded.solvers.schedule import Schedule
-from unfolded.tensors import abs2, one_if_zero, per_frame
+from unfolded.solvers.schedule import Correction, Schedule, log_feature
+from unfolded.tensors import abs2, epsilon, one_if_zero, per_frame
 
 
 def _is_direct(active: Tensor) -> Tensor:
@@ -43,6 +43,8 @@ class EmRefine(Component):
         self.shape = Schedule(1 + check_number("shape", shape, 0))
         self.rate = Schedule(check_number("rate", rate, 0, strict=True))
         self.noise_scale = Schedule(1.0)
+        self.momentum = Schedule(0.0, signed=True)
+        self.correction = Correction(features=5, outputs=3)
 
     def forward(self, state: State, layer: int) -> State:
         problem, atoms, like = state.problem, state.problem.atoms, state.angles
@@ -65,9 +67,27 @@ class EmRefine(Component):
         descent = mean.conj()[..., None] * fit.residual_match(mean)[..., 1:]
         descent = descent - torch.einsum("bpjq,bqp->bpj", fit.gram[:, :, 1:, :, 0], covariance)
         direction = (descent.real / one_if_zero(fit.lone_curvature(moment))).view_as(state.angles)
-        angles = state.angles + self.step(direction, atoms.beamwidth, layer, expected_misfit)
-
         power = abs2(mean).view_as(state.prior_var)
+
+        def features() -> list[Tensor]:
+            # Atoms that share a path all chase the same error, and together overshoot.
+            size, own = (moment + epsilon(moment)).sqrt(), one_if_zero(diagonal(fit.response_gram))
+            crowding = matvec((abs2(fit.response_gram) + epsilon(own)).sqrt(), size) / (own * size)
+            new, old = (x.flatten(1, 2) / atoms.beamwidth for x in (direction, state.move))
+            stride = new.square().sum(-1) + 1e-10
+            persistence = (new * old).sum(-1) / (stride + old.square().sum(-1))
+            strength = (power / one_if_zero(power.amax(-1, keepdim=True))).flatten(1)
+            doubt = diagonal(covariance) / one_if_zero(moment)
+            return [4 * log_feature(crowding), *map(log_feature, (stride, strength, doubt)), 2 * persistence]
+
+        momentum = self.momentum(layer, like)
+        if correction := self.correction(layer, features):
+            direction = direction * correction[0].exp().view_as(power)[..., None]
+            momentum = momentum + correction[1].tanh().view_as(power)[..., None]
+            prior_var = prior_var * correction[2].exp()
+        move = self.step(direction + momentum * state.move, atoms.beamwidth, layer, expected_misfit)
+        angles = state.angles + move
+
         kept = state.active & ((power > self.prune**2 * power.amax(-1, keepdim=True)) | _is_direct(state.active))
         refit = atoms.fit(angles, kept, state.symbols, problem.y, slopes=False)
         gains = refit.gains(self.ridge(layer, like) * diagonal(refit.response_gram))
@@ -77,6 +97,7 @@ class EmRefine(Component):
         objective = -samples * (1 + new_noise_var.log()) - ((prior_var.log() + moment / prior_var) * active).sum(1)
         return replace(
             state.with_paths(angles, gains, kept),
+            move=move,
             prior_var=prior_var.view_as(power),
             cascade_var=cascade_var,
             noise_var=new_noise_var,

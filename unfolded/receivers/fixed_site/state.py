@@ -36,6 +36,7 @@ class State:
     problem: Problem
     angles: Tensor  # nu [B, R, P, 3]
     gains: Tensor  # omega [B, R, P], referred to the arrays' centres
+    move: Tensor  # the angles' latest step [B, R, P, 3]
     active: Tensor  # [B, R, P]
     prior_var: Tensor  # 1 / gamma [B, R, P]
     grid_prior_var: Tensor  # 1 / gamma on the grid [B, R G]
@@ -94,6 +95,7 @@ def blank_state(problem: Problem, room: int, grid_points: int) -> State:
     return State(
         problem=problem,
         angles=angles,
+        move=torch.zeros_like(angles),
         gains=problem.y.new_zeros(ones.shape),
         active=(torch.arange(room, device=ones.device) == 0).expand(ones.shape),
         prior_var=ones,

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import torch
 
-from unfolded.errors import check_number
-from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing
+from unfolded.errors import check_choice, check_number
+from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing, link_grams
 from unfolded.receivers.multi_user.state import Problem, State
 from unfolded.solvers.component import Component
+from unfolded.solvers.linalg import solve_min_norm
+from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.uamp_sbl import UampSbl
 from unfolded.system.arrays import Shape, grid_angles, oversampled
 from unfolded.system.channels import link_cascades
@@ -35,6 +37,8 @@ class UampSearch(GridSearch):
     Args:
         oversampling: 4/3 gives the paper's G4 = G5 = 16 for a 12 x 12 RIS.
         iterations, tolerance, shape, rate: u_max, delta_psi, a and b of Algorithm 2.
+        factorisation: "exact" solves for all links at once. "links" treats the others as noise, which is far cheaper
+            and leaves more to the later rounds.
     """
 
     def __init__(
@@ -44,22 +48,33 @@ class UampSearch(GridSearch):
         tolerance: float = 1e-3,
         shape: float = 1e-3,
         rate: float = 1e-3,
+        factorisation: str = "exact",
     ) -> None:
         super().__init__(oversampling)
         self.uamp = UampSbl(iterations, tolerance, shape, rate, normalize=False)
+        self.factorisation = check_choice("factorisation", factorisation, ("exact", "links"))
+        self.cancellation = Schedule(0.5 if factorisation == "links" else 0.0)
 
     def start(self, state: State) -> State:
         problem = state.problem
         sensing = ElementSensing(problem, problem.pilots)
-        field = sensing.least_squares(problem.y.flatten(1)).unflatten(1, sensing.x_shape)
+        if self.factorisation == "exact":
+            field = sensing.least_squares(problem.y.flatten(1)).unflatten(1, sensing.x_shape)
+        else:
+            matched = sensing.adjoint(problem.y.flatten(1)).view(-1, sensing.x_shape[-1])
+            field = solve_min_norm(link_grams(problem, problem.pilots).flatten(0, 2), matched).view(-1, *sensing.x_shape)
         return replace(state, diffuse=link_cascades(problem.channel, problem.phases, field))
 
     def forward(self, state: State, layer: int) -> State:
         if layer > 0:
             return state
         problem, grid = state.problem, self.grid(state.problem)
-        sensing = GridSensing(problem, state.symbols, grid)
-        result = self.uamp(sensing, sensing.padded(problem.y))
+        if self.factorisation == "exact":
+            sensing = GridSensing(problem, state.symbols, grid)
+            result = self.uamp(sensing, sensing.padded(problem.y))
+        else:
+            links = LinkSensing(problem, state.symbols, grid)
+            result = self.uamp(links, links.rotate(problem.y, self.cancellation(layer, problem.y) * state.links))
         log_prob = (abs2(result.mean) + result.variance).log().view_as(state.grid_log_prob).log_softmax(-1)
         best = abs2(result.mean).view_as(log_prob).argmax(-1)
         state = state.with_paths(grid_angles(grid, problem.y)[best], torch.zeros_like(state.gains))

@@ -11,7 +11,7 @@ from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal, solve_min_
 from unfolded.solvers.operators import Operator, UnitaryForm
 from unfolded.system.arrays import Shape, analyse, synthesise
 from unfolded.system.channels import link_cascades, transmit
-from unfolded.tensors import abs2, epsilon
+from unfolded.tensors import abs2, epsilon, rms
 
 MAX_FACTORISED = 12_000
 
@@ -24,12 +24,6 @@ class ElementSensing(Operator):
         frames, surfaces, _, elements = problem.channel.shape
         self.y_shape, self.x_shape = problem.y.shape[1:], (symbols.shape[1], surfaces, elements)
         super().__init__((frames, math.prod(self.y_shape), math.prod(self.x_shape)), symbols.dtype, symbols.device)
-        side = min(self.shape[1:])
-        require(
-            side <= MAX_FACTORISED,
-            f"The paper's receiver would factorise a {side} x {side} matrix per frame, and stops at {MAX_FACTORISED}. "
-            "Use receiver=refined, smaller RISs or fewer slots.",
-        )
 
     def apply(self, x: Tensor) -> Tensor:
         cascade = link_cascades(self.channel, self.phases, x.unflatten(-1, self.x_shape)).sum(2)
@@ -58,11 +52,20 @@ class ElementSensing(Operator):
     def is_wide(self) -> bool:
         return self.shape[1] < self.shape[2]
 
+    def smaller_gram(self) -> Tensor:
+        side = min(self.shape[1:])
+        require(
+            side <= MAX_FACTORISED,
+            f"The paper's receiver would factorise a {side} x {side} matrix per frame, and stops at {MAX_FACTORISED}. "
+            "Use receiver=refined, smaller RISs or fewer slots.",
+        )
+        return self.row_gram() if self.is_wide else self.gram()
+
     def least_squares(self, y: Tensor) -> Tensor:
         """pinv(V) y. The grid is a tight frame, so this is also the field of the minimum-norm psi of Appendix C."""
         if self.is_wide:
-            return self.adjoint(solve_min_norm(self.row_gram(), y))
-        return solve_min_norm(self.gram(), self.adjoint(y))
+            return self.adjoint(solve_min_norm(self.smaller_gram(), y))
+        return solve_min_norm(self.smaller_gram(), self.adjoint(y))
 
 
 def back_project(channel: Tensor, phases: Tensor, values: Tensor) -> Tensor:
@@ -107,7 +110,7 @@ class GridSensing(Operator):
     def unitary_form(self, y: Tensor) -> UnitaryForm:
         """B B^H = G I, so D has the left singular vectors of V: one eigendecomposition of V's smaller side."""
         v, y = self.elements, y[:, : self.inside]
-        values, vectors = eigen(v.row_gram() if v.is_wide else v.gram())
+        values, vectors = eigen(v.smaller_gram())
         if v.is_wide:
             vectors = vectors * (values > 0)[:, None]
             rotated = matvec(vectors.mH, y)
@@ -135,3 +138,41 @@ class _Rotated(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         back, v = matvec(self.vectors, y), self.sensing.elements
         return self.sensing.to_grid(v.adjoint(back) if v.is_wide else back)
+
+
+class LinkSensing(Operator):
+    """Each link's own columns of D [B, K, R, N, G], rotated, as if the other links were noise.
+
+    K R factorisations of size N replace one of size K R N.
+    """
+
+    def __init__(self, problem: Problem, symbols: Tensor, grid: Shape) -> None:
+        self.problem, self.symbols, self.grid = problem, symbols, grid
+        values, self.vectors = eigen(link_grams(problem, symbols))
+        self.roots = values.sqrt()
+        super().__init__((*values.shape, grid[0] * grid[1]), symbols.dtype, symbols.device)
+
+    def rotate(self, y: Tensor, links: Tensor) -> Tensor:
+        """Each link's observation [B, K, R, N], with the other `links` [B, K, R, T, D] cancelled."""
+        problem, sent = self.problem, self.symbols
+        others_cancelled = torch.einsum("bkts,btsd->bktd", sent.conj(), y - transmit(sent, links.sum(2)))
+        matched = back_project(problem.channel, problem.phases, others_cancelled[:, :, None] + abs2(sent).sum(-1)[:, :, None, :, None] * links)
+        return matvec(self.vectors.mH, matched) * pseudo_reciprocal(self.roots)
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.roots * matvec(self.vectors.mH, synthesise(x, self.problem.ris_shape, self.grid))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return analyse(matvec(self.vectors, self.roots * y), self.problem.ris_shape, self.grid)
+
+    def row_norm(self) -> Tensor:
+        return rms(self.roots, 1) * math.sqrt(self.shape[-1])
+
+    def unitary_form(self, y: Tensor) -> UnitaryForm:
+        return UnitaryForm(self, self.shape[-1] * self.roots**2, y, torch.zeros_like(self.roots[..., 0]))
+
+
+def link_grams(problem: Problem, symbols: Tensor) -> Tensor:
+    """The diagonal blocks [B, K, R, N, N] of V^H V."""
+    weighted = abs2(symbols).sum(-1)[:, :, None, :, None] * problem.phases[:, None]
+    return (problem.phases.mH[:, None] @ weighted) * (problem.channel.mH @ problem.channel)[:, None]

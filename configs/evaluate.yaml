@@ -1,0 +1,24 @@
+defaults:
+  - blanks
+  - common
+  - _self_
+  - model: null
+  - experiment: null
+  - receiver: null
+  - scenario: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+checkpoint: null  # a shipped name or a path
+input: null  # a capture to receive
+receiver: null  # evaluate this receiver in place of the experiment's methods
+methods: null
+baseline: null
+trials: 100  # the most frames at a point
+stop_errors: null  # end a point once every method has this many bit errors
+stop_width: null  # or once every headline interval is this narrow, relative to its estimate
+plots: null  # the metrics to draw
+split: test  # use validation while you choose settings
+batch_size: null
+redraw: false  # only draw the figures and the report of output_dir again
+output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S}

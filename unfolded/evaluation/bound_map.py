@@ -1,0 +1,48 @@
+"""The position bound over the service area, for comparing placements of the RISs."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import check_integer, check_number, require
+from unfolded.evaluation.bounds import multi_user_bound
+from unfolded.solvers.linalg import inverse
+from unfolded.system.geometry import arrival_jacobian
+from unfolded.system.scenario import Scenario
+from unfolded.system.simulate import simulate_multi_user
+
+
+@dataclass(frozen=True)
+class BoundMap:
+    x: Tensor  # [X]
+    y: Tensor  # [Y]
+    z: float
+    bound: Tensor  # [X, Y], root mean square over frames and users, in metres
+
+
+def position_bound_map(
+    scenario: Scenario, ebn0_db: float, height: float | None = None, points: int = 41, frames: int = 20, seed: int = 0
+) -> BoundMap:
+    """The bound on a horizontal plane through the users' region, by default at its middle height.
+
+    Under random RIS phases, the information on a link's angles has the same distribution in every direction. So it
+    is drawn once from `frames` frames, and only the geometry and the path loss change over the map.
+    """
+    require(scenario.surfaces > 1, "A position needs two RISs or more. Add one to scenario.ris_positions.")
+    region = scenario.user_region
+    z = sum(region[2]) / 2 if height is None else check_number("height", height)
+    x, y = (torch.linspace(*limits, check_integer("points", points, 2, 201), dtype=torch.float64) for limits in region[:2])
+    places = torch.cartesian_prod(x, y, x.new_tensor([z]))
+    ris = x.new_tensor(scenario.ris_positions)
+    jacobian = arrival_jacobian(places, ris)
+    variance = torch.zeros_like(places[:, 0])
+    for index in range(check_integer("frames", frames)):
+        observation, truth = simulate_multi_user(scenario, ebn0_db, [index], seed=seed, dtype=torch.complex128)
+        information = inverse(multi_user_bound(observation, truth).angle_covariance[0])[:, None]
+        slopes = jacobian[None]
+        if scenario.path_loss == "free_space":
+            nearer = torch.cdist(truth.positions[0], ris)[:, None] / torch.cdist(places, ris)
+            slopes = slopes * nearer.repeat_interleave(2, -1)[..., None]
+        variance += inverse(slopes.mT @ information @ slopes).diagonal(dim1=-2, dim2=-1).sum(-1).mean(0) / frames
+    return BoundMap(x, y, z, variance.sqrt().view(points, points))

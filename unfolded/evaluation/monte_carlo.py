@@ -1,0 +1,103 @@
+"""Runs a plan batch by batch. Each batch is saved when done, so a killed run loses one batch at most."""
+
+import json
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from unfolded.errors import InputError, require
+from unfolded.evaluation.measure import Measurements, measure
+from unfolded.evaluation.plan import Plan, Point
+from unfolded.files import atomic_write, write_text
+
+FORMAT_VERSION = 1
+# A narrow interval from fewer frames than this is luck.
+MIN_FRAMES_TO_STOP = 20
+
+
+class SampleStore:
+    """The folder `samples`: the plan, and a file of per-frame samples for each batch of each point."""
+
+    def __init__(self, output_dir: Path) -> None:
+        self.folder = output_dir / "samples"
+        self.plan_path = self.folder / "plan.json"
+
+    def start(self, plan: Plan, resume: bool) -> None:
+        wanted = {"format_version": FORMAT_VERSION, **plan.describe()}
+        if resume and self.plan_path.exists():
+            try:
+                earlier = json.loads(self.plan_path.read_text())
+            except ValueError:
+                raise InputError(f"{self.plan_path} is damaged. Start again in another output_dir.") from None
+            changed = [name for name in wanted if wanted[name] != earlier.get(name) and name != "trials"]
+            require(not changed, f"Cannot resume with another {', '.join(changed)}. Restore it, or choose another output_dir.")
+        elif self.plan_path.exists():
+            shutil.rmtree(self.folder)
+        write_text(self.plan_path, json.dumps(wanted, indent=1))
+
+    def path(self, point: Point, frames: range) -> Path:
+        return self.folder / point.key / f"{frames.start}-{frames.stop}.npz"
+
+    def save(self, path: Path, measurements: Measurements) -> None:
+        # Labels are the user's text, so they are stored as data and not as member names.
+        names = [(label, name) for label, samples in measurements.items() for name in samples]
+        with atomic_write(path) as file:
+            np.savez(file, *(measurements[label][name] for label, name in names), names=np.array(names))
+
+    def load(self, path: Path) -> Measurements:
+        measurements: Measurements = {}
+        with np.load(path) as archive:
+            for number, (label, name) in enumerate(archive["names"].tolist()):
+                measurements.setdefault(label, {})[name] = archive[f"arr_{number}"]
+        return measurements
+
+
+def run_plan(plan: Plan, store: SampleStore, device: torch.device) -> dict[str, Measurements]:
+    """The samples of every point, by its key."""
+    points = {point.key: point for point in plan.points}
+    results = {}
+    with tqdm(total=len(points) * plan.trials, desc=plan.name, unit="frame", mininterval=1) as progress:
+        for key, point in points.items():
+            size, batches = plan.batch_size or point.task.batch_size(), []
+            for start in range(0, plan.trials, size):
+                frames = range(start, min(start + size, plan.trials))
+                if (path := store.path(point, frames)).exists():
+                    batches.append(store.load(path))
+                else:
+                    batches.append(measure(plan, point, frames, device))
+                    store.save(path, batches[-1])
+                progress.update(len(frames))
+                if frames.stop >= MIN_FRAMES_TO_STOP and _is_precise_enough(plan, point, batches):
+                    progress.update(plan.trials - frames.stop)
+                    break
+            results[key] = _joined(batches)
+    return results
+
+
+def _joined(batches: Iterable[Measurements]) -> Measurements:
+    first, *rest = batches
+    return {
+        label: {name: np.concatenate([x, *(other[label][name] for other in rest)]) for name, x in samples.items()}
+        for label, samples in first.items()
+    }
+
+
+def _is_precise_enough(plan: Plan, point: Point, batches: list[Measurements]) -> bool:
+    if plan.stop_errors is None and plan.stop_width is None:
+        return False
+    joined, headline = _joined(batches), point.task.metrics[0]
+
+    def is_done(samples: dict[str, np.ndarray]) -> bool:
+        if plan.stop_errors is not None and samples.get("bit_errors", np.zeros(1)).sum() >= plan.stop_errors:
+            return True
+        if plan.stop_width is None or headline.sample not in samples:
+            return False
+        found = headline.interval(samples[headline.sample])
+        low, estimate, high = (10 ** (x / 10) if headline.scale == "db" else x for x in (found.low, found.estimate, found.high))
+        return high - low <= plan.stop_width * estimate
+
+    return all(is_done(joined[label]) for label in plan.methods)

@@ -1,0 +1,110 @@
+"""report.html and the figures, drawn from results.csv and run.json alone."""
+
+import base64
+import io
+import json
+import re
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from unfolded.errors import InputError, require
+from unfolded.evaluation import figures
+from unfolded.evaluation.metrics import SECONDS
+from unfolded.evaluation.results import FORMAT_VERSION, LAYER, Row, all_metrics, read_results
+from unfolded.evaluation.tables import Table, distinct, paired_table, sweep_table
+from unfolded.evaluation.tasks import TASKS
+from unfolded.files import atomic_write, write_text
+
+_CSS = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1180px; margin: 2em auto; padding: 0 1em }
+img { width: 380px; max-width: 100%; vertical-align: top } img.wide { width: 760px }
+.scroll { overflow-x: auto; margin: 1em 0 } table { border-collapse: collapse; font-size: 13px; white-space: nowrap }
+th, td { padding: 2px 10px; text-align: left; border-bottom: 1px solid #ddd } pre { white-space: pre-wrap }
+"""
+
+
+def conditions(rows: list[Row]) -> str:
+    """The conventions under which the numbers hold."""
+    first = rows[0]
+    facts = [f"SNRs are {first.snr_convention}."]
+    gains = [row.received_snr_db - row.snr_db for row in rows if abs(row.received_snr_db) < float("inf")]
+    if gains:
+        facts.append(f"Each antenna receives {gains[0]:+.1f} dB relative to that at the first point.")
+    if channels := distinct(row.channel for row in rows if row.channel):
+        facts.append(f"H is {' or '.join(channels)}.")
+    facts.append("Brackets are 95% intervals over frames.")
+    if min(row.trials for row in rows) < 20:
+        facts.append("With so few frames they are only a rough guide.")
+    return " ".join(facts)
+
+
+def redraw(output_dir: str | Path) -> Path:
+    """Writes the figures and report.html of a finished evaluation again, without simulating."""
+    folder = Path(output_dir)
+    rows = read_results(folder / "results.csv")
+    try:
+        run = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+        version = run["format_version"]
+    except (KeyError, OSError, TypeError, ValueError):
+        raise InputError(f"{folder / 'run.json'} is missing or damaged. Run again with resume=true to restore it.") from None
+    require(version <= FORMAT_VERSION, f"{folder / 'run.json'} has format version {version}. Upgrade unfolded.")
+    with matplotlib.rc_context(figures.STYLE):
+        body = "\n".join(_sections(rows, run, folder / "figures"))
+    title = escape(run["plan"]["name"])
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
+    page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{_CSS}</style></head>\n<body><h1>{title}</h1>\n{body}</body></html>\n'
+    write_text(folder / "report.html", page)
+    return folder / "report.html"
+
+
+def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
+    task, methods = TASKS[rows[0].task], list(run["plan"]["methods"])
+    metrics = all_metrics(task)
+    plotted = [metric for metric in metrics if metric.name in run["plots"]]
+    styles = figures.line_styles(methods, distinct(row.method for row in rows if row.method not in methods))
+
+    def plots(axis: str) -> list[str]:
+        drawn = ((metric, figures.sweep_figure(rows, axis, metric, styles)) for metric in plotted)
+        return [_image(figure, folder, f"{metric.name}_against_{axis}") for metric, figure in drawn if figure]
+
+    limits = "A triangle marks the upper limit where no event was seen. The bound is on the root mean square error, so a mean or a median may lie below it."
+    parts = [f"<p>{escape(conditions(rows))} {limits}</p>"]
+    for axis in distinct(row.axis for row in rows):
+        if axis == LAYER:
+            parts += ["<h2>Layer by layer, and against wall time</h2>", *plots(LAYER), *plots(SECONDS.name)]
+            continue
+        parts += [f"<h2>Against {escape(axis)}</h2>", *plots(axis)] if axis else [f"<h2>At {rows[0].snr_db:g} dB</h2>"]
+        parts.append(_table(sweep_table(rows, axis, [*plotted, SECONDS])))
+        if len(others := [metric for metric in metrics if metric not in (*plotted, SECONDS)]):
+            parts.append(f"<details><summary>Other metrics</summary>{_table(sweep_table(rows, axis, others))}</details>")
+    if len(methods) > 1:
+        parts.append(f"<h2>Each method minus {escape(methods[0])}, on the same frames</h2>")
+        for metric in plotted:
+            if len(table := paired_table(rows, metric)) > 1:
+                parts.append(f"<h3>{escape(metric.label)}</h3>{_table(table)}")
+    if scene := run.get("scene"):
+        parts += [f"<h2>The scene at {escape(scene['point'])}</h2>", _image(figures.scene_figure(scene, styles), folder, "scene")]
+    if bound_map := run.get("bound_map"):
+        parts += ["<h2>The position bound over the service area</h2>", _image(figures.bound_map_figure(bound_map), folder, "bound_map")]
+    record = escape(json.dumps({name: run[name] for name in ("versions", "device", "plan")}))
+    return [*parts, f"<details><summary>Configuration, seed and versions</summary><pre>{record}</pre></details>"]
+
+
+def _image(figure: Figure, folder: Path, name: str) -> str:
+    name, png = re.sub(r"\W", "_", name), io.BytesIO()
+    figure.savefig(png, format="png", dpi=200)
+    with atomic_write(folder / f"{name}.png") as file:
+        file.write(png.getvalue())
+    with atomic_write(folder / f"{name}.pdf") as file:
+        figure.savefig(file, format="pdf", metadata={"CreationDate": None})
+    size = ' class="wide"' if figure.get_figwidth() > figures.COLUMN_WIDTH else ""
+    return f'<img{size} alt="{name.replace("_", " ")}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+
+
+def _table(table: Table) -> str:
+    lines = ("".join(f"<{tag}>{escape(text)}</{tag}>" for text in line) for tag, line in zip(["th"] + ["td"] * len(table), table, strict=False))
+    return f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'

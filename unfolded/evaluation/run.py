@@ -1,0 +1,108 @@
+"""One evaluation, from models to results.csv and report.html."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from unfolded.errors import check_choice, require
+from unfolded.evaluation.bound_map import position_bound_map
+from unfolded.evaluation.measure import Measurements
+from unfolded.evaluation.monte_carlo import SampleStore, run_plan
+from unfolded.evaluation.plan import Method, Plan
+from unfolded.evaluation.report import redraw
+from unfolded.evaluation.results import FORMAT_VERSION, Row, all_metrics, summarise, write_results
+from unfolded.evaluation.tasks.base import Task
+from unfolded.evaluation.tasks.receivers import BOUND, MultiUserTask
+from unfolded.files import refuse_overwrite, write_text
+from unfolded.runtime import check_device, check_precision, versions
+from unfolded.solvers.loop import Solver
+from unfolded.system.draws import SPLITS
+
+SCENE_FRAMES = 5
+
+
+def evaluate(
+    methods: Mapping[str, Solver[Any] | Method],
+    task: Task,
+    output_dir: str | Path,
+    *,
+    name: str = "evaluation",
+    sweep: Mapping[str, list[Any]] | None = None,
+    trials: int = 100,
+    stop_errors: int | None = None,
+    stop_width: float | None = None,
+    by_layer: bool = False,
+    plots: Sequence[str] | None = None,
+    seed: int = 0,
+    split: str = "test",
+    precision: str = "single",
+    device: str = "cpu",
+    batch_size: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> list[Row]:
+    """Runs every method on the same frames, writes results.csv and report.html, and returns the rows.
+
+    Each option of `sweep` is varied alone. The other methods are compared with the first. docs/commands.md explains
+    the keywords, which are the options of evaluate.py.
+    """
+    check_precision(precision)
+    require(plots is None or isinstance(plots, list | tuple), f"plots must be a list of metrics, not {plots!r}.")
+    plots = [check_choice("plots entry", plot, [m.name for m in all_metrics(task)]) for plot in plots or task.plotted]
+    plan = Plan(
+        name=str(name),
+        task=task,
+        methods={str(label): m if isinstance(m, Method) else Method(m) for label, m in methods.items()},
+        sweep=dict(sweep or {}),
+        trials=trials,
+        stop_errors=stop_errors,
+        stop_width=stop_width,
+        by_layer=by_layer,
+        seed=seed,
+        split=check_choice("split", split, SPLITS),
+        precision=precision,
+        batch_size=batch_size,
+    )
+    folder, target = Path(output_dir), check_device(device)
+    store = SampleStore(folder)
+    if not (overwrite or (resume and store.plan_path.exists())):
+        refuse_overwrite(folder / "results.csv", folder / "report.html", folder / "run.json")
+        require(not store.folder.exists(), f"{folder} holds an unfinished run. Pass resume=true, or choose another output_dir.")
+    store.start(plan, resume)
+    results = run_plan(plan, store, target)
+
+    rows = summarise(plan, results)
+    record = {"format_version": FORMAT_VERSION, "plan": plan.describe(), "plots": plots, "versions": versions()}
+    write_text(folder / "run.json", json.dumps(record | {"device": str(target)} | _geometry(plan, results)))
+    write_results(folder / "results.csv", rows)
+    redraw(folder)
+    return rows
+
+
+def _geometry(plan: Plan, results: dict[str, Measurements]) -> dict[str, Any]:
+    """The scene and the map of the bound, at the task's own point if that was measured."""
+    located = [p for p in plan.points if isinstance(p.task, MultiUserTask) and p.task.scenario.surfaces > 1]
+    if not located:
+        return {}
+    point = next((p for p in located if p.key == plan.base.key), located[-1])
+    assert isinstance(point.task, MultiUserTask)
+    scenario, samples = point.task.scenario, results[point.key]
+
+    def positions(label: str) -> list[list[float]]:
+        return list(samples[label]["positions"][:SCENE_FRAMES].reshape(-1, 3).tolist())
+
+    comparable = [m for m in plan.methods if m in samples and "positions" in samples[m] and not plan.methods[m].changes]
+    geometry: dict[str, Any] = {
+        "scene": {
+            "point": f"{point.task.snr_db:g} dB and {scenario.slots} slots",
+            "bs": scenario.bs_position,
+            "ris": scenario.ris_positions,
+            "truth": positions(BOUND),
+            "estimates": {label: positions(label) for label in comparable},
+        }
+    }
+    if all(low < high for low, high in scenario.user_region[:2]) and point.task.snr_db < float("inf"):
+        found = position_bound_map(scenario, point.task.snr_db, points=21, frames=min(plan.trials, 20), seed=plan.seed)
+        geometry["bound_map"] = {"x": found.x.tolist(), "y": found.y.tolist(), "z": found.z, "bound": found.bound.tolist()}
+    return geometry
