@@ -9,12 +9,12 @@ unfold: {hidden: 0}
 trainer:
   steps: 300
   batch_size: 2
-  learning_rate: 0.03
-  half_life: 60
+  learning_rate: 0.025
+  half_life: 70
   layer_decay: 0
-  vary: {snr_db: [0, 10, 20], slots: [192, 256]}
+  vary: {snr_db: [0, 10, 20]}
   validate_every: 100
-  validation_frames: 20
+  validation_frames: 12
   tuning_steps: 60
 methods: {paper: {receiver: paper}, refined: {receiver: refined}}
 sweep:

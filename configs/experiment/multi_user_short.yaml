@@ -8,12 +8,12 @@ task: {kind: multi_user, snr_db: 15}
 scenario: {file: wide, slots: 6}
 unfold: {hidden: 0}
 trainer:
-  steps: 800
+  steps: 700
   batch_size: 4
-  learning_rate: 0.03
-  half_life: 250
+  learning_rate: 0.02
+  half_life: 170
   layer_decay: 1
-  detach_every: 1
+  detach_every: 2
   vary: {slots: [4, 4, 5, 5, 5, 6, 6, 6, 6, 8, 8, 12, 16], snr_db: [5, 15, 15, 25]}
   validate_every: 100
   validation_frames: 60

@@ -1,7 +1,7 @@
 # @package _global_
 model:
   receiver: paper
-  iterations: 4
+  iterations: 3
   acquire: {iterations: 3, factorisation: links}
   detect: {iterations: 2}
 baseline: {receiver: paper}

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from unfolded.solvers.linalg import add_diagonal, diagonal, matvec, solve
-from unfolded.tensors import abs2, one_if_zero
 
 
 @dataclass(frozen=True)
@@ -42,11 +41,6 @@ class PathFit:
     def lone_curvature(self, power: Tensor) -> Tensor:
         """Half the squared error's second derivative in each angle [B, P, J], were the path alone."""
         return power[..., None] * diagonal(self.gram.flatten(3).flatten(1, 2)).view(self.matched.shape)[..., 1:]
-
-    def newton_direction(self, gains: Tensor) -> Tensor:
-        """The descent direction in the angles [B, P, J], divided by `lone_curvature`."""
-        descent = (gains.conj()[..., None] * self.residual_match(gains)[..., 1:]).real
-        return descent / one_if_zero(self.lone_curvature(abs2(gains)))
 
     def normal_matrix(self, gains: Tensor) -> Tensor:
         """Re J^H J [B, P (2 + J), P (2 + J)]: half the Fisher information where the noise is white and of variance 1."""

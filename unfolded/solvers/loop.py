@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, Generic, Self, TypeVar
@@ -80,11 +80,11 @@ class Solver(Component, ABC, Generic[State]):
     def finish(self, state: State) -> Outcome[State]:
         return deque(self.iterate(state), maxlen=1)[0]
 
-    def iterate(self, state: State, detach_every: int = 0) -> Iterator[Outcome[State]]:
-        """The outcome after each layer. With `detach_every`, gradients go back at most that many layers."""
+    def iterate(self, state: State, detach_before: Container[int] = ()) -> Iterator[Outcome[State]]:
+        """The outcome after each layer. Gradients do not flow back past the layers in `detach_before`."""
         running: Tensor | None = None
         for layer in range(self.iterations):
-            if detach_every and layer and layer % detach_every == 0:
+            if layer in detach_before:
                 state = map_tensors(Tensor.detach, state)
             proposal = self._advance(state, layer, running)
             updates = _updates(state, proposal)

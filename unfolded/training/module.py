@@ -18,8 +18,11 @@ from unfolded.training.settings import TrainerSettings
 from unfolded.training.stream import BatchStream
 
 
-def batch_loss(model: Solver[Any], batch: Batch, settings: TrainerSettings) -> Tensor:
-    outcomes = list(model.iterate(model.init(model.pose(*batch.inputs)), settings.detach_every))
+def batch_loss(model: Solver[Any], batch: Batch, settings: TrainerSettings, step: int) -> Tensor:
+    # The cuts move from step to step, so that every layer learns what the next one needs of it.
+    every = settings.detach_every
+    cuts = range(1 + step % every, model.iterations, every) if every else ()
+    outcomes = list(model.iterate(model.init(model.pose(*batch.inputs)), cuts))
     results = [model.result(outcome) for outcome in (outcomes if settings.layer_decay else outcomes[-1:])]
     return layered_loss(results, batch.truth, settings.layer_decay)
 
@@ -72,7 +75,7 @@ class UnfoldedTraining(lightning.LightningModule):
         return optimizer
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        return batch_loss(self.model, batch, self.settings)
+        return batch_loss(self.model, batch, self.settings, self.first_step + self.global_step)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         self.skipped = drop_bad_gradients(self.model)

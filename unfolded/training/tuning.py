@@ -26,7 +26,7 @@ def tune_constants(model: Description, stream: BatchStream, batches: list[Batch]
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / steps)
         optimizer.zero_grad()
-        batch_loss(tied, cast(stream[step], stream.dtype, device), stream.settings).backward()
+        batch_loss(tied, cast(stream[step], stream.dtype, device), stream.settings, step).backward()
         drop_bad_gradients(tied)
         torch.nn.utils.clip_grad_norm_(tied.parameters(), stream.settings.gradient_clip)
         optimizer.step()

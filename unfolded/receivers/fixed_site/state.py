@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.fixed_site.atoms import Atoms
+from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero
 from unfolded.system.channels import line_of_sight
 from unfolded.system.frames import FixedSiteObservation
-from unfolded.tensors import abs2, constant, epsilon, finite_frames, per_frame, rms
+from unfolded.tensors import abs2, constant, per_frame, rms
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Problem:
     atoms: Atoms
     line_of_sight: Tensor  # [B, R, 3]
     known_noise_var: Tensor | None  # [B]
-    noise_floor: Tensor  # [B], the rounding error of y
+    noise_floor: Tensor  # [B]
     y_unit: Tensor  # [B]
     gain_unit: Tensor  # [B]
     finite: Tensor  # [B]; other frames have been zeroed
@@ -64,10 +65,7 @@ class State:
 
 def pose(observation: FixedSiteObservation) -> Problem:
     observation.check()
-    arrays = [observation.y, observation.pilots, observation.site_ris_channel, observation.ris_phases]
-    arrays = [constant(x, observation.y).to(observation.y.dtype) for x in arrays]
-    finite = finite_frames(arrays)
-    y, pilots, incident, phases = (torch.where(per_frame(finite, x), x, 0) for x in arrays)
+    finite, (y, pilots, incident, phases) = finite_or_zero(observation, observation.site_ris_channel)
     frames, surfaces, elements = incident.shape
     incident_unit, y_unit = rms(incident.detach(), 2), rms(y.detach(), 2) / math.sqrt(surfaces * elements)
     lit = (incident / per_frame(incident_unit, incident))[:, :, None] * phases
@@ -79,7 +77,7 @@ def pose(observation: FixedSiteObservation) -> Problem:
         atoms=Atoms(lit, y.shape[-1], observation.ris_shape),
         line_of_sight=constant(line_of_sight(*points), y).expand(frames, -1, -1),
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
-        noise_floor=torch.full_like(y_unit, (30 * epsilon(y)) ** 2 * surfaces * elements),
+        noise_floor=torch.full_like(y_unit, NOISE_FLOOR * surfaces * elements),
         y_unit=y_unit,
         gain_unit=y_unit / incident_unit,
         finite=finite,

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded.receivers.multi_user.refine import WeightedFit, with_priors
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.path_fit import PathFit, project_on_parameters
-from unfolded.solvers.linalg import cholesky, diagonal, inverse, matvec, solve, whiten
+from unfolded.solvers.linalg import cholesky, diagonal, inverse, matvec, whiten
 from unfolded.system.channels import link_cascades, transmit
 from unfolded.system.geometry import arrival_angles, arrival_jacobian
 from unfolded.tensors import abs2
@@ -17,6 +17,7 @@ from unfolded.tensors import abs2
 MIN_CONFIDENCE = 0.9  # that each of the user's paths is the right one
 MIN_GAIN_SNR = 16.0  # of each path; noise alone reaches about 9 somewhere on the grid
 MAX_INFLATION = 6.0  # of the angles' standard deviation, over what the noise alone would leave
+GOOD_ENOUGH = 3e-6  # an angle error, about a millimetre, that counts as noise even where there is none
 MAX_SPREAD = 0.1  # the position's standard deviation over its distance
 FALSE_ALARM = 1e-4  # of the test that the RISs' rays meet
 
@@ -44,7 +45,7 @@ def assess(state: State) -> Assessment:
     if problem.channel_error is not None:
         drift = _channel_error_pull(state, weighted, problem.channel_error) @ spread
         covariance, ideal = covariance + drift.mT @ drift, ideal + drift.square().sum(1)
-    inflation = variance[..., 2:].sum(-1) / ideal.view_as(variance)[..., 2:].sum(-1)
+    inflation = variance[..., 2:].sum(-1) / (ideal.view_as(variance)[..., 2:].sum(-1) + GOOD_ENOUGH**2)
     strong = abs2(state.gains) > MIN_GAIN_SNR * variance[..., :2].sum(-1)
     acquired = strong & (state.confidence > MIN_CONFIDENCE) & (inflation < MAX_INFLATION**2)
     return Assessment(user_angle_blocks(covariance, state.gains.shape[1]), acquired.all(-1))
@@ -71,7 +72,10 @@ def is_well_located(positions: Tensor, root: Tensor, angles: Tensor, covariance:
     factor = cholesky(covariance)
     jacobian = whiten(factor, arrival_jacobian(positions, ris))
     miss = whiten(factor, (angles - arrival_angles(positions, ris)).flatten(-2)[..., None])[..., 0]
-    gap = miss - matvec(jacobian, solve(jacobian.mT @ jacobian, matvec(jacobian.mT, miss)))
+    best_spread = inverse(jacobian.mT @ jacobian)
+    gap = miss - matvec(jacobian @ best_spread, matvec(jacobian.mT, miss))
     meet = gap.square().sum(-1) < chi2.isf(FALSE_ALARM, 2 * len(ris) - 3)
     distance = (positions[..., None, :] - ris).norm(dim=-1).amin(-1)
-    return meet & (torch.linalg.matrix_norm(root) < MAX_SPREAD * distance)
+    # Near a singular geometry a formula's own linearisation can look harmless, so the geometry is asked as well.
+    spread = root.square().sum((-2, -1)).maximum(diagonal(best_spread).sum(-1)).sqrt()
+    return meet & (spread < MAX_SPREAD * distance)

@@ -49,7 +49,10 @@ class HardMpa(Component):
         if self.error_variance == "residual":
             variance = (abs2(state.residual).mean((1, 2)).sum(-1) / problem.rank).maximum(variance)
         variance = variance * self.temperature(layer, variance)
-        table = problem.graph.log_likelihood(*_data_model(state)) / variance[:, None, None, None]
+        y, h = _data_model(state)
+        # In a short block the pilots' fit explains y exactly. What is left is rounding, which must not pick the words.
+        has_data = abs2(y).sum((1, 2, 3)) > 1e-5 * abs2(problem.y).sum((1, 2, 3))
+        table = problem.graph.log_likelihood(y, h) * (has_data / variance)[:, None, None, None]
         log_posterior = _pass_messages(self.mpa, state, table)
         symbols = problem.pilots + encode(log_posterior.argmax(-1), constant(problem.codebook, problem.y))
         return replace(state, symbols=symbols, symbol_var=torch.zeros_like(symbols.real), log_posterior=log_posterior)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded.errors import check_integer, check_number
 from unfolded.receivers.multi_user.state import State
@@ -14,15 +14,20 @@ from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec, whiten
 from unfolded.solvers.schedule import Schedule
 from unfolded.system.channels import transmit
-from unfolded.tensors import abs2, constant
+from unfolded.tensors import abs2, constant, one_if_zero
 
 
 class GradientRefine(Component):
-    """Steps 2 and 3 of Algorithm 3: least-squares gains, then one gradient step on `eta`."""
+    """Steps 2 and 3 of Algorithm 3: least-squares gains, then one gradient step on `eta`.
+
+    The step treats each path as if it were alone. Unfolded, it adds weighted Jacobi corrections for the paths'
+    coupling, which reuse the same inner products and start at weight zero.
+    """
 
     def __init__(self, step: DecayingStep | None = None) -> None:
         super().__init__()
         self.step = step or DecayingStep()
+        self.coupling = nn.ModuleList(Schedule(0.0, signed=True) for _ in range(2))
 
     def forward(self, state: State, layer: int) -> State:
         problem = state.problem
@@ -34,7 +39,12 @@ class GradientRefine(Component):
             cascade = state.with_paths(state.angles + move, gains).path.sum(2)
             return abs2(problem.y - transmit(state.symbols, cascade)).sum((1, 2, 3))
 
-        move = self.step(fit.newton_direction(flat_gains).view_as(state.angles), problem.beamwidth, layer, cost)
+        normal, descent = fit.normal_matrix(flat_gains), fit.descent(flat_gains)
+        curvature = one_if_zero(diagonal(normal))
+        direction = descent / curvature
+        for weight in self.coupling:
+            direction = direction + weight(layer, normal) * (descent - matvec(normal, direction)) / curvature
+        move = self.step(direction.view(*gains.shape, 4)[..., 2:], problem.beamwidth, layer, cost)
         return remeasure(state.with_paths(state.angles + move, gains))
 
 

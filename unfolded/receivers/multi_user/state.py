@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero
 from unfolded.solvers.factor_graph import FactorGraph
 from unfolded.solvers.linalg import left_singular
 from unfolded.system.arrays import Shape, plane_response, plane_slopes
 from unfolded.system.channels import link_cascades, transmit
 from unfolded.system.frames import MultiUserObservation
-from unfolded.tensors import abs2, constant, epsilon, finite_frames, per_frame, rms
+from unfolded.tensors import abs2, constant, per_frame, rms
 
 RANK_THRESHOLD = 1e-5
 
@@ -30,7 +31,7 @@ class Problem:
     rank: Tensor  # [B]; a frame's dimensions beyond its own rank are zero
     outside_energy: Tensor  # [B], of y in the dimensions that H does not span
     known_noise_var: Tensor | None  # [B]
-    noise_floor: Tensor  # [B], the rounding error of y
+    noise_floor: Tensor  # [B]
     y_unit: Tensor  # [B]
     channel_unit: Tensor  # [B]
     finite: Tensor  # [B]; other frames have been zeroed
@@ -116,10 +117,7 @@ class State:
 
 def pose(observation: MultiUserObservation) -> Problem:
     observation.check()
-    arrays = [observation.y, observation.pilots, observation.ris_bs_channel, observation.ris_phases]
-    arrays = [constant(x, observation.y).to(observation.y.dtype) for x in arrays]
-    finite = finite_frames(arrays)
-    y, pilots, channel, phases = (torch.where(per_frame(finite, x), x, 0) for x in arrays)
+    finite, (y, pilots, channel, phases) = finite_or_zero(observation, observation.ris_bs_channel)
 
     word_size = math.sqrt(np.square(np.abs(observation.codebook)).sum(-1).mean())
     users, _, bands = observation.codebook.shape
@@ -146,7 +144,7 @@ def pose(observation: MultiUserObservation) -> Problem:
         rank=rank,
         outside_energy=abs2(y.flatten(1, 2) - inside @ basis.mT).sum((1, 2)),
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
-        noise_floor=torch.full_like(y_unit, (30 * epsilon(y)) ** 2 * surfaces * elements * antennas),
+        noise_floor=torch.full_like(y_unit, NOISE_FLOOR * surfaces * elements * antennas),
         y_unit=y_unit,
         channel_unit=channel_unit * word_size,
         finite=finite,
