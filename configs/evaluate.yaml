@@ -12,6 +12,7 @@ defaults:
 checkpoint: null  # a shipped name or a path
 input: null  # a capture to receive
 receiver: null  # evaluate this receiver in place of the experiment's methods
+experiments: null  # run each of this list
 methods: null
 baseline: null
 trials: 100  # the most frames at a point

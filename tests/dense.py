@@ -75,7 +75,9 @@ def mpa(y, h, codebook, noise_var, iterations, log_prior=None):
         for s, k in edges:
             chosen = dict(zip(on_band[s], choices[s].T, strict=True))
             sent = sum(np.outer(codebook[q, chosen[q], s], h[q, s]) for q in chosen)
-            terms = -(np.abs(y[s] - sent) ** 2).sum(1) / noise_var + sum(to_band[s, q][chosen[q]] for q in chosen if q != k)
+            terms = -(np.abs(y[s] - sent) ** 2).sum(1) / noise_var + sum(
+                to_band[s, q][chosen[q]] for q in chosen if q != k
+            )
             to_user[s, k] = np.array([np.logaddexp.reduce(terms[chosen[k] == c]) for c in range(words)])
         for s, k in edges:
             message = prior[k] + sum(to_user[m, q] for m, q in edges if q == k and m != s)
@@ -103,7 +105,7 @@ def position(angles, ris):
 
 def algorithm_3(y, pilots, H, theta, ris, shape, xi, codebook, noise_var, grid, rounds):
     """Yields (codewords [K, T], angles [K, R, 2], positions [K, 3]) after each round."""
-    (T, S, M), K, (R, _, N) = y.shape, len(pilots), H.shape
+    (T, S, _M), K, (R, _, N) = y.shape, len(pilots), H.shape
     unit = np.sqrt(power(y) / (R * N * K / S))
     y, noise_var, H = y / unit, noise_var / unit**2, H / np.sqrt(power(H))
     y_U = np.concatenate([vec(y[:, s].T) for s in range(S)])
@@ -148,7 +150,9 @@ def algorithm_3(y, pilots, H, theta, ris, shape, xi, codebook, noise_var, grid, 
         yield words, angles, np.array([position(user, ris) for user in angles])
 
 
-def algorithm_1(y, pilots, h_b0, theta, ris, bs, shape, xi, noise_var, sector, grid, grid_rounds, em_steps, max_paths, rounds):
+def algorithm_1(
+    y, pilots, h_b0, theta, ris, bs, shape, xi, noise_var, sector, grid, grid_rounds, em_steps, max_paths, rounds
+):
     """Yields (H [R, M, N], bits [T, 2], log-likelihood) after each round. An atom is (RIS, u at the BS, u, v)."""
     (T, M), (R, N) = y.shape, h_b0.shape
     y_unit, h_unit = np.sqrt(power(y) / (R * N)), np.sqrt(power(h_b0))
@@ -180,7 +184,9 @@ def algorithm_1(y, pilots, h_b0, theta, ris, bs, shape, xi, noise_var, sector, g
     normal = Z_p.conj().T @ Z_p + xi * Phi.conj().T @ Phi  # `w0`, with rho = 1
     omega = np.linalg.solve(normal + 1e-3 * np.diag(normal).real.mean() * np.eye(len(normal)), Z_p.conj().T @ y_0)
     H_eff = (Phi @ omega).reshape(T, M)
-    X_d = [np.vdot(h, Y[:, t] - h * X_p[t]) / (np.vdot(h, h) + noise_var) / np.sqrt(xi) for t, h in enumerate(H_eff)]  # `X0`
+    X_d = [
+        np.vdot(h, Y[:, t] - h * X_p[t]) / (np.vdot(h, h) + noise_var) / np.sqrt(xi) for t, h in enumerate(H_eff)
+    ]  # `X0`
     X, grid_gamma, beta = np.sqrt(xi) * np.array(X_d) + X_p, np.ones(len(grid_atoms)), 1.0
 
     for j in range(rounds):
@@ -188,7 +194,9 @@ def algorithm_1(y, pilots, h_b0, theta, ris, bs, shape, xi, noise_var, sector, g
             for _ in range(em_steps):
                 mu, _, grid_gamma, beta = em_step(Z(X, grid_atoms), grid_gamma, beta)
             size, each = np.abs(mu).reshape(R, -1), len(mu) // R
-            chosen = np.concatenate([i * each + np.r_[0, 1 + np.argsort(-size[i, 1:])[: max_paths - 1]] for i in range(R)])
+            chosen = np.concatenate(
+                [i * each + np.r_[0, 1 + np.argsort(-size[i, 1:])[: max_paths - 1]] for i in range(R)]
+            )
             atoms, gamma, direct = grid_atoms[chosen], grid_gamma[chosen], chosen % each == 0
         Z_j = Z(X, atoms)
         mu, Sigma, gamma, beta = em_step(Z_j, gamma, beta)
@@ -200,7 +208,9 @@ def algorithm_1(y, pilots, h_b0, theta, ris, bs, shape, xi, noise_var, sector, g
             dZ = Z(X, atoms, axis)
             gradient = 2 * np.real(mu.conj() * (dZ.conj().T @ (y_0 - Z_j @ mu)) - np.diag(dZ.conj().T @ Z_j @ Sigma))
             direction[:, axis] = ~direct * gradient / (2 * moment * np.linalg.norm(dZ, axis=0) ** 2)
-        atoms = atoms + np.c_[np.zeros(len(atoms)), decayed(direction, j, [2 / M, 2 / shape[0], 2 / shape[1]])]  # `nu^j`
+        atoms = (
+            atoms + np.c_[np.zeros(len(atoms)), decayed(direction, j, [2 / M, 2 / shape[0], 2 / shape[1]])]
+        )  # `nu^j`
 
         largest = np.array([np.abs(mu[atoms[:, 0] == i]).max() for i in atoms[:, 0]])
         kept = direct | (np.abs(mu) > 0.1 * largest)  # Remark 2

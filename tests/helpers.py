@@ -16,7 +16,9 @@ def receiver(preset, kind, **options):
 
 
 def _sparse(**options):
-    return make_task("sparse", **{"rows": 12, "columns": 20, "density": 0.2, "snr_db": 25, "frames_per_matrix": 1} | options)
+    return make_task(
+        "sparse", **{"rows": 12, "columns": 20, "density": 0.2, "snr_db": 25, "frames_per_matrix": 1} | options
+    )
 
 
 def _link(kind, slots):

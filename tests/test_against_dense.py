@@ -47,7 +47,9 @@ def test_algorithm_1(scenario):
     search = {"grid": (3, 4, 3), "rounds": 2, "iterations": 3, "max_paths": 8}
     receiver = make_receiver("paper", "fixed_site", iterations=6, tolerance=0, acquire=search)
     ours = receiver.iterate(receiver.init(receiver.pose(seen)))
-    for outcome, (H, bits, likelihood) in zip(ours, dense.algorithm_1(*arrays, *system, *search.values(), 6), strict=True):
+    for outcome, (H, bits, likelihood) in zip(
+        ours, dense.algorithm_1(*arrays, *system, *search.values(), 6), strict=True
+    ):
         estimate = receiver.result(outcome)
         np.testing.assert_array_equal(estimate.bits[0], bits)
         np.testing.assert_allclose(estimate.ris_bs_channel[0], H, rtol=0, atol=1e-8)

@@ -3,7 +3,14 @@
 import torch
 from torch.autograd.functional import jacobian
 
-from unfolded import Scenario, fixed_site_bound, multi_user_bound, position_bound_map, simulate_fixed_site, simulate_multi_user
+from unfolded import (
+    Scenario,
+    fixed_site_bound,
+    multi_user_bound,
+    position_bound_map,
+    simulate_fixed_site,
+    simulate_multi_user,
+)
 
 SCENARIO = Scenario(slots=10, ris_shape=(3, 4), antennas=5, ris_positions=((-30, 28, 21), (-20, 30, 20), (-25, 5, 30)))
 
@@ -42,8 +49,12 @@ def test_multi_user_bounds():
     of_angles = covariance(from_angles, truth.noise_var, truth.user_paths.angles[0, ..., 0, :], gains)
     of_positions = covariance(from_positions, truth.noise_var, truth.positions[0], gains)
     for k in range(6):
-        torch.testing.assert_close(bound.angle_covariance[0, k], of_angles[6 * k : 6 * k + 6, 6 * k : 6 * k + 6], rtol=1e-6, atol=1e-14)
-        torch.testing.assert_close(bound.position_covariance[0, k], of_positions[3 * k : 3 * k + 3, 3 * k : 3 * k + 3], rtol=1e-6, atol=1e-12)
+        torch.testing.assert_close(
+            bound.angle_covariance[0, k], of_angles[6 * k : 6 * k + 6, 6 * k : 6 * k + 6], rtol=1e-6, atol=1e-14
+        )
+        torch.testing.assert_close(
+            bound.position_covariance[0, k], of_positions[3 * k : 3 * k + 3, 3 * k : 3 * k + 3], rtol=1e-6, atol=1e-12
+        )
 
 
 def test_fixed_site_bounds():
@@ -53,10 +64,14 @@ def test_fixed_site_bounds():
 
     def channel(scattered, gains):
         every = torch.cat([angles[:, :1], scattered], 1)
-        return torch.einsum("rl,rlm,rln->rmn", torch.complex(*gains.unbind(-1)), line(every[..., 0], 5), plane(every[..., 1:]).conj())
+        return torch.einsum(
+            "rl,rlm,rln->rmn", torch.complex(*gains.unbind(-1)), line(every[..., 0], 5), plane(every[..., 1:]).conj()
+        )
 
     def signal(*values):
-        return torch.einsum("rmn,rtn,rn,t->tm", channel(*values), seen.ris_phases[0], seen.site_ris_channel[0], truth.symbols[0])
+        return torch.einsum(
+            "rmn,rtn,rn,t->tm", channel(*values), seen.ris_phases[0], seen.site_ris_channel[0], truth.symbols[0]
+        )
 
     spread, to_channel = covariance(signal, truth.noise_var, *parameters), slopes(channel, *parameters)
     bound = fixed_site_bound(seen, truth)

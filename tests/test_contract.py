@@ -47,7 +47,9 @@ def test_gradients_match_finite_differences(case):
 
     # A receiver's scaling of y is a constant to autograd, so y is checked on the bare solvers.
     y_shift = torch.zeros((), dtype=torch.float64, requires_grad=not dataclasses.is_dataclass(batch.inputs[0]))
-    assert torch.autograd.gradcheck(run, (y_shift, *parameters.values()), eps=1e-6, atol=1e-6, rtol=1e-3, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        run, (y_shift, *parameters.values()), eps=1e-6, atol=1e-6, rtol=1e-3, fast_mode=True
+    )
 
 
 def test_a_frame_does_not_depend_on_its_batch(case):

@@ -54,7 +54,9 @@ def test_units_and_casts_of_the_module_change_nothing():
     _, y, h = block(np.random.default_rng(2), np.ones((6, 4)), 4, 2)
     y, h, detector = torch.tensor(y).cfloat(), torch.tensor(h).cfloat(), ScmaMpa(torch.tensor(Scenario().codebook))
     expected = detector(y, h, 0.5).llr
-    torch.testing.assert_close(detector.to(torch.float32)(y * 1e-12, h * 1e-12, 0.5e-24).llr, expected, rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(
+        detector.to(torch.float32)(y * 1e-12, h * 1e-12, 0.5e-24).llr, expected, rtol=1e-4, atol=1e-4
+    )
 
 
 def test_full_freshness_is_a_serial_schedule():

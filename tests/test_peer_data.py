@@ -54,7 +54,9 @@ def test_mpa_ber_is_within_sampling_error_of_the_table(peer, channel):
     table, blocks = peer("scma_ber_table"), 20_000
     codebook = torch.tensor(peer("scma_codebooks")["CS1"].transpose(2, 1, 0), dtype=torch.complex64)
     generator = torch.Generator().manual_seed(0)
-    points = [p for p in zip(*(table[f"{channel}_{k}"] for k in ("ebn0_db", "ber", "bits")), strict=True) if p[1] > 5e-4]
+    points = [
+        p for p in zip(*(table[f"{channel}_{k}"] for k in ("ebn0_db", "ber", "bits")), strict=True) if p[1] > 5e-4
+    ]
     assert len(points) >= 3
     for ebn0_db, their_ber, their_bits in points:
         noise_var = 1 / (3 * 10 ** (float(ebn0_db) / 10))

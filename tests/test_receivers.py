@@ -7,10 +7,20 @@ import torch
 
 from tests import dense
 from tests.helpers import SMALL, outputs, receiver
-from unfolded import InputError, Scenario, Status, fixed_site_bound, load_scenario, make_receiver, make_task, multi_user_bound
-from unfolded import simulate_fixed_site, simulate_multi_user
+from unfolded import (
+    InputError,
+    Scenario,
+    Status,
+    fixed_site_bound,
+    load_scenario,
+    make_receiver,
+    make_task,
+    multi_user_bound,
+    simulate_fixed_site,
+    simulate_multi_user,
+)
 from unfolded.receivers import ClosedFormLocate, WeightedLocate
-from unfolded.receivers.fixed_site.grid import KroneckerSensing
+from unfolded.receivers.fixed_site.sensing import KroneckerSensing
 from unfolded.receivers.multi_user.locate import closed_form_position
 from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing
 from unfolded.receivers.multi_user.state import pose
@@ -63,9 +73,13 @@ def test_the_flag_is_honest_where_users_are_lost():
     assert found["lost"].mean() > 0.1 and found["lost_if_reliable"].nanmean() < 0.05 and found["reliable"].mean() > 0.2
 
 
-@pytest.mark.parametrize(("snr_db", "data_power", "paths"), [(-10, 0.5, 3), (30, 0.5, 3), (20, 0.9, 3), (20, 0.5, 1), (20, 0, 5)])
+@pytest.mark.parametrize(
+    ("snr_db", "data_power", "paths"), [(-10, 0.5, 3), (30, 0.5, 3), (20, 0.9, 3), (20, 0.5, 1), (20, 0, 5)]
+)
 def test_refined_fixed_site_is_at_the_bound_and_counts_the_paths(snr_db, data_power, paths):
-    seen, truth = simulate_fixed_site(load_scenario("wide", data_power=data_power, paths=paths), snr_db, 60 if paths == 1 else 20)
+    seen, truth = simulate_fixed_site(
+        load_scenario("wide", data_power=data_power, paths=paths), snr_db, 60 if paths == 1 else 20
+    )
     estimate = make_receiver("refined", "fixed_site")(seen)
     error = (estimate.ris_bs_channel - truth.ris_bs_channel).abs().square().sum((1, 2, 3))
     bound = fixed_site_bound(seen, truth).channel_nmse * truth.ris_bs_channel.abs().square().sum((1, 2, 3))
@@ -90,7 +104,12 @@ def test_the_covariance_includes_an_estimated_channels_error():
     task = make_task("multi_user", snr_db=25, slots=48, channel="estimated", site_snr_db=-5, site_slots=128)
     batch = task.frames(range(30))
     aware, unaware = (make_receiver()(seen) for seen in (batch.inputs[0], replace(batch.inputs[0], channel_error=None)))
-    assert task.score(batch, aware)["covered"].double().mean() > 0.88 > 0.6 > task.score(batch, unaware)["covered"].double().mean()
+    assert (
+        task.score(batch, aware)["covered"].double().mean()
+        > 0.88
+        > 0.6
+        > task.score(batch, unaware)["covered"].double().mean()
+    )
 
 
 @pytest.mark.parametrize("surfaces", [2, 3, 4])
@@ -100,7 +119,9 @@ def test_exact_angles_give_exact_positions_and_noisy_ones_the_stated_spread(surf
     generator = torch.Generator().manual_seed(0)
     root = 1e-4 * torch.randn(2 * surfaces, 2 * surfaces, dtype=torch.float64, generator=generator)
     exact = arrival_angles(user, ris)
-    noisy = exact + (torch.randn(4000, 2 * surfaces, dtype=torch.float64, generator=generator) @ root.T).view(-1, surfaces, 2)
+    noisy = exact + (torch.randn(4000, 2 * surfaces, dtype=torch.float64, generator=generator) @ root.T).view(
+        -1, surfaces, 2
+    )
     position, spread = locate()(exact, root @ root.T, ris)
     torch.testing.assert_close(position, user)
     misses = locate()(noisy, (root @ root.T).expand(4000, -1, -1), ris)[0] - user
@@ -117,14 +138,20 @@ def test_any_number_of_riss(preset, surfaces):
     if surfaces == 1:
         assert not estimate.reliable.any()
     else:
-        assert ((estimate.positions - truth.positions).norm(dim=-1) < 10 * multi_user_bound(seen, truth).position_error).all()
+        assert (
+            (estimate.positions - truth.positions).norm(dim=-1) < 10 * multi_user_bound(seen, truth).position_error
+        ).all()
 
 
 @PRESETS
 def test_gains_of_1e_9_change_nothing(preset):
     seen, _ = simulate_multi_user(MEDIUM, 20, noise_known=True)
-    tiny = replace(seen, y=seen.y * 1e-18, ris_bs_channel=seen.ris_bs_channel * 1e-9, noise_var=seen.noise_var.double() * 1e-36)
-    torch.testing.assert_close(make_receiver(preset)(tiny).positions, make_receiver(preset)(seen).positions, rtol=0, atol=2e-3)
+    tiny = replace(
+        seen, y=seen.y * 1e-18, ris_bs_channel=seen.ris_bs_channel * 1e-9, noise_var=seen.noise_var.double() * 1e-36
+    )
+    torch.testing.assert_close(
+        make_receiver(preset)(tiny).positions, make_receiver(preset)(seen).positions, rtol=0, atol=2e-3
+    )
     seen, _ = simulate_fixed_site(Scenario(slots=64, **SMALL), 20)
     model = receiver(preset, "fixed_site", iterations=5)
     tiny = replace(seen, y=seen.y * 1e-18, site_ris_channel=seen.site_ris_channel * 1e-9)
@@ -186,7 +213,15 @@ def degenerate(case, slots):
 
 @pytest.mark.parametrize(("preset", "slots"), [("paper", 128), ("refined", 128), ("refined", 16)])
 @pytest.mark.parametrize(
-    "case", ["a silent user", "two users at one spot", "in line with the RISs", "zero-energy slots", "no noise", "nothing at all"]
+    "case",
+    [
+        "a silent user",
+        "two users at one spot",
+        "in line with the RISs",
+        "zero-energy slots",
+        "no noise",
+        "nothing at all",
+    ],
 )
 def test_degenerate_frames_are_finite_honest_and_keep_to_themselves(preset, slots, case):
     seen, truth, hopeless = degenerate(case, slots)

@@ -84,7 +84,9 @@ def test_normalised_solvers_ignore_units(solver, matrix_scale, signal_scale):
 @pytest.mark.parametrize(("rows", "rank"), [(12, 3), (40, 3), (12, 0)])
 def test_gradients_are_finite_on_rank_deficient_matrices(solver, dtype, rows, rank):
     generator = torch.Generator().manual_seed(0)
-    A = torch.randn(rows, rank, dtype=dtype, generator=generator) @ torch.randn(rank, 20, dtype=dtype, generator=generator)
+    A = torch.randn(rows, rank, dtype=dtype, generator=generator) @ torch.randn(
+        rank, 20, dtype=dtype, generator=generator
+    )
     A[:, 0] = 0
     y = (A[:, 3] + A[:, 7]).requires_grad_()
     model = solver(10).unfold(hidden=3)

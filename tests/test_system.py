@@ -1,5 +1,4 @@
 import math
-import pickle
 import subprocess
 import sys
 
@@ -27,7 +26,10 @@ def test_multi_user_frames_follow_the_paper():
     for i, ris in enumerate(np.array(TINY.ris_positions)):
         angles, gains = truth.ris_bs_paths.angles[0, i].numpy(), truth.ris_bs_paths.gains[0, i].numpy()
         np.testing.assert_allclose(angles[0], -ris[[1, 1, 2]] / np.linalg.norm(ris))
-        H = sum(g * np.outer(steering(4, w), np.kron(steering(2, u), steering(3, v)).conj()) for g, (w, u, v) in zip(gains, angles, strict=True))
+        H = sum(
+            g * np.outer(steering(4, w), np.kron(steering(2, u), steering(3, v)).conj())
+            for g, (w, u, v) in zip(gains, angles, strict=True)
+        )
         for k, t in np.ndindex(6, 6):
             _, u, v = (ris - truth.positions[0, k].numpy()) / np.linalg.norm(ris - truth.positions[0, k].numpy())
             h = complex(truth.user_paths.gains[0, k, i, 0]) * np.kron(steering(2, u), steering(3, v))
@@ -49,15 +51,18 @@ def test_fixed_site_frames_follow_the_paper():
 def test_a_frame_is_a_function_of_seed_split_and_index(simulate):
     frames = simulate(TINY, 10, 5, seed=3, **DOUBLE)[0].y
     torch.testing.assert_close(simulate(TINY, 10, [4, 1], seed=3, **DOUBLE)[0].y, frames[[4, 1]], rtol=0, atol=1e-13)
-    others = [simulate(TINY, 10, 5, seed=seed, split=split, **DOUBLE)[0].y for seed, split in [(0, "test"), (3, "train"), (3, "validation")]]
+    others = [
+        simulate(TINY, 10, 5, seed=seed, split=split, **DOUBLE)[0].y
+        for seed, split in [(0, "test"), (3, "train"), (3, "validation")]
+    ]
     firsts = torch.cat([frames, *others]).flatten(1)[:, 0].real
     assert len(firsts.unique()) == 20
 
 
 def test_another_process_draws_the_same_frame():
-    code = "import pickle, sys, unfolded as u; sys.stdout.buffer.write(pickle.dumps(u.simulate_multi_user(u.Scenario(slots=2), 10, [7])[0].y.numpy()))"
-    theirs = pickle.loads(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout)
-    np.testing.assert_array_equal(theirs, simulate_multi_user(Scenario(slots=2), 10, [7])[0].y)
+    code = "from unfolded import Scenario, simulate_multi_user as s; print(s(Scenario(slots=2), 10, [7])[0].y.tolist())"
+    theirs = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert theirs.strip() == str(simulate_multi_user(Scenario(slots=2), 10, [7])[0].y.tolist())
 
 
 def test_both_stages_share_h_and_sweeps_keep_the_geometry():
@@ -66,7 +71,9 @@ def test_both_stages_share_h_and_sweeps_keep_the_geometry():
     assert torch.equal(simulate_multi_user(TINY.replace(slots=9), -5, 2)[1].positions, users.positions)
 
 
-@pytest.mark.parametrize(("simulate", "noise_var", "power"), [(simulate_fixed_site, 0.1, 288), (simulate_multi_user, 0.05, 432)])
+@pytest.mark.parametrize(
+    ("simulate", "noise_var", "power"), [(simulate_fixed_site, 0.1, 288), (simulate_multi_user, 0.05, 432)]
+)
 def test_powers_follow_the_conventions(simulate, noise_var, power):
     scenario = Scenario(slots=8)
     (noisy, truth), (clean, _) = (simulate(scenario, snr, 200, **DOUBLE) for snr in (10, math.inf))
@@ -87,7 +94,11 @@ def test_qpsk_ber_matches_theory():
 
 @pytest.mark.parametrize(("name", "low", "high"), [("paper", -0.7, 0.1), ("wide", -1, 1)])
 def test_scattered_angles_fill_their_sector(name, low, high):
-    angles = simulate_fixed_site(load_scenario(name, slots=1, **SMALL), 0, 300)[1].ris_bs_paths.angles[:, :, 1:].flatten(0, 2)
+    angles = (
+        simulate_fixed_site(load_scenario(name, slots=1, **SMALL), 0, 300)[1]
+        .ris_bs_paths.angles[:, :, 1:]
+        .flatten(0, 2)
+    )
     assert (angles.amin(0) - low).abs().max() < 0.05 and (angles.amax(0) - high).abs().max() < 0.05
     assert (angles[:, 1:].norm(dim=-1) <= 1).all()
 

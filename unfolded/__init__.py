@@ -40,19 +40,19 @@ __all__ = [
     "Solver",
     "Status",
     "UampSbl",
+    "evaluate",
     "fixed_site_bound",
+    "load_capture",
     "load_model",
     "load_scenario",
     "make_receiver",
     "make_task",
     "multi_user_bound",
+    "position_bound_map",
+    "save_capture",
     "simulate_fixed_site",
     "simulate_multi_user",
     "train",
-    "evaluate",
-    "load_capture",
-    "save_capture",
-    "position_bound_map",
 ]
 
 # These bring in Lightning and matplotlib, which a plain `import unfolded` should not pay for.

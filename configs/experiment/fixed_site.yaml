@@ -7,7 +7,7 @@ experiment: fixed_site
 task: {kind: fixed_site, snr_db: 20}
 unfold: {hidden: 8}
 trainer:
-  steps: 450
+  steps: 200
   batch_size: 2
   learning_rate: 0.02
   half_life: 150
@@ -18,7 +18,7 @@ trainer:
   vary: {snr_db: [0, 10, 20, 30]}
   validate_every: 50
   validation_frames: 16
-  tuning_steps: 60
+  tuning_steps: 40
 methods: {paper: {receiver: paper}, refined: {receiver: refined}}
 sweep:
   snr_db: [-20, 0, 20, 40]

@@ -11,7 +11,7 @@ trainer:
   batch_size: 2
   learning_rate: 0.025
   half_life: 70
-  layer_decay: 0
+  layer_decay: 0.4
   vary: {snr_db: [0, 10, 20]}
   validate_every: 100
   validation_frames: 12

@@ -18,15 +18,15 @@ task:
   noise_known: true
 unfold: {hidden: 16}
 trainer:
-  steps: 800
+  steps: 400
   batch_size: 8
   network_learning_rate: 0.01
-  half_life: 200
+  half_life: 120
   layer_decay: 0.1
   vary: {snr_db: [20, 30, 40]}
   validate_every: 100
   validation_frames: 32
-  tuning_steps: 100
+  tuning_steps: 60
 sweep:
   snr_db: [10, 20, 30, 40, 50]
   matrix: [gaussian, correlated, ill_conditioned]

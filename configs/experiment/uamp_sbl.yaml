@@ -7,7 +7,7 @@ experiment: uamp_sbl
 task: {kind: sparse, snr_db: 40, rows: 250, columns: 500, density: 0.1, frames_per_matrix: 16}
 unfold: {hidden: 16}
 trainer:
-  steps: 4000
+  steps: 3500
   batch_size: 16
   learning_rate: 0.01
   network_learning_rate: 0.005

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from unfolded.cli.launch import Config, configured_task, given, launch, refuse_unread
+from unfolded.cli.launch import Config, configured_task, given, launch, recompose, refuse_unread
 from unfolded.data.captures import load_capture, write_arrays
 from unfolded.data.scenarios import change_scenario
 from unfolded.errors import check_flag, check_integer, require
 from unfolded.evaluation.metrics import SECONDS
 from unfolded.evaluation.plan import Method
 from unfolded.evaluation.receive import receive
-from unfolded.evaluation.report import conditions, redraw
+from unfolded.evaluation.report import conditions, redraw, write_index
 from unfolded.evaluation.results import LAYER, Row, all_metrics
 from unfolded.evaluation.run import evaluate
 from unfolded.evaluation.tables import as_text, distinct, sweep_table
@@ -35,10 +35,22 @@ def run(config: Config, keys: list[str]) -> None:
     elif config["input"] is not None:
         refuse_unread(keys, ("input", *ALWAYS_READ), "with input=")
         _receive_capture(config, keys)
+    elif config["experiments"] is not None:
+        _run_several(config, keys)
     else:
         read = ("experiment", "task", "sweep", "methods", "baseline", "resume", "redraw", "input")
         refuse_unread(keys, (*read, *ALWAYS_READ, *PASSED_ON), "on evaluation")
         _run_experiment(config, keys)
+
+
+def _run_several(config: Config, keys: list[str]) -> None:
+    """Each experiment of a list, in a folder of its own, with the user's other options."""
+    folder, names = Path(str(config["output_dir"])), config["experiments"]
+    require(isinstance(names, list), f"experiments must be a list of names, not {names!r}.")
+    for name in names:
+        single = recompose("evaluate", f"experiment={name}", without=("experiment", "experiments", "output_dir"))
+        run(single | {"output_dir": folder / name}, [key for key in keys if key != "experiments"])
+    print(f"All reports: {write_index(folder, names)}")
 
 
 def _run_experiment(config: Config, keys: list[str]) -> None:
@@ -47,7 +59,7 @@ def _run_experiment(config: Config, keys: list[str]) -> None:
         checkpoint is not None or config["task"]["kind"] is not None,
         "Say what to evaluate: experiment=NAME, checkpoint=NAME_OR_PATH or input=FILE. --help lists the names.",
     )
-    task = configured_task(config, checkpoint and checkpoint.make_task())
+    task = configured_task(config, None if checkpoint is None else checkpoint.make_task())
     methods = _configured_methods(config, task, checkpoint is not None)
     sweep = given(config["sweep"], "sweep")
     if checkpoint is not None:

@@ -38,7 +38,7 @@ def launch(config_name: str, run: Callable[[Config, list[str]], None]) -> None:
 
 
 def register_options() -> None:
-    """`task`, `scenario` and `sweep` list every option as null, which means "as the experiment or checkpoint has it"."""
+    """`task`, `scenario` and `sweep` list every option as null, which keeps the experiment's or checkpoint's."""
     store = ConfigStore.instance()
     task_options = [field.name for task in TASKS.values() for field in dataclasses.fields(task)]
     every_option = dict.fromkeys([*task_options, *SCENARIO_FIELDS])
@@ -56,6 +56,12 @@ def load_config(config_name: str, overrides: list[str]) -> Config:
     register_options()
     with initialize_config_dir(str(shipped("configs")), version_base="1.3"):
         return to_plain(compose(config_name, overrides))
+
+
+def recompose(config_name: str, override: str, without: Collection[str]) -> Config:
+    """The running command's configuration, with one more override and some of its own left out."""
+    kept = [given for given in HydraConfig.get().overrides.task if _key(given) not in without]
+    return to_plain(compose(config_name, [override, *kept]))
 
 
 def to_plain(config: DictConfig) -> Config:
@@ -118,4 +124,9 @@ def _check_overrides(config_name: str, arguments: list[str]) -> None:
         for depth, name in enumerate(path):
             if isinstance(node, Mapping):
                 node = node[check_choice(" ".join([".".join(path[:depth]), "option"]).strip(), name, node)]
+        is_section = isinstance(node, Mapping) and argument not in selections
+        require(
+            not is_section or "={" in argument,
+            f"{_key(argument)} has options: set them as {_key(argument)}.OPTION=VALUE.",
+        )
     load_config(config_name, [argument for argument in arguments if not _key(argument).startswith("hydra")])

@@ -1,7 +1,7 @@
 """`train.py`: unfold the model of an experiment and train it."""
 
 from unfolded.cli.launch import Config, configured_task, given, launch, refuse_unread
-from unfolded.errors import check_flag, require
+from unfolded.errors import check_choice, check_flag, require
 
 READ = (
     *("experiment", "task", "scenario", "sweep", "model", "baseline", "unfold", "trainer"),
@@ -14,9 +14,11 @@ def run(config: Config, keys: list[str]) -> None:
 
     refuse_unread(keys, READ, "on training")
     require(config["model"] is not None, f"experiment={config['experiment']} has no model to train. See --help.")
-    task = configured_task(config)
+    task, unfolding = configured_task(config), given(config["unfold"], "unfold")
+    for name in unfolding:
+        check_choice("unfold option", name, ("tied", "hidden"))
     path = train(
-        task.build_model(config["model"]).unfold(**given(config["unfold"], "unfold")),
+        task.build_model(config["model"]).unfold(**unfolding),
         task,
         str(config["output_dir"]),
         baseline=None if config["baseline"] is None else task.build_model(config["baseline"]),

@@ -21,7 +21,16 @@ def read_arrays(path: Path, wanted: Collection[str]) -> dict[str, np.ndarray]:
         return _read_npz(path, wanted)
     except InputError:
         raise
-    except (EOFError, NotImplementedError, OSError, RuntimeError, TypeError, ValueError, zipfile.BadZipFile, zlib.error):
+    except (
+        EOFError,
+        NotImplementedError,
+        OSError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ):
         raise InputError(f"{path} is truncated or is not an {path.suffix} file. Save it again.") from None
 
 

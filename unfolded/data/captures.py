@@ -34,7 +34,9 @@ def load_capture(path: str | Path, scenario: Scenario | None = None) -> Capture:
     layout = _FIXED_SITE if is_site else _MULTI_USER
     for name, axes in layout.items():
         kind = "fixed-site" if is_site else "multi-user"
-        require(name in arrays, f"{Path(path).name} has no array {name}. A {kind} capture needs {name} [{', '.join(axes)}].")
+        require(
+            name in arrays, f"{Path(path).name} has no array {name}. A {kind} capture needs {name} [{', '.join(axes)}]."
+        )
 
     shape = arrays["ris_shape"].ravel()
     require(
@@ -43,6 +45,7 @@ def load_capture(path: str | Path, scenario: Scenario | None = None) -> Capture:
     )
     sizes = {"2": 2, "3": 3, "N": int(shape[0]) * int(shape[1]), "R": max(arrays["ris_positions"].size // 3, 1)}
     codebook = arrays.get("codebook", scenario.codebook)
+    codebook = codebook.squeeze() if codebook.ndim > 3 else codebook
     if not is_site:
         sizes["K"], _, sizes["S"] = unit_energy(codebook).shape
     named = conform(arrays, layout, sizes)
@@ -57,7 +60,9 @@ def load_capture(path: str | Path, scenario: Scenario | None = None) -> Capture:
         "noise_var": _noise_var(arrays.get("noise_var"), len(named["y"])),
     }
     places = [*values["ris_positions"], *([values["bs_position"]] if is_site else [])]
-    require(len({tuple(p) for p in places}) == len(places), "ris_positions must differ from each other and from the BS's.")
+    require(
+        len({tuple(p) for p in places}) == len(places), "ris_positions must differ from each other and from the BS's."
+    )
     if is_site:
         return FixedSiteObservation(**values, sector=scenario.sector)
     values["pilots"] = values["pilots"] / _pilot_unit(named["pilots"], codebook)
@@ -72,9 +77,14 @@ def _check_values(arrays: dict[str, np.ndarray]) -> None:
             require(not np.iscomplex(array).any(), f"{name} must be real, not complex.")
             arrays[name] = array.real.astype(float)
     version = arrays.get("format_version", np.ones(1)).max()
-    require(version <= FORMAT_VERSION, f"format_version is {version:g}, and this release reads {FORMAT_VERSION}. Upgrade unfolded.")
     require(
-        "ris_phases" not in arrays or arrays["ris_phases"].dtype.kind == "c" or np.isin(arrays["ris_phases"], (-1, 0, 1)).all(),
+        version <= FORMAT_VERSION,
+        f"format_version is {version:g}, and this release reads {FORMAT_VERSION}. Upgrade unfolded.",
+    )
+    require(
+        "ris_phases" not in arrays
+        or arrays["ris_phases"].dtype.kind == "c"
+        or bool(np.isin(arrays["ris_phases"], (-1, 0, 1)).all()),
         "ris_phases must be the complex factors exp(j phase), not the phases themselves.",
     )
 
@@ -106,6 +116,7 @@ def _pilot_unit(pilots: np.ndarray, codebook: np.ndarray) -> float:
 
 def save_capture(path: str | Path, observation: Capture, overwrite: bool = False) -> None:
     """Writes frames as `load_capture` reads them."""
+    require(observation.pilot_slots == 0, "A capture holds superimposed pilots. Set pilot_slots to 0.")
     known = {*_MULTI_USER, *_FIXED_SITE, "codebook", "noise_var"}
     named = {entry.name: getattr(observation, entry.name) for entry in fields(observation) if entry.name in known}
     write_arrays(Path(path), {name: x for name, x in named.items() if x is not None}, overwrite)

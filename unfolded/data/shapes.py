@@ -12,8 +12,10 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(size for size in shape if size != 1)
 
 
-def conform(arrays: Mapping[str, np.ndarray], layout: Mapping[str, str], known: Mapping[str, int]) -> dict[str, np.ndarray]:
-    """The arrays of `layout`, each with exactly its axes. Sizes that are not `known` are those that fit the most arrays."""
+def conform(
+    arrays: Mapping[str, np.ndarray], layout: Mapping[str, str], known: Mapping[str, int]
+) -> dict[str, np.ndarray]:
+    """The arrays of `layout`, each with exactly its axes. Sizes not `known` are those that fit the most arrays."""
     present = {name: axes for name, axes in layout.items() if name in arrays}
     unknown = sorted({axis for axes in present.values() for axis in axes} - set(known))
 

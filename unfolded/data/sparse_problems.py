@@ -21,7 +21,7 @@ class SparseTruth:
 def draw_matrices(
     draws: Draws, shape: tuple[int, int], kind: str, is_complex: bool, condition: float, correlation: float
 ) -> Tensor:
-    """[B, m, n], with columns of unit mean energy. "hard" is ill-conditioned at even indices, correlated at odd ones."""
+    """[B, m, n], with columns of unit mean energy. "hard" is by turns ill-conditioned and correlated."""
     matrix = (draws.complex_normal if is_complex else draws.normal)("matrix", *shape)
     kinds = [("ill_conditioned", "correlated")[index % 2] if kind == "hard" else kind for index in draws.indices]
     if rows := [row for row, name in enumerate(kinds) if name == "ill_conditioned"]:

@@ -32,7 +32,9 @@ def position_bound_map(
     require(scenario.surfaces > 1, "A position needs two RISs or more. Add one to scenario.ris_positions.")
     region = scenario.user_region
     z = sum(region[2]) / 2 if height is None else check_number("height", height)
-    x, y = (torch.linspace(*limits, check_integer("points", points, 2, 201), dtype=torch.float64) for limits in region[:2])
+    x, y = (
+        torch.linspace(*limits, check_integer("points", points, 2, 201), dtype=torch.float64) for limits in region[:2]
+    )
     places = torch.cartesian_prod(x, y, x.new_tensor([z]))
     ris = x.new_tensor(scenario.ris_positions)
     jacobian = arrival_jacobian(places, ris)

@@ -59,7 +59,9 @@ def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles)
 
     places = sorted({place(row) for row in shown})
     if not is_numeric:
-        axes.set_xticks(range(len(values)), [value if len(value) < 18 else f"#{i + 1}" for i, value in enumerate(values)])
+        axes.set_xticks(
+            range(len(values)), [value if len(value) < 18 else f"#{i + 1}" for i, value in enumerate(values)]
+        )
         axes.set_xlim(-0.5, len(values) - 0.5)
     elif places[0] > 0 and places[-1] / places[0] >= 30 and axis != "snr_db":
         axes.set_xscale("log")
@@ -110,7 +112,11 @@ def scene_figure(scene: Mapping[str, Any], styles: Styles) -> Figure:
     figure = Figure((2 * COLUMN_WIDTH, 2.8), layout="constrained")
     plan, close = figure.subplots(1, 2)
     truth, handles = np.array(scene["truth"]), {}
-    for label, points, marker in (("BS", [scene["bs"]], "^"), ("RIS", scene["ris"], "s"), ("true position", truth, "+")):
+    for label, points, marker in (
+        ("BS", [scene["bs"]], "^"),
+        ("RIS", scene["ris"], "s"),
+        ("true position", truth, "+"),
+    ):
         (handles[label],) = plan.plot(*np.array(points)[:, :2].T, marker, color="black", markersize=5)
     limits = plan.get_xlim(), plan.get_ylim()
     reach = 0.0
@@ -132,7 +138,9 @@ def bound_map_figure(bound_map: Mapping[str, Any]) -> Figure:
     axes = figure.subplots()
     x, y, centimetres = bound_map["x"], bound_map["y"], 100 * np.array(bound_map["bound"]).T
     filled = axes.contourf(x, y, centimetres, levels=10, cmap="cividis")
-    axes.clabel(axes.contour(x, y, centimetres, levels=filled.levels[::2], colors="white", linewidths=0.5), fontsize=6)
+    axes.clabel(
+        axes.contour(x, y, centimetres, levels=list(filled.levels)[::2], colors="white", linewidths=0.5), fontsize=6
+    )
     figure.colorbar(filled, label="Position bound (cm)", format=ScalarFormatter())
     axes.set(xlabel="x (m)", ylabel="y (m)", title=f"z = {bound_map['z']:g} m")
     return figure

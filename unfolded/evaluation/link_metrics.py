@@ -1,5 +1,7 @@
 """The paper's measures of a link: spectral efficiency, and the error of the path angles."""
 
+import math
+
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
@@ -9,22 +11,39 @@ from unfolded.system.arrays import wrap
 from unfolded.tensors import abs2, constant
 
 
-def fixed_site_rates(estimate: Tensor, cascade: Tensor, noise_var: Tensor, data_power: float) -> Tensor:
-    """log2(1 + SINR_0,eff) of each slot [B, T], from the estimated and true cascades [B, T, M]."""
-    leakage = (1 - data_power) * abs2(cascade - estimate).sum(-1)
-    return torch.log2(1 + data_power * abs2(estimate).sum(-1) / (leakage + noise_var[:, None]))
+def fixed_site_rates(
+    estimate: Tensor, cascade: Tensor, noise_var: Tensor, data_power: float | np.ndarray, strict: bool = False
+) -> Tensor:
+    """log2(1 + SINR_0,eff) of each slot [B, T], from the estimated and true cascades [B, T, M].
+
+    The paper counts the estimation error only where it leaks pilots. `strict` also counts it on the data.
+    """
+    share = constant(data_power, cascade)
+    leakage = (1 if strict else 1 - share) * abs2(cascade - estimate).sum(-1)
+    return torch.log2(1 + share * abs2(estimate).sum(-1) / (leakage + noise_var[:, None]))
+
+
+def throughput(ber: Tensor, bits: int) -> Tensor:
+    """The bits of a block that survive: its data bits times the capacity of a binary channel of that error rate."""
+    error = ber.clamp_max(0.5)
+    return bits * (1 - (torch.special.entr(error) + torch.special.entr(1 - error)) / math.log(2))
 
 
 def multi_user_rates(
-    estimate: Tensor, cascade: Tensor, symbols: Tensor, noise_var: Tensor, codebook: np.ndarray, data_power: float
+    estimate: Tensor,
+    cascade: Tensor,
+    symbols: Tensor,
+    noise_var: Tensor,
+    codebook: np.ndarray,
+    data_power: float | np.ndarray,
 ) -> Tensor:
     """The users' summed log2(1 + SINR_k,eff) per band [B, T], from the estimated and true cascades [B, K, T, M].
 
     A user meets each interferer on the bands that they share, and N0 once.
     """
-    power = constant(data_power * np.square(np.abs(codebook)).mean(1), cascade)
+    power = constant(np.reshape(data_power, (-1, 1)) * np.square(np.abs(codebook)).mean(1)[:, None], cascade)
     occupied = constant(codebook.any(1).astype(float), cascade)
-    wanted = abs2(estimate).sum(-1)[..., None] * power[:, None]
+    wanted = abs2(estimate).sum(-1)[..., None] * power
     leaked = abs2(cascade - estimate).sum(-1)[..., None] * abs2(symbols)
     others = (wanted.sum(1, keepdim=True) - wanted).clamp_min(0)
     unwanted = ((others + leaked.sum(1, keepdim=True)) * occupied[:, None]).sum(-1)
@@ -34,7 +53,7 @@ def multi_user_rates(
 def path_angle_nmse(angles: Tensor, gains: Tensor, truth: Tensor) -> Tensor:
     """NMSE(phi) [B] of paths [B, R, P, 3] against `truth` [B, R, L, 3], matched by assignment.
 
-    An RIS offers its 2 L strongest paths, so that a dense grid earns nothing. A true path left over is scored against 0.
+    An RIS offers its 2 L strongest paths, so a dense grid earns nothing. A true path left over counts in full.
     """
     paths = truth.shape[2]
     strength, offered = gains.abs().topk(min(2 * paths, gains.shape[-1]))

@@ -51,8 +51,8 @@ def _run(model: Solver[Any], task: Task, batch: Batch, frames: int, by_layer: bo
         result = model.result(outcome)
         return {
             "seconds": torch.full((frames,), (seconds + clock() - started) / frames),
-            "failed": (outcome.status == Status.NON_FINITE).reshape(frames, -1).any(1),
-            "iterations": outcome.iterations.reshape(frames, -1).double().mean(1),
+            "failed": (getattr(result, "status", outcome.status) == Status.NON_FINITE).reshape(frames, -1).any(1),
+            "iterations": getattr(result, "iterations", outcome.iterations).reshape(frames, -1).double().mean(1),
             **task.score(batch, result),
         }
 

@@ -27,7 +27,7 @@ class Interval:
 
 @dataclass(frozen=True)
 class Metric:
-    """One statistic of the samples called `sample`, which are [frames] or [frames, users]. NaN means "does not apply"."""
+    """A statistic of the samples called `sample`, [frames] or [frames, users]. NaN means "does not apply"."""
 
     name: str
     label: str

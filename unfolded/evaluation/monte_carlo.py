@@ -34,7 +34,10 @@ class SampleStore:
             except ValueError:
                 raise InputError(f"{self.plan_path} is damaged. Start again in another output_dir.") from None
             changed = [name for name in wanted if wanted[name] != earlier.get(name) and name != "trials"]
-            require(not changed, f"Cannot resume with another {', '.join(changed)}. Restore it, or choose another output_dir.")
+            require(
+                not changed,
+                f"Cannot resume with another {', '.join(changed)}. Restore it, or choose another output_dir.",
+            )
         elif self.plan_path.exists():
             shutil.rmtree(self.folder)
         write_text(self.plan_path, json.dumps(wanted, indent=1))
@@ -97,7 +100,9 @@ def _is_precise_enough(plan: Plan, point: Point, batches: list[Measurements]) ->
         if plan.stop_width is None or headline.sample not in samples:
             return False
         found = headline.interval(samples[headline.sample])
-        low, estimate, high = (10 ** (x / 10) if headline.scale == "db" else x for x in (found.low, found.estimate, found.high))
+        low, estimate, high = (
+            10 ** (x / 10) if headline.scale == "db" else x for x in (found.low, found.estimate, found.high)
+        )
         return high - low <= plan.stop_width * estimate
 
     return all(is_done(joined[label]) for label in plan.methods)

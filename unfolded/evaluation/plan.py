@@ -62,7 +62,9 @@ class Plan:
     batch_size: int | None
 
     def __post_init__(self) -> None:
-        require(len(self.methods) > 0, "There is no method to evaluate. Give a receiver, a checkpoint or an experiment.")
+        require(
+            len(self.methods) > 0, "There is no method to evaluate. Give a receiver, a checkpoint or an experiment."
+        )
         check_integer("trials", self.trials)
         check_integer("seed", self.seed, 0, 2**63 - 1)
         for name in ("stop_errors", "batch_size"):
@@ -70,8 +72,9 @@ class Plan:
                 check_integer(name, getattr(self, name))
         if self.stop_width is not None:
             check_number("stop_width", self.stop_width, 0, strict=True)
-        for point in self.points:
-            for method in self.methods.values():
+        for method in self.methods.values():
+            self.task.check_suits(method.model)
+            for point in self.points:
                 point.task.replace(**method.changes)
 
     @cached_property

@@ -17,7 +17,9 @@ _FIXED_SITE = ("ris_bs_channel", "path_angles", "path_gains", *_BOTH)
 
 
 @torch.no_grad()
-def receive(model: Solver[Any], capture: Capture, dtype: torch.dtype, device: torch.device, batch_size: int | None) -> dict[str, Tensor]:
+def receive(
+    model: Solver[Any], capture: Capture, dtype: torch.dtype, device: torch.device, batch_size: int | None
+) -> dict[str, Tensor]:
     """The arrays of estimates.npz."""
     names = _MULTI_USER if isinstance(capture, MultiUserObservation) else _FIXED_SITE
     frames, size = len(capture.y), batch_size or max(1, min(10, 300_000 // capture.ris_phases[0].numel()))

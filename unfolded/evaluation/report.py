@@ -7,6 +7,7 @@ import re
 from html import escape
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -17,6 +18,7 @@ from unfolded.evaluation.metrics import SECONDS
 from unfolded.evaluation.results import FORMAT_VERSION, LAYER, Row, all_metrics, read_results
 from unfolded.evaluation.tables import Table, distinct, paired_table, sweep_table
 from unfolded.evaluation.tasks import TASKS
+from unfolded.evaluation.tasks.receivers import BOUND
 from unfolded.files import atomic_write, write_text
 
 _CSS = """
@@ -50,13 +52,26 @@ def redraw(output_dir: str | Path) -> Path:
         run = json.loads((folder / "run.json").read_text(encoding="utf-8"))
         version = run["format_version"]
     except (KeyError, OSError, TypeError, ValueError):
-        raise InputError(f"{folder / 'run.json'} is missing or damaged. Run again with resume=true to restore it.") from None
+        raise InputError(
+            f"{folder / 'run.json'} is missing or damaged. Run again with resume=true to restore it."
+        ) from None
     require(version <= FORMAT_VERSION, f"{folder / 'run.json'} has format version {version}. Upgrade unfolded.")
     with matplotlib.rc_context(figures.STYLE):
         body = "\n".join(_sections(rows, run, folder / "figures"))
-    title = escape(run["plan"]["name"])
+    return _write_page(folder, run["plan"]["name"], body)
+
+
+def write_index(folder: Path, names: list[str]) -> Path:
+    """A report.html that links to the reports in the subfolders `names`."""
+    links = "".join(f'<li><a href="{quote(name)}/report.html">{escape(name)}</a></li>' for name in names)
+    return _write_page(folder, "Experiments", f"<ul>{links}</ul>")
+
+
+def _write_page(folder: Path, name: str, body: str) -> Path:
+    title = escape(name)
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
-    page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{_CSS}</style></head>\n<body><h1>{title}</h1>\n{body}</body></html>\n'
+    page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{_CSS}</style></head>\n'
+    page += f"<body><h1>{title}</h1>\n{body}</body></html>\n"
     write_text(folder / "report.html", page)
     return folder / "report.html"
 
@@ -71,7 +86,9 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
         drawn = ((metric, figures.sweep_figure(rows, axis, metric, styles)) for metric in plotted)
         return [_image(figure, folder, f"{metric.name}_against_{axis}") for metric, figure in drawn if figure]
 
-    limits = "A triangle marks the upper limit where no event was seen. The bound is on the root mean square error, so a mean or a median may lie below it."
+    limits = "A triangle marks the upper limit where no event was seen."
+    if any(row.method == BOUND for row in rows):
+        limits += " The bound is on each root mean square error, so a mean or a median of errors may lie below it."
     parts = [f"<p>{escape(conditions(rows))} {limits}</p>"]
     for axis in distinct(row.axis for row in rows):
         if axis == LAYER:
@@ -80,16 +97,24 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
         parts += [f"<h2>Against {escape(axis)}</h2>", *plots(axis)] if axis else [f"<h2>At {rows[0].snr_db:g} dB</h2>"]
         parts.append(_table(sweep_table(rows, axis, [*plotted, SECONDS])))
         if len(others := [metric for metric in metrics if metric not in (*plotted, SECONDS)]):
-            parts.append(f"<details><summary>Other metrics</summary>{_table(sweep_table(rows, axis, others))}</details>")
+            parts.append(
+                f"<details><summary>Other metrics</summary>{_table(sweep_table(rows, axis, others))}</details>"
+            )
     if len(methods) > 1:
         parts.append(f"<h2>Each method minus {escape(methods[0])}, on the same frames</h2>")
         for metric in plotted:
             if len(table := paired_table(rows, metric)) > 1:
                 parts.append(f"<h3>{escape(metric.label)}</h3>{_table(table)}")
     if scene := run.get("scene"):
-        parts += [f"<h2>The scene at {escape(scene['point'])}</h2>", _image(figures.scene_figure(scene, styles), folder, "scene")]
+        parts += [
+            f"<h2>The scene at {escape(scene['point'])}</h2>",
+            _image(figures.scene_figure(scene, styles), folder, "scene"),
+        ]
     if bound_map := run.get("bound_map"):
-        parts += ["<h2>The position bound over the service area</h2>", _image(figures.bound_map_figure(bound_map), folder, "bound_map")]
+        parts += [
+            "<h2>The position bound over the service area</h2>",
+            _image(figures.bound_map_figure(bound_map), folder, "bound_map"),
+        ]
     record = escape(json.dumps({name: run[name] for name in ("versions", "device", "plan")}))
     return [*parts, f"<details><summary>Configuration, seed and versions</summary><pre>{record}</pre></details>"]
 
@@ -102,9 +127,13 @@ def _image(figure: Figure, folder: Path, name: str) -> str:
     with atomic_write(folder / f"{name}.pdf") as file:
         figure.savefig(file, format="pdf", metadata={"CreationDate": None})
     size = ' class="wide"' if figure.get_figwidth() > figures.COLUMN_WIDTH else ""
-    return f'<img{size} alt="{name.replace("_", " ")}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    return f'<img{size} alt="{name.replace("_", " ")}" src="{source}">'
 
 
 def _table(table: Table) -> str:
-    lines = ("".join(f"<{tag}>{escape(text)}</{tag}>" for text in line) for tag, line in zip(["th"] + ["td"] * len(table), table, strict=False))
+    lines = (
+        "".join(f"<{tag}>{escape(text)}</{tag}>" for text in line)
+        for tag, line in zip(["th"] + ["td"] * len(table), table, strict=False)
+    )
     return f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'

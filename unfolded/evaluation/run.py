@@ -68,7 +68,10 @@ def evaluate(
     store = SampleStore(folder)
     if not (overwrite or (resume and store.plan_path.exists())):
         refuse_overwrite(folder / "results.csv", folder / "report.html", folder / "run.json")
-        require(not store.folder.exists(), f"{folder} holds an unfinished run. Pass resume=true, or choose another output_dir.")
+        require(
+            not store.folder.exists(),
+            f"{folder} holds an unfinished run. Pass resume=true, or choose another output_dir.",
+        )
     store.start(plan, resume)
     results = run_plan(plan, store, target)
 
@@ -104,5 +107,10 @@ def _geometry(plan: Plan, results: dict[str, Measurements]) -> dict[str, Any]:
     }
     if all(low < high for low, high in scenario.user_region[:2]) and point.task.snr_db < float("inf"):
         found = position_bound_map(scenario, point.task.snr_db, points=21, frames=min(plan.trials, 20), seed=plan.seed)
-        geometry["bound_map"] = {"x": found.x.tolist(), "y": found.y.tolist(), "z": found.z, "bound": found.bound.tolist()}
+        geometry["bound_map"] = {
+            "x": found.x.tolist(),
+            "y": found.y.tolist(),
+            "z": found.z,
+            "bound": found.bound.tolist(),
+        }
     return geometry

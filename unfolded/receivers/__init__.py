@@ -1,5 +1,7 @@
 """The two pipelines and their stages. `make_receiver` assembles the presets."""
 
+from unfolded.receivers.baselines.links import FixedSitePilotsOnly, MultiUserPilotsOnly, StaticLink
+from unfolded.receivers.baselines.stages import GridOmp, GridUamp, SingleUserDetect, StayOnGrid
 from unfolded.receivers.fixed_site.detect import LemmaDetect, SoftDetect
 from unfolded.receivers.fixed_site.grid import GridSbl
 from unfolded.receivers.fixed_site.pipeline import FixedSiteEstimate, FixedSiteReceiver
@@ -19,19 +21,26 @@ __all__ = [
     "DecayingStep",
     "EmRefine",
     "FixedSiteEstimate",
+    "FixedSitePilotsOnly",
     "FixedSiteReceiver",
     "GaussNewtonRefine",
     "GradientRefine",
     "GreedySearch",
+    "GridOmp",
     "GridSbl",
+    "GridUamp",
     "HardMpa",
     "JointRefine",
     "LemmaDetect",
     "MultiUserEstimate",
+    "MultiUserPilotsOnly",
     "MultiUserReceiver",
     "PosteriorSearch",
+    "SingleUserDetect",
     "SoftDetect",
     "SoftMpa",
+    "StaticLink",
+    "StayOnGrid",
     "UampSearch",
     "WeightedLocate",
     "make_receiver",

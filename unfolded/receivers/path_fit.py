@@ -43,7 +43,7 @@ class PathFit:
         return power[..., None] * diagonal(self.gram.flatten(3).flatten(1, 2)).view(self.matched.shape)[..., 1:]
 
     def normal_matrix(self, gains: Tensor) -> Tensor:
-        """Re J^H J [B, P (2 + J), P (2 + J)]: half the Fisher information where the noise is white and of variance 1."""
+        """Re J^H J [B, P (2 + J), P (2 + J)]: half the Fisher information in white noise of variance 1."""
         columns, factors = _real_parameters(gains, self.matched.shape[-1])
         gram = self.gram[:, :, columns][..., columns].flatten(3).flatten(1, 2)
         return (factors.flatten(1).conj()[:, :, None] * gram * factors.flatten(1)[:, None, :]).real

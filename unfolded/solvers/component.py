@@ -73,11 +73,12 @@ def build(description: Mapping[str, Any]) -> Any:
     require(isinstance(description, Mapping), f"A model is described by `type` and options, not by {description!r}.")
     options = dict(description)
     name = options.pop("type", None)
-    usable = [key for key, cls in _REGISTRY.items() if not inspect.isabstract(cls)]
+    usable = [key for key, cls in _REGISTRY.items() if not inspect.isabstract(cls) and not key.startswith("_")]
     try:
         cls = _REGISTRY[check_choice("model type", name, usable)]
     except InputError as error:
-        raise InputError(f"{error} Import a class of your own before you load it.") from None
+        hint = str(error).partition("Choose from")[0]
+        raise InputError(f"{hint}See docs/receivers.md, or import your own class of that name first.") from None
     parameters = _signature(cls).parameters
     for key in options:
         check_choice(f"{name} option", key, parameters)

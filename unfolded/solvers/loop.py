@@ -40,8 +40,10 @@ class Solver(Component, ABC, Generic[State]):
     A subclass defines `init` and `step`. Each frame stops by its own test, once `change` is below `tolerance`.
     """
 
-    # Set where every tensor of the state, nested ones too, leads with one frame axis: finished frames then cost nothing.
+    # Set where every tensor of the state, nested ones too, leads with one frame axis: finished frames are then free.
     skips_finished_frames = False
+    # The kind of task whose inputs it takes, where that is known.
+    solves: str | None = None
 
     def __init__(self, iterations: int = 10, tolerance: float = 0.0) -> None:
         super().__init__()

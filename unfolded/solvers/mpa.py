@@ -120,6 +120,8 @@ class ScmaMpa(MessagePassing):
         tolerance: stop a block when no codeword probability moves by this much; 0 runs every iteration.
     """
 
+    solves = "scma"
+
     def __init__(self, codebook: Tensor | ArrayLike, iterations: int = 10, tolerance: float = 0.0) -> None:
         super().__init__(iterations, tolerance)
         self.graph = FactorGraph(codebook.numpy(force=True) if isinstance(codebook, Tensor) else codebook)

@@ -40,6 +40,8 @@ class SblEm(Solver[SblState]):
             its threshold can be learned.
     """
 
+    solves = "sparse"
+
     def __init__(
         self,
         iterations: int = 200,

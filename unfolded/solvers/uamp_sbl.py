@@ -39,6 +39,8 @@ class UampSbl(Solver[UampState]):
         normalize: rescale A and y on entry; otherwise start literally from gamma = beta = 1.
     """
 
+    solves = "sparse"
+
     def __init__(
         self,
         iterations: int = 200,

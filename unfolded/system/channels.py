@@ -77,9 +77,19 @@ def draw_user_paths(scenario: Scenario, draws: Draws, positions: Tensor, purpose
 def draw_phases(scenario: Scenario, draws: Draws, purpose: str) -> Tensor:
     """theta [B, R, T, N]. Slots are drawn in order, so a short block is the start of a long one."""
     turns = draws.uniform(f"{purpose} phases", scenario.slots, scenario.surfaces, scenario.elements)
+    if scenario.hold_phases:
+        turns = turns[:, :1].expand_as(turns)
     if scenario.phase_bits:
         turns = (turns * 2**scenario.phase_bits).floor() / 2**scenario.phase_bits
     return phasor(2 * math.pi * turns.transpose(1, 2).contiguous())
+
+
+def active_elements(scenario: Scenario) -> Tensor:
+    """What stands for H [R, R A, N] when A elements in a corner of each RIS are the antennas."""
+    rows, columns = scenario.active_shape
+    corner = torch.arange(scenario.elements).view(scenario.ris_shape)[:rows, :columns].flatten()
+    picks = torch.eye(scenario.elements, dtype=torch.complex128)[corner]
+    return torch.block_diag(*[picks] * scenario.surfaces).unflatten(1, (scenario.surfaces, -1)).transpose(0, 1)
 
 
 def _points(values: tuple) -> Tensor:

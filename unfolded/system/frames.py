@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded.errors import require
 from unfolded.system.channels import Paths
-from unfolded.system.modulation import default_codebook
+from unfolded.system.modulation import data_shares, default_codebook
 from unfolded.system.scenario import check_data_power
 
 
@@ -23,6 +23,12 @@ class Observation:
     ris_shape: tuple[int, int]
     data_power: float  # xi
     noise_var: Tensor | None = None  # N0 [B], if the receiver is told
+    pilot_slots: int = 0  # if above 0, pilots fill this many first slots and data the rest, whatever data_power is
+
+    @property
+    def data_shares(self) -> np.ndarray:
+        """xi in each slot [T]."""
+        return data_shares(self.y.shape[1], self.data_power, self.pilot_slots)
 
     def layout(self) -> dict[str, str]:
         """The axes of each array, one letter or digit an axis."""
@@ -36,7 +42,9 @@ class Observation:
                 continue
             shape = list(np.shape(array))
             expected = ", ".join(f"{a}={sizes[a]}" if a in sizes and a.isalpha() else a for a in axes)
-            fits = len(shape) == len(axes) and all(sizes.setdefault(a, n) == n > 0 for a, n in zip(axes, shape, strict=True))
+            fits = len(shape) == len(axes) and all(
+                sizes.setdefault(a, n) == n > 0 for a, n in zip(axes, shape, strict=True)
+            )
             require(fits, f"{name} must have shape [{expected}], not {shape}.")
         require(self.y.is_complex(), f"y must be complex, not {self.y.dtype}.")
 

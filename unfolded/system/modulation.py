@@ -19,8 +19,13 @@ def qpsk(signs: Tensor) -> Tensor:
     return torch.complex(signs[..., 0], signs[..., 1]) / math.sqrt(2)
 
 
-def superimpose(data: Tensor, pilots: Tensor, data_power: float) -> Tensor:
-    return math.sqrt(data_power) * data + math.sqrt(1 - data_power) * pilots
+def data_shares(slots: int, data_power: float, pilot_slots: int) -> np.ndarray:
+    """xi in each slot [T]: `data_power`, or with time-multiplexed pilots 0 and then 1."""
+    return (np.arange(slots) >= pilot_slots).astype(float) if pilot_slots else np.full(slots, data_power)
+
+
+def superimpose(data: Tensor, pilots: Tensor, shares: np.ndarray) -> Tensor:
+    return constant(np.sqrt(shares), data) * data + constant(np.sqrt(1 - shares), data) * pilots
 
 
 def word_bits(words: Tensor, bits: int) -> Tensor:

@@ -1,12 +1,13 @@
 """What is simulated: the geometry, the sizes and the waveform."""
 
 import dataclasses
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from unfolded.errors import InputError, check_choice, check_integer, check_number, check_sizes, require
+from unfolded.errors import InputError, check_choice, check_flag, check_integer, check_number, check_sizes, require
 from unfolded.system.modulation import default_codebook, unit_energy
 
 Point = tuple[float, float, float]
@@ -30,6 +31,10 @@ class Scenario:
     slots: int = 256  # T
     data_power: float = 0.5  # xi
     codebook: np.ndarray = field(default_factory=default_codebook, repr=False)  # [K, C, S]; sets K, C and S
+    pilot_slots: int = 0  # if above 0, pilots fill this many first slots and data the rest, whatever data_power is
+    pilot_share: float = 0.0  # the same, as a share of the slots
+    hold_phases: bool = False  # one RIS configuration for the whole block, as in a link that does not sense
+    active_shape: tuple[int, int] = (0, 0)  # semi-passive RISs: these elements of each receive the users themselves
     phase_bits: int = 0  # resolution of the RIS phases; 0 is continuous
     path_loss: str = "none"  # or "free_space"
     wavelength: float = 0.0107  # 28 GHz; only free-space loss depends on it
@@ -48,6 +53,10 @@ class Scenario:
             "slots": check_integer("scenario.slots", self.slots),
             "data_power": check_data_power("scenario.data_power", self.data_power),
             "codebook": unit_energy(self.codebook),
+            "pilot_slots": check_integer("scenario.pilot_slots", self.pilot_slots, 0),
+            "pilot_share": check_number("scenario.pilot_share", self.pilot_share, 0, 1),
+            "hold_phases": check_flag("scenario.hold_phases", self.hold_phases),
+            "active_shape": check_sizes("scenario.active_shape", self.active_shape, 2, low=0),
             "phase_bits": check_integer("scenario.phase_bits", self.phase_bits, 0, 16),
             "path_loss": check_choice("scenario.path_loss", self.path_loss, ("none", "free_space")),
             "wavelength": check_number("scenario.wavelength", self.wavelength, 0, strict=True),
@@ -64,6 +73,11 @@ class Scenario:
         )
         require(all(a <= b for a, b in self.user_region), "scenario.user_region needs low <= high on every axis.")
         require(len(set(self.ris_positions)) == self.surfaces, "scenario.ris_positions must all differ.")
+        require(
+            self.active_shape == (0, 0)
+            or all(2 <= a <= n for a, n in zip(self.active_shape, self.ris_shape, strict=True)),
+            "scenario.active_shape must be [0, 0], or at least 2 and at most scenario.ris_shape along both axes.",
+        )
         front = max(position[0] for position in self.ris_positions)
         nearest = {
             "user_region": self.user_region[0][0],
@@ -88,6 +102,11 @@ class Scenario:
     def elements(self) -> int:
         """N."""
         return self.ris_shape[0] * self.ris_shape[1]
+
+    @property
+    def leading_pilots(self) -> int:
+        """How many first slots hold pilots alone; 0 where pilots are superimposed."""
+        return min(self.slots, max(self.pilot_slots, math.ceil(self.pilot_share * self.slots)))
 
     def replace(self, **changes: Any) -> "Scenario":
         for name in changes:

@@ -11,7 +11,7 @@ from unfolded.errors import check_number
 from unfolded.system import channels
 from unfolded.system.draws import Draws
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
-from unfolded.system.modulation import encode, qpsk, superimpose, word_bits
+from unfolded.system.modulation import data_shares, encode, qpsk, superimpose, word_bits
 from unfolded.system.scenario import Scenario
 from unfolded.tensors import abs2, cast
 
@@ -37,7 +37,7 @@ def simulate_fixed_site(
 
     bits, pilot_bits = (draws.integers(purpose, 2, scenario.slots, 2) for purpose in ("site data", "site pilots"))
     pilots = qpsk(1 - 2 * pilot_bits.double())
-    symbols = superimpose(qpsk(1 - 2 * bits.double()), pilots, scenario.data_power)
+    symbols = superimpose(qpsk(1 - 2 * bits.double()), pilots, _shares(scenario))
     y, noise_var, power = _add_noise(symbols[..., None] * cascade, linear("snr_db", snr_db), draws, "site noise")
     observation = FixedSiteObservation(
         y=y,
@@ -46,6 +46,7 @@ def simulate_fixed_site(
         ris_positions=np.array(scenario.ris_positions),
         ris_shape=scenario.ris_shape,
         data_power=scenario.data_power,
+        pilot_slots=scenario.leading_pilots,
         noise_var=noise_var if noise_known else None,
         site_ris_channel=incident[:, 0],
         bs_position=np.array(scenario.bs_position),
@@ -80,6 +81,8 @@ def simulate_multi_user(
     positions = channels.draw_user_positions(scenario, draws)
     user_paths = channels.draw_user_paths(scenario, draws, positions, "user")
     phases = channels.draw_phases(scenario, draws, "user")
+    if any(scenario.active_shape):
+        channel, phases = channels.active_elements(scenario).expand(len(draws), -1, -1, -1), torch.ones_like(phases)
     cascade = channels.link_cascades(channel, phases, channels.user_ris_channel(user_paths, scenario.ris_shape)).sum(2)
 
     codebook = torch.from_numpy(scenario.codebook)
@@ -87,7 +90,7 @@ def simulate_multi_user(
     bits_per_word = count.bit_length() - 1
     words, pilot_words = (draws.integers(name, count, scenario.slots, users).mT for name in ("data", "pilots"))
     pilots = encode(pilot_words, codebook)
-    symbols = superimpose(encode(words, codebook), pilots, scenario.data_power)
+    symbols = superimpose(encode(words, codebook), pilots, _shares(scenario)[:, None])
     snr = bits_per_word * linear("snr_db", ebn0_db)
     y, noise_var, power = _add_noise(channels.transmit(symbols, cascade), snr, draws, "user noise")
     observation = MultiUserObservation(
@@ -97,6 +100,7 @@ def simulate_multi_user(
         ris_positions=np.array(scenario.ris_positions),
         ris_shape=scenario.ris_shape,
         data_power=scenario.data_power,
+        pilot_slots=scenario.leading_pilots,
         noise_var=noise_var if noise_known else None,
         ris_bs_channel=channel,
         codebook=scenario.codebook,
@@ -119,6 +123,10 @@ def simulate_multi_user(
 def linear(name: str, decibels: float) -> float:
     """A ratio from decibels, of which infinity means no noise."""
     return math.inf if decibels == math.inf else 10 ** (check_number(name, decibels, -100, 300) / 10)
+
+
+def _shares(scenario: Scenario) -> np.ndarray:
+    return data_shares(scenario.slots, scenario.data_power, scenario.leading_pilots)
 
 
 def _add_noise(clean: Tensor, snr: float, draws: Draws, purpose: str) -> tuple[Tensor, Tensor, Tensor]:

@@ -62,7 +62,9 @@ def read_checkpoint(name_or_path: str | Path) -> Checkpoint:
         with warnings.catch_warnings(action="ignore"):
             content = torch.load(io.BytesIO(path.read_bytes()), map_location="cpu", weights_only=True)
     except Exception:  # torch raises many kinds, and its messages advise an unsafe load
-        raise InputError(f"checkpoint {path} is truncated, damaged or not ours. Give a file that train.py wrote.") from None
+        raise InputError(
+            f"checkpoint {path} is truncated, damaged or not ours. Give a file that train.py wrote."
+        ) from None
     is_ours = isinstance(content, dict) and content.pop("format", None) == FORMAT
     require(is_ours, f"checkpoint {path} was not written by unfolded. Give a file that train.py wrote.")
     version = content.pop("format_version", None)

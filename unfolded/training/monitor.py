@@ -27,7 +27,9 @@ def validate(model: Solver[Any], task: Task, batches: list[Batch]) -> dict[str, 
 class Monitor:
     """Each rival is a run of its own with the same tags, which TensorBoard draws as a flat line in the same chart."""
 
-    def __init__(self, folder: Path, task: Task, batches: list[Batch], rivals: dict[str, Solver[Any]], step: int) -> None:
+    def __init__(
+        self, folder: Path, task: Task, batches: list[Batch], rivals: dict[str, Solver[Any]], step: int
+    ) -> None:
         self.task, self.batches = task, batches
         self.rivals = {label: validate(model, task, batches) for label, model in rivals.items()}
         self.writers = {

@@ -50,6 +50,7 @@ def train(
     """
     settings, dtype, target = TrainerSettings.of(trainer), check_precision(precision), check_device(device)
     model = (model if model.unfolding else model.unfold()).to(dtype.to_real())
+    task.check_suits(model)
     freeze(model, settings.frozen)
     require(any(p.requires_grad for p in model.parameters()), "The model has nothing to learn. Give it a Schedule.")
     stream = BatchStream(task, settings, check_integer("seed", seed, 0, 2**63 - 1), "train", dtype)
@@ -61,7 +62,12 @@ def train(
         task=task.describe(),
         baseline=None if baseline is None else baseline.describe(),
         sweep={name: list(values) for name, values in (sweep or {}).items()},
-        training={"settings": dataclasses.asdict(settings), "seed": seed, "precision": precision, "versions": versions()},
+        training={
+            "settings": dataclasses.asdict(settings),
+            "seed": seed,
+            "precision": precision,
+            "versions": versions(),
+        },
     )
     done: dict[str, Any] = {"step": 0, "optimizer": None, "seconds": 0.0}
     if resume:
@@ -125,7 +131,13 @@ class _Recorder:
     """Progress, validation and saving, all on the first process."""
 
     def __init__(
-        self, model: Solver[Any], stream: BatchStream, checkpoint: Checkpoint, path: Path, device: torch.device, done: dict[str, Any]
+        self,
+        model: Solver[Any],
+        stream: BatchStream,
+        checkpoint: Checkpoint,
+        path: Path,
+        device: torch.device,
+        done: dict[str, Any],
     ) -> None:
         self.model, self.checkpoint, self.path, self.device, self.done = model, checkpoint, path, device, done
         self.validation = BatchStream(stream.task, stream.settings, stream.seed, "validation", stream.dtype)
@@ -134,9 +146,13 @@ class _Recorder:
             return
         task, frames = stream.task, range(stream.settings.validation_frames)
         chunks = (frames[start : start + task.batch_size()] for start in frames[:: task.batch_size()])
-        self.batches = [cast(task.frames(c, stream.seed, "validation", stream.dtype), stream.dtype, device) for c in chunks]
+        self.batches = [
+            cast(task.frames(c, stream.seed, "validation", stream.dtype), stream.dtype, device) for c in chunks
+        ]
         self.monitor = Monitor(path.parent / "tensorboard", task, self.batches, checkpoint.rivals(), done["step"])
-        self.progress = tqdm(total=stream.settings.steps, initial=done["step"], desc="training", unit="step", mininterval=1)
+        self.progress = tqdm(
+            total=stream.settings.steps, initial=done["step"], desc="training", unit="step", mininterval=1
+        )
         self._validate(done["step"])
 
     def after_step(self, step: int, optimizer: torch.optim.Optimizer, scalars: dict[str, float]) -> None:

@@ -42,7 +42,9 @@ class Task(ABC):
     snr_db: float
 
     @abstractmethod
-    def frames(self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64) -> Batch:
+    def frames(
+        self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64
+    ) -> Batch:
         """Real tasks follow only the precision of `dtype`."""
 
     @abstractmethod
@@ -63,14 +65,21 @@ class Task(ABC):
     def build_model(self, description: Mapping[str, Any]) -> Solver[Any]:
         model = build(description)
         require(isinstance(model, Solver), f"model.type must name a solver, not {type(model).__name__}.")
+        self.check_suits(model)
         return model
+
+    def check_suits(self, model: Solver[Any]) -> None:
+        require(
+            model.solves in (None, self.kind),
+            f"{type(model).__name__} does not suit the {self.kind} task. Give it a {model.solves} task.",
+        )
 
     def options(self) -> list[str]:
         own = [field.name for field in dataclasses.fields(self)]
         return own + [name for name in SCENARIO_FIELDS if "scenario" in own]
 
     def replace(self, **changes: Any) -> Self:
-        """With options of the task or of its scenario changed. `scenario` may name a file, to lay over the present one."""
+        """With options of the task or of its scenario changed. `scenario` may name a file to lay over it."""
         own = {field.name for field in dataclasses.fields(self)}
         for name in changes:
             check_choice(f"{self.kind} option", name, self.options())

@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from scipy.stats import chi2
 
-from unfolded.errors import check_choice, check_flag, check_integer
+from unfolded.errors import check_choice, check_flag, check_integer, require
 from unfolded.evaluation.bounds import fixed_site_bound, multi_user_bound
-from unfolded.evaluation.link_metrics import fixed_site_rates, multi_user_rates, path_angle_nmse
+from unfolded.evaluation.link_metrics import fixed_site_rates, multi_user_rates, path_angle_nmse, throughput
 from unfolded.evaluation.metrics import BER, Metric
 from unfolded.evaluation.tasks.base import Batch, Samples, Task
 from unfolded.evaluation.tasks.solvers import bit_samples, nmse
 from unfolded.receivers import FixedSiteEstimate, MultiUserEstimate, make_receiver
+from unfolded.receivers.baselines.links import LinkEstimate
 from unfolded.solvers.linalg import solve
 from unfolded.solvers.loop import Solver
 from unfolded.system.arrays import wrap
@@ -48,11 +49,16 @@ class ReceiverTask(Task):
         return {"scenario": self.scenario.name, "slots": str(self.scenario.slots)}
 
     def build_model(self, description: Mapping[str, Any]) -> Solver[Any]:
-        """A description may also start from a preset: {"receiver": "paper", "iterations": 5}."""
-        if isinstance(description, Mapping) and "receiver" in description:
-            options = dict(description)
-            return make_receiver(options.pop("receiver"), self.kind, **options)
-        return super().build_model(description)
+        """A description, or a part of one, may start from a preset: {"receiver": "paper", "iterations": 5}."""
+
+        def expanded(node: Any) -> Any:
+            if isinstance(node, Mapping) and "receiver" in node:
+                options = dict(node)
+                require("type" not in options, "A model has a `type` or a `receiver`, not both.")
+                return make_receiver(options.pop("receiver"), self.kind, **options).describe()
+            return {key: expanded(value) for key, value in node.items()} if isinstance(node, Mapping) else node
+
+        return super().build_model(expanded(description))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +70,10 @@ class FixedSiteTask(ReceiverTask):
         Metric("angle_nmse_db", "NMSE(angles) (dB)", "angle_nmse", scale="db"),
         BER,
         SPECTRAL_EFFICIENCY,
+        Metric(
+            "strict_spectral_efficiency", "SE counting all estimation error (bit/s/Hz)", "strict_se", scale="linear"
+        ),
+        Metric("throughput", "Effective throughput (bits per block)", "throughput", scale="linear"),
         RELIABLE,
     )
     plotted = ("median_nmse_db", "nmse_db", "angle_nmse_db", "ber", "spectral_efficiency")
@@ -71,30 +81,47 @@ class FixedSiteTask(ReceiverTask):
 
     snr_db: float = 20.0
 
-    def frames(self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64) -> Batch:
+    def frames(
+        self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64
+    ) -> Batch:
         options: dict[str, Any] = {"seed": seed, "split": split, "noise_known": self.noise_known, "dtype": dtype}
         observation, truth = simulate_fixed_site(self.scenario, self.snr_db, indices, **options)
         return Batch((observation,), truth)
 
-    def score(self, batch: Batch, result: FixedSiteEstimate) -> Samples:
+    def score(self, batch: Batch, result: FixedSiteEstimate | LinkEstimate) -> Samples:
         observation, truth = cast((batch.inputs[0], batch.truth), torch.complex128)
-        channel = cast(result.ris_bs_channel, torch.complex128)
-        cascade = link_cascades(channel, observation.ris_phases, observation.site_ris_channel[:, None]).sum((1, 2))
-        samples = {
-            "nmse": nmse(channel, truth.ris_bs_channel),
-            "angle_nmse": path_angle_nmse(result.path_angles.double(), result.path_gains, truth.ris_bs_paths.angles),
-            "se": fixed_site_rates(cascade, truth.cascade, truth.noise_var, observation.data_power).mean(1),
-            "reliable": result.reliable,
-        }
-        if observation.data_power > 0:
-            samples |= bit_samples(result.bits, truth.bits)
+        samples: Samples = {}
+        if isinstance(result, LinkEstimate):
+            cascade = cast(result.cascade, torch.complex128)
+        else:
+            channel = cast(result.ris_bs_channel, torch.complex128)
+            cascade = link_cascades(channel, observation.ris_phases, observation.site_ris_channel[:, None]).sum((1, 2))
+            samples = {
+                "nmse": nmse(channel, truth.ris_bs_channel),
+                "angle_nmse": path_angle_nmse(
+                    result.path_angles.double(), result.path_gains, truth.ris_bs_paths.angles
+                ),
+                "reliable": result.reliable,
+            }
+        if observation.data_shares.any():
+            link = (cascade, truth.cascade, truth.noise_var, observation.data_shares)
+            sent = truth.bits[:, observation.pilot_slots :]
+            samples |= bit_samples(result.bits[:, observation.pilot_slots :], sent)
+            samples |= {
+                "se": fixed_site_rates(*link).mean(1),
+                "strict_se": fixed_site_rates(*link, strict=True).mean(1),
+                "throughput": throughput(samples["ber"], sent[0].numel()),
+            }
         return samples
 
     def references(self, batch: Batch) -> dict[str, Samples]:
         bound, truth = fixed_site_bound(batch.inputs[0], batch.truth), cast(batch.truth, torch.complex128)
         angle_nmse = bound.angle_variance.sum((1, 2, 3)) / truth.ris_bs_paths.angles.square().sum((1, 2, 3))
-        rates = fixed_site_rates(truth.cascade, truth.cascade, truth.noise_var, 1.0)
-        return {BOUND: {"nmse": bound.channel_nmse, "angle_nmse": angle_nmse}, "oracle CSI, all data": {"se": rates.mean(1)}}
+        rate = fixed_site_rates(truth.cascade, truth.cascade, truth.noise_var, 1.0).mean(1)
+        return {
+            BOUND: {"nmse": bound.channel_nmse, "angle_nmse": angle_nmse},
+            "oracle CSI, all data": {"se": rate, "strict_se": rate},
+        }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,27 +162,33 @@ class MultiUserTask(ReceiverTask):
     def conditions(self) -> dict[str, Any]:
         return super().conditions() | {"channel": self.channel}
 
-    def frames(self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64) -> Batch:
+    def frames(
+        self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64
+    ) -> Batch:
         indices = list(indices)
         options: dict[str, Any] = {"seed": seed, "split": split, "noise_known": self.noise_known, "dtype": dtype}
         observation, truth = simulate_multi_user(self.scenario, self.snr_db, indices, **options)
         if self.channel == "estimated":
-            site, _ = simulate_fixed_site(self.scenario.replace(slots=self.site_slots), self.site_snr_db, indices, **options)
+            site, _ = simulate_fixed_site(
+                self.scenario.replace(slots=self.site_slots), self.site_snr_db, indices, **options
+            )
             with torch.no_grad():
                 learned = make_receiver(self.site_receiver, "fixed_site")(site)
-                observation = replace(observation, ris_bs_channel=learned.ris_bs_channel, channel_error=learned.channel_error())
+                observation = replace(
+                    observation, ris_bs_channel=learned.ris_bs_channel, channel_error=learned.channel_error()
+                )
         return Batch((observation,), truth)
 
     def score(self, batch: Batch, result: MultiUserEstimate) -> Samples:
         observation, truth, result = cast((batch.inputs[0], batch.truth, result), torch.complex128)
         cascade = link_cascades(observation.ris_bs_channel, observation.ris_phases, result.user_ris_channel).sum(2)
-        link = (truth.symbols, truth.noise_var, observation.codebook, observation.data_power)
+        link = (truth.symbols, truth.noise_var, observation.codebook, observation.data_shares)
         samples = {
             "angle_error": wrap(result.angles - truth.user_paths.angles[..., 0, :]).square().mean((2, 3)).sqrt(),
-            "se": multi_user_rates(cascade, truth.cascade, *link).mean(1),
         }
-        if observation.data_power > 0:
-            samples |= bit_samples(result.bits, truth.bits)
+        if observation.data_shares.any():
+            samples["se"] = multi_user_rates(cascade, truth.cascade, *link).mean(1)
+            samples |= bit_samples(*(bits[:, :, observation.pilot_slots :] for bits in (result.bits, truth.bits)))
         if self.scenario.surfaces == 1:
             return samples
         miss = result.positions - truth.positions

@@ -67,7 +67,9 @@ class SparseTask(Task):
         check_flag("task.is_complex", self.is_complex)
         check_flag("task.noise_known", self.noise_known)
 
-    def frames(self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64) -> Batch:
+    def frames(
+        self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64
+    ) -> Batch:
         draws = Draws(seed, split, indices)
         numbers, which = (torch.tensor(draws.indices) // self.frames_per_matrix).unique(return_inverse=True)
         family = (self.matrix, self.is_complex, self.condition, self.correlation)
@@ -121,7 +123,9 @@ class ScmaTask(Task):
         check_integer("task.diversity", self.diversity, 1, 1024)
         object.__setattr__(self, "codebook", change_scenario(Scenario(), {"codebook": self.codebook}).codebook)
 
-    def frames(self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64) -> Batch:
+    def frames(
+        self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64
+    ) -> Batch:
         draws, (users, count, bands) = Draws(seed, split, indices), self.codebook.shape
         bits = int(math.log2(count))
         words = draws.integers("data", count, self.blocks, users)
@@ -139,6 +143,8 @@ class ScmaTask(Task):
         return max(1, 4096 // self.blocks)
 
     def build_model(self, description: Mapping[str, Any]) -> Solver[Any]:
-        require(isinstance(description, Mapping), f"A model is described by `type` and options, not by {description!r}.")
+        require(
+            isinstance(description, Mapping), f"A model is described by `type` and options, not by {description!r}."
+        )
         codebook = {"codebook": to_plain(self.codebook)} if description.get("type") == "ScmaMpa" else {}
         return super().build_model({**description, **codebook})

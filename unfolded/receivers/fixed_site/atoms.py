@@ -85,5 +85,7 @@ def channel_modes(angles: Tensor, gains: Tensor, root: Tensor, antennas: int, sh
     """What each row of `parameter_root` does to H [B, E, R, M, N]."""
     at_bs, at_ris = sloped_responses(angles, antennas, shape)
     moves = root.unflatten(-1, (*gains.shape[1:], 5))
-    weights = torch.cat([torch.complex(moves[..., :1], moves[..., 1:2]), moves[..., 2:] * gains[:, None, ..., None]], -1)
+    weights = torch.cat(
+        [torch.complex(moves[..., :1], moves[..., 1:2]), moves[..., 2:] * gains[:, None, ..., None]], -1
+    )
     return (weights[..., None] * at_bs[:, None]).flatten(3, 4).mT @ at_ris.flatten(2, 3)[:, None]

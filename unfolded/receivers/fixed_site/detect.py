@@ -15,9 +15,9 @@ from unfolded.system.modulation import qpsk
 from unfolded.tensors import abs2, constant, one_if_zero
 
 
-def _qpsk_llr(matched: Tensor, data_power: float) -> Tensor:
+def qpsk_llr(matched: Tensor, data_gain: Tensor) -> Tensor:
     """From the data's matched-filter output over the noise variance."""
-    return 2 * math.sqrt(2 * data_power) * torch.view_as_real(matched.resolve_conj())
+    return math.sqrt(8) * torch.view_as_real(data_gain * matched)
 
 
 class LemmaDetect(Component):
@@ -33,9 +33,9 @@ class LemmaDetect(Component):
         energy = abs2(state.cascade).sum(-1) + self.variance_weight(layer, problem.y) * state.cascade_var
         # This is xd times a positive number, which demodulation ignores.
         data = (state.cascade.conj() * problem.y).sum(-1) - energy * problem.pilots
-        llr = _qpsk_llr(data / (self.temperature(layer, data) * state.noise_var[:, None]), problem.data_power)
+        llr = qpsk_llr(data / (self.temperature(layer, data) * state.noise_var[:, None]), problem.data_gain)
         signs = 1 - 2 * (llr <= 0).to(llr.dtype)
-        return replace(state, llr=llr, symbols=problem.pilots + math.sqrt(problem.data_power) * qpsk(signs))
+        return replace(state, llr=llr, symbols=problem.pilots + problem.data_gain * qpsk(signs))
 
 
 class SoftDetect(Component):
@@ -56,15 +56,19 @@ class SoftDetect(Component):
         problem, residual = state.problem, state.residual
         beams = nulling_beams(residual, state.cascade, self.loading(layer, residual)).conj()
         covariance = residual.mT @ residual.conj() / residual.shape[1]
-        noise = ((beams @ covariance) * beams.conj()).sum(-1).real.maximum(problem.noise_floor[:, None] * abs2(beams).sum(-1))
+        noise = (
+            ((beams @ covariance) * beams.conj())
+            .sum(-1)
+            .real.maximum(problem.noise_floor[:, None] * abs2(beams).sum(-1))
+        )
         gain = (beams * state.cascade).sum(-1).real
         weight = gain / one_if_zero(noise) / self.temperature(layer, noise)
 
         turns = constant([1, 1j, -1, -1j], residual)
         outputs = (beams * problem.y).sum(-1)[:, None] * turns.conj()[:, None]
-        llr = _qpsk_llr(weight[:, None] * (outputs - (gain * problem.pilots)[:, None]), problem.data_power)
+        llr = qpsk_llr(weight[:, None] * (outputs - (gain * problem.pilots)[:, None]), problem.data_gain)
         pilot_fit = 2 * (weight[:, None] * outputs * problem.pilots.conj()[:, None]).real
         best = (pilot_fit + torch.logaddexp(llr / 2, -llr / 2).sum(-1)).sum(-1).argmax(1)
         llr, turn = llr.take_along_dim(best[:, None, None, None], 1)[:, 0], turns[best][:, None, None]
-        symbols = problem.pilots + math.sqrt(problem.data_power) * qpsk(torch.tanh(llr / 2))
+        symbols = problem.pilots + problem.data_gain * qpsk(torch.tanh(llr / 2))
         return replace(state, llr=llr, symbols=symbols, gains=state.gains * turn, cascade=state.cascade * turn)

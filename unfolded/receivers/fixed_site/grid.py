@@ -2,19 +2,19 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from unfolded.errors import check_integer, check_number, check_sizes, require
-from unfolded.receivers.fixed_site.state import Problem, State
+from unfolded.receivers.fixed_site.sensing import KroneckerSensing, dictionary
+from unfolded.receivers.fixed_site.state import State
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, diagonal, solve
 from unfolded.solvers.operators import Operator
 from unfolded.solvers.sbl_em import SblEm
 from unfolded.solvers.schedule import Schedule
-from unfolded.tensors import abs2, constant, epsilon
+from unfolded.tensors import abs2, epsilon
 
 MAX_GRID_ATOMS = 12_000
 
@@ -26,35 +26,11 @@ class PathSearch(Component):
 
     def __init__(self, max_paths: int) -> None:
         super().__init__()
-        self.max_paths = check_integer("max_paths", max_paths, 1, 256)
+        self.max_paths = check_integer("max_paths", max_paths, 1, 1024)
 
     def start(self, state: State) -> State:
-        """The symbols that the first round has to go on."""
+        """What the first round has to go on."""
         return state
-
-
-class KroneckerSensing(Operator):
-    """Z(X, nu): from omega [B, R G23 G1] to y [B, T M], given the BS grids [B, R, G1, M] and slot vectors [B, R, G23, T]."""
-
-    def __init__(self, at_bs: Tensor, over_slots: Tensor) -> None:
-        frames, surfaces, bs_points, antennas = at_bs.shape
-        self.at_bs, self.over_slots = at_bs, over_slots
-        self.x_shape, self.y_shape = (surfaces, over_slots.shape[2], bs_points), (over_slots.shape[3], antennas)
-        super().__init__((frames, math.prod(self.y_shape), math.prod(self.x_shape)), at_bs.dtype, at_bs.device)
-
-    def apply(self, x: Tensor) -> Tensor:
-        return (self.over_slots.mT @ (x.unflatten(-1, self.x_shape) @ self.at_bs)).sum(-3).flatten(-2)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return (self.over_slots.conj() @ y.unflatten(-1, self.y_shape).unsqueeze(-3) @ self.at_bs.mH).flatten(-3)
-
-    def gram(self) -> Tensor:
-        slots, antennas = (torch.einsum("brpx,bsqx->brpsq", x.conj(), x) for x in (self.over_slots, self.at_bs))
-        return (slots[:, :, :, None, :, :, None] * antennas[:, :, None, :, :, None, :]).flatten(4).flatten(1, 3)
-
-    def row_norm(self) -> Tensor:
-        energy = (abs2(self.at_bs).sum((2, 3)) * abs2(self.over_slots).sum((2, 3))).sum(1)
-        return (energy.detach() / self.shape[1]).clamp_min(epsilon(energy)).sqrt()
 
 
 class GridSbl(PathSearch):
@@ -92,10 +68,12 @@ class GridSbl(PathSearch):
         self.sbl = SblEm(iterations, 0.0, shape, rate, normalize=False)
 
     def start(self, state: State) -> State:
-        problem, share = state.problem, state.problem.data_power
+        problem, share = state.problem, state.problem.data_gain**2
         total = problem.line_of_sight.shape[1] * self.grid_points
         require(total <= MAX_GRID_ATOMS, f"The grids hold {total} atoms, above {MAX_GRID_ATOMS}. Use a smaller grid.")
-        _, at_bs, over_slots = self._dictionary(problem)
+        if not problem.data_shares.any():
+            return state
+        _, at_bs, over_slots = dictionary(problem, self.grid)
         # Z^H Z + rho^2 Upsilon is one Gram matrix, with the slots weighted by pilot power plus rho^2 times data power.
         weights = (abs2(problem.pilots) + self.tikhonov(0, problem.y) ** 2 * share + epsilon(at_bs) ** 2).sqrt()
         gram = KroneckerSensing(at_bs, over_slots * weights[:, None, None]).gram()
@@ -112,10 +90,9 @@ class GridSbl(PathSearch):
         if layer >= self.rounds:
             return state
         problem = state.problem
-        points, at_bs, over_slots = self._dictionary(problem)
+        points, at_bs, over_slots = dictionary(problem, self.grid)
         sensing = KroneckerSensing(at_bs, over_slots * state.symbols[:, None, None])
-        start = self.sbl.init(self.sbl.pose(sensing, problem.y.flatten(1)))
-        learned = self.sbl.finish(replace(start, prior_var=state.grid_prior_var, noise_var=state.noise_var)).state
+        learned = self._learn(state, sensing)
 
         mean, prior_var = (x.unflatten(1, points.shape[1:3]) for x in (learned.mean, learned.prior_var))
         kept = abs2(mean[..., 1:]).topk(self.max_paths - 1).indices + 1
@@ -131,15 +108,7 @@ class GridSbl(PathSearch):
             noise_var=learned.noise_var,
         )
 
-    def _dictionary(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-        """Every atom's angles [B, R, G, 3], and the two Kronecker factors."""
-        (low, high), direct = problem.sector, problem.line_of_sight
-        lines = []
-        for axis, size in enumerate(self.grid):
-            # The ends are on the grid, or a path near one is fitted by large atoms that cancel. -1 and 1 are one angle.
-            span = constant(np.linspace(low, high, size - 1, endpoint=high - low < 2), direct)
-            lines.append(torch.cat([direct[..., axis, None], span.expand(*direct.shape[:2], -1)], -1))
-        bs, along_y, along_z = lines
-        axes = bs[..., None, None, :], along_y[..., :, None, None], along_z[..., None, :, None]
-        points = torch.stack(torch.broadcast_tensors(*axes), -1).flatten(2, 3)
-        return points.flatten(2, 3), problem.atoms.at_bs(bs), problem.atoms.over_slots(points[:, :, :, 0, 1:])
+    def _learn(self, state: State, sensing: Operator) -> Any:
+        """The sparse solver's final state. EM goes on from where the round before left it."""
+        start = self.sbl.init(self.sbl.pose(sensing, state.problem.y.flatten(1)))
+        return self.sbl.finish(replace(start, prior_var=state.grid_prior_var, noise_var=state.noise_var)).state

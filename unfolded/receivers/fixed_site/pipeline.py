@@ -57,6 +57,7 @@ class FixedSiteReceiver(Solver[State]):
     """
 
     skips_finished_frames = True
+    solves = "fixed_site"
 
     def __init__(
         self, acquire: PathSearch, refine: Component, detect: Component, iterations: int = 60, tolerance: float = 1e-3
@@ -106,4 +107,5 @@ def _is_reliable(state: State) -> Tensor:
     unexplained = (spectrum(residual) - noise_edge[:, None]).clamp_min(0).sum(1)
     error = unexplained + 2.5 * state.active.sum((1, 2)) * state.noise_var
     accurate = error < MAX_ERROR * abs2(state.problem.y - residual).sum((1, 2))
-    return accurate & ((torch.sigmoid(-state.llr.abs()).mean((1, 2)) < MAX_ERROR) | (state.problem.data_power == 0))
+    doubt = torch.sigmoid(-state.llr.abs()).mean(2) * (state.problem.data_gain > 0)
+    return accurate & (doubt.mean(1) < MAX_ERROR)

@@ -132,14 +132,14 @@ class JointRefine(Component):
             better = _error(trial) - _error(state) < self.significance * state.residual_var()
             better = (better & suspect.flatten(1).any(1))[:, None, None]
             angles = torch.where(better[..., None], trial.angles, state.angles)
-            state = _refit(state, angles, state.active & ~(suspect & better))
+            state = state.refitted(angles, state.active & ~(suspect & better))
         noise_var, samples = state.residual_var(), state.problem.y[0].numel()
         return replace(state, noise_var=noise_var, objective=-samples * (1 + noise_var.log()))
 
     def _descend(self, state: State, layer: int) -> State:
         for _ in range(self.steps):
             state = replace(state, angles=state.angles + self._move(state, layer))
-        return _refit(state, state.angles, state.active)
+        return state.refitted(state.angles, state.active)
 
     def _move(self, state: State, layer: int) -> Tensor:
         atoms, like = state.problem.atoms, state.angles
@@ -150,7 +150,7 @@ class JointRefine(Component):
         move = self.step_size(layer, like) * move.view(*state.active.shape, 5)[..., 2:]
         limit = self.limit(layer, like) * atoms.beamwidth
         move = move.clamp(-limit, limit)
-        scale = backtrack(move, lambda trial: _error(_refit(state, state.angles + trial, state.active)), halvings=4)
+        scale = backtrack(move, lambda trial: _error(state.refitted(state.angles + trial, state.active)), halvings=4)
         return move * per_frame(scale, move)
 
     @torch.no_grad()
@@ -166,11 +166,6 @@ class JointRefine(Component):
         doubtful = (state.active & ~_is_direct(state.active)).flatten(1) & (worth < allowance)
         weakest = worth.masked_fill(~doubtful, torch.inf).argmin(1, keepdim=True)
         return (doubtful & (torch.arange(gains.shape[1], device=gains.device) == weakest)).view_as(state.active)
-
-
-def _refit(state: State, angles: Tensor, active: Tensor) -> State:
-    fit = state.problem.atoms.fit(angles, active, state.symbols, state.problem.y, slopes=False)
-    return state.with_paths(angles, fit.gains(), active)
 
 
 def _error(state: State) -> Tensor:

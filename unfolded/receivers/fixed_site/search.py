@@ -1,7 +1,6 @@
-"""Acquire off any fixed grid: in each round, add the strongest path left in each RIS's residual, if it is significant."""
+"""Acquire path by path: each round adds the strongest one left in each RIS's residual, if it is significant."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -58,17 +57,13 @@ class GreedySearch(PathSearch):
         self.false_alarm = check_number("false_alarm", false_alarm, 0, 1, strict=True)
         self.loading = Schedule(check_number("loading", loading, 0, strict=True))
 
+    def start(self, state: State) -> State:
+        return state.refitted(state.angles, state.active)
+
     def forward(self, state: State, layer: int) -> State:
-        problem, atoms = state.problem, state.problem.atoms
-        if layer == 0:
-            fit = atoms.fit(state.angles, state.active, state.symbols, problem.y, slopes=False)
-            state = state.with_paths(state.angles, fit.gains(), state.active)
         with torch.no_grad():
             candidate, found = self._strongest(state, layer)
-        found = found & (state.residual_var() > problem.noise_floor)[:, None]
-        vacancy = ~state.active & ((~state.active).cumsum(-1) == 1) & found[..., None]
-        angles = torch.where(vacancy[..., None], candidate[:, :, None], state.angles)
-        return replace(state, angles=angles, active=state.active | vacancy)
+        return state.with_candidates(candidate, found & (state.residual_var() > state.problem.noise_floor)[:, None])
 
     def _strongest(self, state: State, layer: int) -> tuple[Tensor, Tensor]:
         """The best new path of each RIS [B, R, 3], and whether it is significant [B, R]."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,8 +27,13 @@ class Problem:
     y_unit: Tensor  # [B]
     gain_unit: Tensor  # [B]
     finite: Tensor  # [B]; other frames have been zeroed
-    data_power: float
+    data_shares: np.ndarray  # xi [T]
     sector: tuple[float, float]
+
+    @property
+    def data_gain(self) -> Tensor:
+        """sqrt(xi) [T]."""
+        return constant(np.sqrt(self.data_shares), self.y)
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,20 @@ class State:
 
     def with_paths(self, angles: Tensor, gains: Tensor, active: Tensor) -> "State":
         gains = gains.view(active.shape) * active
-        return replace(self, angles=angles, gains=gains, active=active, cascade=self.problem.atoms.cascade(angles, gains))
+        return replace(
+            self, angles=angles, gains=gains, active=active, cascade=self.problem.atoms.cascade(angles, gains)
+        )
+
+    def refitted(self, angles: Tensor, active: Tensor) -> "State":
+        """With these paths, at their least-squares gains."""
+        fit = self.problem.atoms.fit(angles, active, self.symbols, self.problem.y, slopes=False)
+        return self.with_paths(angles, fit.gains(), active)
+
+    def with_candidates(self, angles: Tensor, found: Tensor) -> "State":
+        """With one more path at `angles` [B, R, 3] for each RIS that has `found` [B, R] one and has room."""
+        vacancy = ~self.active & ((~self.active).cumsum(-1) == 1) & found[..., None]
+        placed = torch.where(vacancy[..., None], angles[:, :, None], self.angles)
+        return replace(self, angles=placed, active=self.active | vacancy)
 
     def residual_var(self) -> Tensor:
         """The residual's power per sample [B], allowing for the parameters that were fitted."""
@@ -73,7 +92,7 @@ def pose(observation: FixedSiteObservation) -> Problem:
     noise = observation.noise_var
     return Problem(
         y=y / per_frame(y_unit, y),
-        pilots=pilots * math.sqrt(1 - observation.data_power),
+        pilots=pilots * constant(np.sqrt(1 - observation.data_shares), y),
         atoms=Atoms(lit, y.shape[-1], observation.ris_shape),
         line_of_sight=constant(line_of_sight(*points), y).expand(frames, -1, -1),
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
@@ -81,7 +100,7 @@ def pose(observation: FixedSiteObservation) -> Problem:
         y_unit=y_unit,
         gain_unit=y_unit / incident_unit,
         finite=finite,
-        data_power=observation.data_power,
+        data_shares=observation.data_shares,
         sector=observation.sector,
     )
 

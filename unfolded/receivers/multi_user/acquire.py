@@ -62,7 +62,9 @@ class UampSearch(GridSearch):
             field = sensing.least_squares(problem.y.flatten(1)).unflatten(1, sensing.x_shape)
         else:
             matched = sensing.adjoint(problem.y.flatten(1)).view(-1, sensing.x_shape[-1])
-            field = solve_min_norm(link_grams(problem, problem.pilots).flatten(0, 2), matched).view(-1, *sensing.x_shape)
+            field = solve_min_norm(link_grams(problem, problem.pilots).flatten(0, 2), matched).view(
+                -1, *sensing.x_shape
+            )
         return replace(state, diffuse=link_cascades(problem.channel, problem.phases, field))
 
     def forward(self, state: State, layer: int) -> State:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from scipy.stats import chi2
 from torch import Tensor
 

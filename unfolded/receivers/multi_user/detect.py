@@ -18,7 +18,7 @@ from unfolded.system.modulation import codeword_moment, encode
 from unfolded.tensors import abs2, constant
 
 
-def _data_model(state: State) -> tuple[Tensor, Tensor]:
+def data_model(state: State) -> tuple[Tensor, Tensor]:
     """`Ydns`: y without the pilots [B, T, S, D], and the channel of each seat's data [B, T, S, d, D]."""
     problem, cascade = state.problem, state.links.sum(2)
     per_band = cascade.transpose(1, 2)[:, :, :, None].expand(-1, -1, -1, problem.graph.bands, -1)
@@ -49,7 +49,7 @@ class HardMpa(Component):
         if self.error_variance == "residual":
             variance = (abs2(state.residual).mean((1, 2)).sum(-1) / problem.rank).maximum(variance)
         variance = variance * self.temperature(layer, variance)
-        y, h = _data_model(state)
+        y, h = data_model(state)
         # In a short block the pilots' fit explains y exactly. What is left is rounding, which must not pick the words.
         has_data = abs2(y).sum((1, 2, 3)) > 1e-5 * abs2(problem.y).sum((1, 2, 3))
         table = problem.graph.log_likelihood(y, h) * (has_data / variance)[:, None, None, None]
@@ -83,7 +83,7 @@ class SoftMpa(Component):
         power = torch.einsum("bkrt,bkts->brts", variance, usual_power) + state.excess[:, :, None]
         factor = interference_factor(problem, state.noise_var, power)
 
-        y, h = _data_model(state)
+        y, h = data_model(state)
         white = whiten(factor, torch.cat([y[..., None], h.mT], -1))
         y, h = white[..., 0], white[..., 1:].mT
         misfit = abs2(y).sum(-1, keepdim=True) - graph.log_likelihood(y, h)

@@ -70,9 +70,13 @@ class WeightedLocate(Component):
             nearness = unknowns[..., 2:].clamp(1 / FARTHEST, FARTHEST)
             unknowns = torch.cat([unknowns[..., :2].clamp(-1, 1), nearness], -1)
             ray = arrival_direction(unknowns[..., :2])
-            ray_slope = torch.cat([-ray[..., None, 1:] / ray[..., :1, None], identity(ray[..., 1:]).expand(*ray.shape[:-1], 2, 2)], -2)
+            ray_slope = torch.cat(
+                [-ray[..., None, 1:] / ray[..., :1, None], identity(ray[..., 1:]).expand(*ray.shape[:-1], 2, 2)], -2
+            )
             toward = ray[..., None, :] + nearness[..., None] * offsets
-            slope = torch.cat([ray_slope[..., None, :, :].expand(*toward.shape, 2), offsets.expand_as(toward)[..., None]], -1)
+            slope = torch.cat(
+                [ray_slope[..., None, :, :].expand(*toward.shape, 2), offsets.expand_as(toward)[..., None]], -1
+            )
             jacobian = whiten(factor, (direction_jacobian(toward) @ slope).flatten(-3, -2))
             # The prior says only that a user is not much nearer than the RISs are to each other.
             normal = add_diagonal(jacobian.mT @ jacobian, constant([1.0, 1.0, 1.0], angles))

@@ -50,6 +50,7 @@ class MultiUserReceiver(Solver[State]):
     """
 
     skips_finished_frames = True
+    solves = "multi_user"
 
     def __init__(
         self,

@@ -35,7 +35,9 @@ class PosteriorSearch(GridSearch):
         use_agreement: favour directions that meet a likely direction at the other RISs.
     """
 
-    def __init__(self, oversampling: float = 4.0, damping: float = 0.7, use_region: bool = False, use_agreement: bool = True) -> None:
+    def __init__(
+        self, oversampling: float = 4.0, damping: float = 0.7, use_region: bool = False, use_agreement: bool = True
+    ) -> None:
         super().__init__(oversampling)
         self.use_region = check_flag("use_region", use_region)
         self.use_agreement = check_flag("use_agreement", use_agreement)

@@ -156,7 +156,11 @@ class LinkSensing(Operator):
         """Each link's observation [B, K, R, N], with the other `links` [B, K, R, T, D] cancelled."""
         problem, sent = self.problem, self.symbols
         others_cancelled = torch.einsum("bkts,btsd->bktd", sent.conj(), y - transmit(sent, links.sum(2)))
-        matched = back_project(problem.channel, problem.phases, others_cancelled[:, :, None] + abs2(sent).sum(-1)[:, :, None, :, None] * links)
+        matched = back_project(
+            problem.channel,
+            problem.phases,
+            others_cancelled[:, :, None] + abs2(sent).sum(-1)[:, :, None, :, None] * links,
+        )
         return matvec(self.vectors.mH, matched) * pseudo_reciprocal(self.roots)
 
     def apply(self, x: Tensor) -> Tensor:

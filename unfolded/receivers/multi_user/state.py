@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.errors import require
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero
 from unfolded.solvers.factor_graph import FactorGraph
 from unfolded.solvers.linalg import left_singular
@@ -111,12 +113,15 @@ class State:
 
     def taken_as_certain(self) -> "State":
         """With every path trusted, as the paper does."""
-        zeros = {name: torch.zeros_like(getattr(self, name)) for name in ("diffuse", "diffuse_power", "path_var")}
+        zeros: dict[str, Any] = {
+            name: torch.zeros_like(getattr(self, name)) for name in ("diffuse", "diffuse_power", "path_var")
+        }
         return replace(self, confidence=torch.ones_like(self.confidence), share=torch.ones_like(self.share), **zeros)
 
 
 def pose(observation: MultiUserObservation) -> Problem:
     observation.check()
+    require(observation.pilot_slots == 0, "This receiver needs superimposed pilots. Wrap it in MultiUserPilotsOnly.")
     finite, (y, pilots, channel, phases) = finite_or_zero(observation, observation.ris_bs_channel)
 
     word_size = math.sqrt(np.square(np.abs(observation.codebook)).sum(-1).mean())

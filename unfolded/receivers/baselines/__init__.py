@@ -1,0 +1,1 @@
+"""What the paper compares its receivers with. docs/experiments.md defines each."""

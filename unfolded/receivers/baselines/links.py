@@ -1,0 +1,140 @@
+"""Whole receivers that the paper compares with: no data feedback, and links that do not sense at all."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded.errors import require
+from unfolded.receivers.fixed_site.detect import qpsk_llr
+from unfolded.receivers.fixed_site.pipeline import FixedSiteEstimate, FixedSiteReceiver
+from unfolded.receivers.multi_user.pipeline import MultiUserEstimate, MultiUserReceiver
+from unfolded.solvers.loop import Outcome, Solver, relative_change
+from unfolded.solvers.mpa import ScmaMpa
+from unfolded.system.channels import link_cascades, transmit
+from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, Observation
+from unfolded.system.modulation import qpsk, word_bits
+from unfolded.tensors import abs2, constant, one_if_zero, rms
+
+Seen = TypeVar("Seen", bound=Observation)
+
+
+@dataclass(frozen=True)
+class _Sensed(Generic[Seen]):
+    observation: Seen
+    estimate: Any
+
+
+class _PilotsOnly(Solver[_Sensed[Any]]):
+    """Senses with the pilots alone, and then detects the data once. Superimposed data act as noise."""
+
+    def __init__(self, sensor: Solver[Any]) -> None:
+        super().__init__(iterations=1)
+        require(getattr(sensor, "solves", None) == self.solves, f"sensor must be a {self.solves} receiver.")
+        self.sensor = sensor
+
+    def pose(self, observation: Observation) -> Observation:
+        observation.check()
+        return observation
+
+    def init(self, seen: Observation) -> _Sensed[Any]:
+        slots, axis = seen.pilot_slots or seen.y.shape[1], seen.layout()["pilots"].index("T")
+        pilots = seen.pilots.narrow(axis, 0, slots) * (1 - seen.data_shares[0]) ** 0.5
+        arrays = {"y": seen.y[:, :slots], "pilots": pilots, "ris_phases": seen.ris_phases[:, :, :slots]}
+        return _Sensed(seen, self.sensor(replace(seen, **arrays, data_power=0.0, pilot_slots=0)))
+
+    def step(self, state: _Sensed[Any], layer: int) -> _Sensed[Any]:
+        return state
+
+    def change(self, previous: _Sensed[Any], state: _Sensed[Any]) -> Tensor:
+        return torch.zeros_like(state.estimate.noise_var)
+
+
+def _site_llr(seen: FixedSiteObservation, cascade: Tensor, noise_var: Tensor) -> Tensor:
+    pilots = seen.pilots * constant(np.sqrt(1 - seen.data_shares), seen.y)
+    matched = (cascade.conj() * (seen.y - pilots[..., None] * cascade)).sum(-1)
+    return qpsk_llr(matched / one_if_zero(noise_var)[:, None], constant(np.sqrt(seen.data_shares), seen.y))
+
+
+class FixedSitePilotsOnly(_PilotsOnly):
+    """`sensor` without data feedback, on superimposed or time-multiplexed pilots."""
+
+    solves = "fixed_site"
+
+    def __init__(self, sensor: FixedSiteReceiver) -> None:
+        super().__init__(sensor)
+
+    def result(self, outcome: Outcome[_Sensed[FixedSiteObservation]]) -> FixedSiteEstimate:
+        seen, estimate = outcome.state.observation, outcome.state.estimate
+        cascade = link_cascades(estimate.ris_bs_channel, seen.ris_phases, seen.site_ris_channel[:, None]).sum((1, 2))
+        llr = _site_llr(seen, cascade, estimate.noise_var)
+        return replace(estimate, llr=llr, bits=(llr <= 0).long())
+
+
+class MultiUserPilotsOnly(_PilotsOnly):
+    """`sensor` without data feedback, on superimposed or time-multiplexed pilots."""
+
+    solves = "multi_user"
+
+    def __init__(self, sensor: MultiUserReceiver) -> None:
+        super().__init__(sensor)
+
+    def result(self, outcome: Outcome[_Sensed[MultiUserObservation]]) -> MultiUserEstimate:
+        seen, estimate = outcome.state.observation, outcome.state.estimate
+        cascade = link_cascades(seen.ris_bs_channel, seen.ris_phases, estimate.user_ris_channel).sum(2)
+        shares = constant(seen.data_shares[:, None], seen.y)
+        y = seen.y - transmit(seen.pilots * (1 - shares).sqrt(), cascade)
+        h = (cascade * shares.sqrt()).transpose(1, 2)[:, :, :, None].expand(-1, -1, -1, y.shape[2], -1)
+        detector = ScmaMpa(seen.codebook)
+        found = detector(y, h, estimate.noise_var[:, None])
+        return replace(estimate, llr=found.llr.transpose(1, 2), bits=word_bits(found.codewords.mT, detector.graph.bits))
+
+
+@dataclass(frozen=True)
+class LinkEstimate:
+    cascade: Tensor  # [B, T, M]
+    llr: Tensor  # [B, T, 2]
+    bits: Tensor  # [B, T, 2]
+
+
+@dataclass(frozen=True)
+class _LinkState:
+    observation: FixedSiteObservation
+    channel: Tensor  # [B, M]
+    llr: Tensor  # [B, T, 2]
+
+
+class StaticLink(Solver[_LinkState]):
+    """A link that does not sense: the RISs hold their phases, and one channel vector is fitted by least squares.
+
+    One iteration uses the pilots alone. More add the decisions, which is semi-blind estimation.
+    """
+
+    solves = "fixed_site"
+
+    def __init__(self, iterations: int = 1, tolerance: float = 1e-12) -> None:
+        super().__init__(iterations, tolerance)
+
+    def pose(self, observation: FixedSiteObservation) -> FixedSiteObservation:
+        observation.check()
+        return observation
+
+    def init(self, seen: FixedSiteObservation) -> _LinkState:
+        return _LinkState(seen, torch.zeros_like(seen.y[:, 0]), seen.y.real.new_zeros(*seen.pilots.shape, 2))
+
+    def step(self, state: _LinkState, layer: int) -> _LinkState:
+        seen = state.observation
+        shares = constant(seen.data_shares, seen.y)
+        symbols = (1 - shares).sqrt() * seen.pilots + shares.sqrt() * qpsk(state.llr.sign())
+        channel = (symbols.conj()[..., None] * seen.y).sum(1) / one_if_zero(abs2(symbols).sum(1, keepdim=True))
+        misfit = rms(seen.y - symbols[..., None] * channel[:, None], 2) ** 2
+        return replace(state, channel=channel, llr=_site_llr(seen, channel[:, None], misfit))
+
+    def change(self, previous: _LinkState, state: _LinkState) -> Tensor:
+        return relative_change(previous.channel, state.channel)
+
+    def result(self, outcome: Outcome[_LinkState]) -> LinkEstimate:
+        state = outcome.state
+        return LinkEstimate(state.channel[:, None].expand_as(state.observation.y), state.llr, (state.llr <= 0).long())
