@@ -56,7 +56,7 @@ def _run_several(config: Config, keys: list[str]) -> None:
 def _run_experiment(config: Config, keys: list[str]) -> None:
     checkpoint = None if config["checkpoint"] is None else read_checkpoint(str(config["checkpoint"]))
     require(
-        checkpoint is not None or config["task"]["kind"] is not None,
+        checkpoint is not None or "kind" in given(config["task"], "task"),
         "Say what to evaluate: experiment=NAME, checkpoint=NAME_OR_PATH or input=FILE. --help lists the names.",
     )
     task = configured_task(config, None if checkpoint is None else checkpoint.make_task())

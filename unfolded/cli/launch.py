@@ -126,7 +126,7 @@ def _check_overrides(config_name: str, arguments: list[str]) -> None:
                 node = node[check_choice(" ".join([".".join(path[:depth]), "option"]).strip(), name, node)]
         is_section = isinstance(node, Mapping) and argument not in selections
         require(
-            not is_section or "={" in argument,
+            not is_section or "={" in argument or argument.endswith("=null"),
             f"{_key(argument)} has options: set them as {_key(argument)}.OPTION=VALUE.",
         )
     load_config(config_name, [argument for argument in arguments if not _key(argument).startswith("hydra")])

@@ -1,0 +1,12 @@
+# @package _global_
+# Every experiment of the paper's numerical section, and those that it leaves open.
+experiment: all
+experiments:
+  - fixed_site_algorithms
+  - spectral_efficiency
+  - fixed_site_length
+  - multiple_access
+  - multi_user_length
+  - power_split
+  - ris_count
+  - end_to_end

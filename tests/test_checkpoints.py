@@ -1,0 +1,43 @@
+"""The shipped checkpoints open, match their experiments, and still beat the classical solver at their depth."""
+
+import pytest
+import torch
+from hydra.core.global_hydra import GlobalHydra
+
+from unfolded.cli.launch import configured_task, load_config
+from unfolded.files import shipped
+from unfolded.training.checkpoints import read_checkpoint
+
+# name -> (frames, sample, the most that the learned model's mean may be, as a share of the classical one's)
+SHIPPED = {
+    "uamp_sbl": (32, "nmse", 0.002),
+    "sbl_em": (8, "nmse", 0.5),
+    "scma_mpa": (16, "ber", 0.8),
+    "fixed_site": (2, "nmse", 0.5),
+    "multi_user": (4, "error", 0.5),
+    "multi_user_short": (30, "lost", 0.7),
+}
+pytestmark = pytest.mark.parametrize("name", SHIPPED)
+
+
+def test_is_small_plain_and_made_by_its_experiment(name):
+    path = shipped("checkpoints") / f"{name}.pt"
+    assert path.stat().st_size < 500_000 and torch.load(path, weights_only=True)["format_version"] == 1
+    GlobalHydra.instance().clear()
+    config, checkpoint = load_config("train", [f"experiment={name}"]), read_checkpoint(name)
+    task = configured_task(config)
+    assert checkpoint.make_task().describe() == task.describe()
+    assert checkpoint.learned().describe() == task.build_model(config["model"]).unfold().describe()
+    assert checkpoint.unfolding == config["unfold"] and checkpoint.training["settings"] == config["trainer"]
+    assert checkpoint.training["step"] == config["trainer"]["steps"] and len(checkpoint.rivals()) == 3
+
+
+@torch.no_grad()
+def test_beats_the_classical_solver_at_equal_depth(name):
+    frames, sample, share = SHIPPED[name]
+    checkpoint = read_checkpoint(name)
+    task = checkpoint.make_task()
+    batch = task.frames(range(frames))
+    models = checkpoint.learned(), checkpoint.rivals()["classical, equal depth"]
+    learned, classical = (task.score(batch, model(*batch.inputs))[sample].double().mean() for model in models)
+    assert learned < share * classical

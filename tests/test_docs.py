@@ -1,0 +1,47 @@
+"""The examples in the docs run, and the docs point at things that exist."""
+
+import importlib
+import re
+import sys
+import types
+
+import pytest
+
+from tests.conftest import ROOT
+from unfolded import load_model
+
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md"), *ROOT.glob("datasets/*.md")]
+
+
+def run_example(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = types.ModuleType("example")
+    monkeypatch.setitem(sys.modules, "example", module)
+    exec(re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1], vars(module))
+    return module
+
+
+def test_the_tutorial_learns(tmp_path, monkeypatch):
+    example = run_example("docs/tutorial.md", tmp_path, monkeypatch)
+    nmse = {row.method: row.estimate for row in example.rows if row.metric == "nmse_db" and not row.axis}
+    assert nmse["learned"] < nmse["ISTA"] - 3
+    assert isinstance(load_model(example.checkpoint), example.Ista)
+
+
+def test_the_readme_example_locates_the_users(tmp_path, monkeypatch):
+    assert run_example("README.md", tmp_path, monkeypatch).error.median() < 0.06
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text())
+    assert [target for target in targets if "://" not in target and not (page.parent / target).exists()] == []
+
+
+def test_the_table_of_equations_names_real_functions():
+    names = re.findall(r"`((?:solvers|system|receivers|evaluation)\.[\w.]+):([\w.]+)`", (ROOT / "docs/paper.md").read_text())
+    assert len(names) > 20
+    for module, path in names:
+        found = importlib.import_module(f"unfolded.{module}")
+        for name in path.split("."):
+            found = getattr(found, name)
