@@ -11,6 +11,7 @@ defaults:
 
 checkpoint: null  # a shipped name or a path
 input: null  # a capture to receive
+export: null  # write the experiment's frames and their truth to this .npz or .mat file
 receiver: null  # evaluate this receiver in place of the experiment's methods
 experiments: null  # run each of this list
 methods: null

@@ -4,11 +4,13 @@ defaults:
   - _self_
   - trainer: default
   - model: null
-  - experiment: quick
+  - experiment: null
   - scenario: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+checkpoint: null  # start from this one: a shipped name or a path
+input: null  # train on this capture, which must hold truth
 model: null
 baseline: null  # the converged classical solver to compare with
 unfold:

@@ -39,7 +39,9 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_table_of_equations_names_real_functions():
-    names = re.findall(r"`((?:solvers|system|receivers|evaluation)\.[\w.]+):([\w.]+)`", (ROOT / "docs/paper.md").read_text())
+    names = re.findall(
+        r"`((?:solvers|system|receivers|evaluation)\.[\w.]+):([\w.]+)`", (ROOT / "docs/paper.md").read_text()
+    )
     assert len(names) > 20
     for module, path in names:
         found = importlib.import_module(f"unfolded.{module}")

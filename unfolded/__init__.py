@@ -7,7 +7,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from unfolded.data.captures import load_capture, save_capture
+from unfolded.data.codebooks import load_codebook
 from unfolded.data.scenarios import load_scenario
+from unfolded.data.sionna import save_sionna_paths
 from unfolded.errors import InputError
 from unfolded.evaluation.bound_map import position_bound_map
 from unfolded.evaluation.bounds import fixed_site_bound, multi_user_bound
@@ -43,6 +45,7 @@ __all__ = [
     "evaluate",
     "fixed_site_bound",
     "load_capture",
+    "load_codebook",
     "load_model",
     "load_scenario",
     "make_receiver",
@@ -50,6 +53,7 @@ __all__ = [
     "multi_user_bound",
     "position_bound_map",
     "save_capture",
+    "save_sionna_paths",
     "simulate_fixed_site",
     "simulate_multi_user",
     "train",

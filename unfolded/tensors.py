@@ -72,6 +72,18 @@ def take(tree: T, frames: Tensor | slice | list[int]) -> T:
     return map_tensors(lambda x: x[frames], tree)
 
 
+def put(tree: T, frames: Tensor, part: T) -> T:
+    """The inverse of `take`: `tree` with those `frames` replaced by the frames of `part`."""
+    pieces: list[Tensor] = []
+
+    def collect(x: Tensor) -> Tensor:
+        pieces.append(x)
+        return x
+
+    map_tensors(collect, part)
+    return map_tensors(lambda x: x.index_copy(0, frames, pieces.pop(0)), tree)
+
+
 def cast(tree: T, dtype: torch.dtype, device: torch.device | str | None = None) -> T:
     """Moves every tensor to `device` and the precision of `dtype`; each stays real, complex or integer."""
 

@@ -1,3 +1,3 @@
 # @package _global_
-model: {receiver: refined, iterations: 10}
-baseline: {receiver: refined}
+model: {receiver: refined, iterations: 10, reflections: null}
+baseline: {receiver: refined, reflections: null}

@@ -8,6 +8,7 @@ multi_user:
   acquire: {type: PosteriorSearch, oversampling: 4.0, damping: 0.7, use_region: false, use_agreement: true}
   refine: {type: GaussNewtonRefine, steps: 1, damping: 1e-3, limit: 0.25}
   locate: {type: WeightedLocate}
+  reflections: {type: Reflections, max_paths: 8, price: 20.0, iterations: 16, tolerance: 1.0}
 fixed_site:
   type: FixedSiteReceiver
   iterations: 30

@@ -13,11 +13,12 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from unfolded.data.scenarios import CODEBOOK_OPTIONS, change_scenario
 from unfolded.errors import InputError, check_choice, require
 from unfolded.evaluation.tasks import TASKS, make_task
 from unfolded.evaluation.tasks.base import Task
 from unfolded.files import shipped, shipped_names
-from unfolded.system.scenario import SCENARIO_FIELDS
+from unfolded.system.scenario import SCENARIO_FIELDS, Scenario
 
 Config = dict[str, Any]
 
@@ -44,7 +45,7 @@ def register_options() -> None:
     every_option = dict.fromkeys([*task_options, *SCENARIO_FIELDS])
     blanks = {
         "task": dict.fromkeys(["kind", *(name for name in task_options if name != "scenario")]),
-        "scenario": dict.fromkeys(["file", *SCENARIO_FIELDS]),
+        "scenario": dict.fromkeys(["file", *SCENARIO_FIELDS, *CODEBOOK_OPTIONS]),
         "sweep": every_option,
     }
     store.store(name="blanks", node=blanks)
@@ -80,7 +81,9 @@ def configured_task(config: Config, base: Task | None = None) -> Task:
     task = base if base is not None and kind is None else make_task(kind)
     if "scenario" in task.options():
         return task.replace(**options, scenario=scenario)
-    return task.replace(**options, **scenario)
+    codebook = {name: scenario.pop(name) for name in ("codebook", *CODEBOOK_OPTIONS) if name in scenario}
+    loaded = {"codebook": change_scenario(Scenario(), codebook).codebook} if codebook else {}
+    return task.replace(**options | scenario | loaded)
 
 
 def refuse_unread(keys: list[str], read: Collection[str], where: str) -> None:

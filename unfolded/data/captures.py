@@ -1,43 +1,73 @@
 """Captures: frames that were recorded or simulated elsewhere."""
 
-from dataclasses import fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from unfolded.data.arrays import read_arrays
+from unfolded.data.arrays import check_finite, read_arrays, write_arrays
 from unfolded.data.shapes import conform
 from unfolded.errors import require
-from unfolded.files import atomic_write
-from unfolded.system.frames import FixedSiteObservation, MultiUserObservation
+from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, Truth
 from unfolded.system.modulation import unit_energy
 from unfolded.system.scenario import Scenario, check_data_power
-
-FORMAT_VERSION = 1
 
 _COMMON = {"ris_phases": "BRTN", "ris_positions": "R3", "ris_shape": "2", "data_power": ""}
 _MULTI_USER = {"y": "BTSM", "pilots": "BKTS", "ris_bs_channel": "BRMN", **_COMMON}
 _FIXED_SITE = {"y": "BTM", "pilots": "BT", "site_ris_channel": "BRN", "bs_position": "3", **_COMMON}
-_REAL = ("ris_positions", "ris_shape", "data_power", "bs_position", "noise_var", "format_version")
+_MULTI_USER |= {"true_positions": "BK3", "true_bits": "BKTQ"}
+_FIXED_SITE |= {"true_ris_bs_channel": "BRMN", "true_bits": "BT2"}
+_REAL = (
+    "true_positions",
+    "true_bits",
+    "ris_positions",
+    "ris_shape",
+    "data_power",
+    "bs_position",
+    "noise_var",
+    "format_version",
+)
 
 Capture = MultiUserObservation | FixedSiteObservation
 
 
+@dataclass(frozen=True)
+class RecordedTruth:
+    """Whatever of the truth a capture holds."""
+
+    ris_positions: np.ndarray
+    bits: torch.Tensor | None
+    positions: torch.Tensor | None
+    ris_bs_channel: torch.Tensor | None
+
+    @property
+    def is_empty(self) -> bool:
+        return self.bits is None and self.positions is None and self.ris_bs_channel is None
+
+
 def load_capture(path: str | Path, scenario: Scenario | None = None) -> Capture:
     """The frames of a file, in double precision. `scenario` gives what a file does not: codebook, region and sector."""
-    scenario = scenario or Scenario()
+    return read_capture(path, scenario or Scenario())[0]
+
+
+def read_capture(path: str | Path, scenario: Scenario) -> tuple[Capture, RecordedTruth]:
     arrays = read_arrays(Path(path).expanduser(), {*_MULTI_USER, *_FIXED_SITE, *_REAL, "codebook"})
-    _check_values(arrays)
+    check_finite(arrays, _REAL)
     is_site = "site_ris_channel" in arrays or ("bs_position" in arrays and "ris_bs_channel" not in arrays)
     layout = _FIXED_SITE if is_site else _MULTI_USER
     for name, axes in layout.items():
         kind = "fixed-site" if is_site else "multi-user"
         require(
-            name in arrays, f"{Path(path).name} has no array {name}. A {kind} capture needs {name} [{', '.join(axes)}]."
+            name in arrays or name.startswith("true_"),
+            f"{Path(path).name} has no array {name}. A {kind} capture needs {name} [{', '.join(axes)}].",
         )
 
+    require(
+        arrays["ris_phases"].dtype.kind == "c" or bool(np.isin(arrays["ris_phases"], (-1, 0, 1)).all()),
+        "ris_phases must be the complex factors exp(j phase), not the phases themselves.",
+    )
     shape = arrays["ris_shape"].ravel()
     require(
         shape.size == 2 and bool((shape == shape.round()).all() and (shape >= 2).all()),
@@ -47,12 +77,14 @@ def load_capture(path: str | Path, scenario: Scenario | None = None) -> Capture:
     codebook = arrays.get("codebook", scenario.codebook)
     codebook = codebook.squeeze() if codebook.ndim > 3 else codebook
     if not is_site:
-        sizes["K"], _, sizes["S"] = unit_energy(codebook).shape
+        sizes["K"], words, sizes["S"] = unit_energy(codebook).shape
+        sizes["Q"] = words.bit_length() - 1
     named = conform(arrays, layout, sizes)
 
     values: dict[str, Any] = {
         name: np.array(x, float) if name in _REAL else torch.from_numpy(np.array(x, complex, order="C"))
         for name, x in named.items()
+        if not name.startswith("true_")
     }
     values |= {
         "ris_shape": (int(shape[0]), int(shape[1])),
@@ -64,28 +96,21 @@ def load_capture(path: str | Path, scenario: Scenario | None = None) -> Capture:
         len({tuple(p) for p in places}) == len(places), "ris_positions must differ from each other and from the BS's."
     )
     if is_site:
-        return FixedSiteObservation(**values, sector=scenario.sector)
+        return FixedSiteObservation(**values, sector=scenario.sector), _truth(named)
     values["pilots"] = values["pilots"] / _pilot_unit(named["pilots"], codebook)
-    return MultiUserObservation(**values, codebook=unit_energy(codebook), user_region=np.array(scenario.user_region))
+    return MultiUserObservation(
+        **values, codebook=unit_energy(codebook), user_region=np.array(scenario.user_region)
+    ), _truth(named)
 
 
-def _check_values(arrays: dict[str, np.ndarray]) -> None:
-    for name, array in arrays.items():
-        require(array.size > 0, f"{name} is empty. It needs at least one entry along every axis.")
-        require(bool(np.isfinite(array).all()), f"{name} holds NaN or Inf. Every entry must be finite.")
-        if name in _REAL:
-            require(not np.iscomplex(array).any(), f"{name} must be real, not complex.")
-            arrays[name] = array.real.astype(float)
-    version = arrays.get("format_version", np.ones(1)).max()
-    require(
-        version <= FORMAT_VERSION,
-        f"format_version is {version:g}, and this release reads {FORMAT_VERSION}. Upgrade unfolded.",
-    )
-    require(
-        "ris_phases" not in arrays
-        or arrays["ris_phases"].dtype.kind == "c"
-        or bool(np.isin(arrays["ris_phases"], (-1, 0, 1)).all()),
-        "ris_phases must be the complex factors exp(j phase), not the phases themselves.",
+def _truth(named: dict[str, np.ndarray]) -> RecordedTruth:
+    bits, positions, channel = (named.get(f"true_{name}") for name in ("bits", "positions", "ris_bs_channel"))
+    require(bits is None or bool(np.isin(bits, (0, 1)).all()), "true_bits must hold only 0 and 1.")
+    return RecordedTruth(
+        ris_positions=named["ris_positions"],
+        bits=None if bits is None else torch.tensor(bits).long(),
+        positions=None if positions is None else torch.tensor(positions),
+        ris_bs_channel=None if channel is None else torch.tensor(channel.astype(complex)),
     )
 
 
@@ -114,17 +139,14 @@ def _pilot_unit(pilots: np.ndarray, codebook: np.ndarray) -> float:
     return float(np.linalg.norm(codebook) / np.linalg.norm(words))
 
 
-def save_capture(path: str | Path, observation: Capture, overwrite: bool = False) -> None:
-    """Writes frames as `load_capture` reads them."""
+def save_capture(path: str | Path, observation: Capture, truth: Truth | None = None, overwrite: bool = False) -> None:
+    """Writes frames, and their truth if given, to .npz or .mat as `load_capture` reads them."""
     require(observation.pilot_slots == 0, "A capture holds superimposed pilots. Set pilot_slots to 0.")
-    known = {*_MULTI_USER, *_FIXED_SITE, "codebook", "noise_var"}
-    named = {entry.name: getattr(observation, entry.name) for entry in fields(observation) if entry.name in known}
-    write_arrays(Path(path), {name: x for name, x in named.items() if x is not None}, overwrite)
-
-
-def write_arrays(path: Path, arrays: dict[str, Any], overwrite: bool) -> None:
-    require(path.suffix.lower() == ".npz", f"{path.name} must end in .npz.")
-    require(overwrite or not path.exists(), f"{path} exists. Choose another name, or allow overwrite.")
-    plain = {name: x.numpy(force=True) if isinstance(x, torch.Tensor) else np.asarray(x) for name, x in arrays.items()}
-    with atomic_write(path) as file:
-        np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **plain)
+    layout = _MULTI_USER if isinstance(observation, MultiUserObservation) else _FIXED_SITE
+    arrays = {
+        name: getattr(truth, name.removeprefix("true_"), None)
+        if name.startswith("true_")
+        else getattr(observation, name, None)
+        for name in (*layout, "codebook", "noise_var")
+    }
+    write_arrays(Path(path).expanduser(), {name: x for name, x in arrays.items() if x is not None}, overwrite)

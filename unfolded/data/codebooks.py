@@ -1,13 +1,97 @@
-"""Codebooks from files."""
+"""Codebooks from .mat, .npz, AFF3CT text and YAML."""
 
+import codecs
+import itertools
 from pathlib import Path
 
 import numpy as np
 
+from unfolded.data.arrays import SUFFIXES, check_finite, list_arrays, read_arrays
+from unfolded.errors import InputError, check_choice, require
 from unfolded.files import find, shipped
 from unfolded.system.modulation import read_yaml_codebook, unit_energy
 
+AXES = ["".join(order) for order in itertools.permutations("KCS")]
+MAX_TEXT_BYTES = 2**24
 
-def load_codebook(name_or_path: str | Path = "huawei_6x4") -> np.ndarray:
-    """A codebook [K, C, S] at unit mean codeword energy."""
-    return unit_energy(read_yaml_codebook(find("codebook", name_or_path, shipped("datasets") / "codebooks", ".yaml")))
+
+def load_codebook(
+    name_or_path: str | Path = "huawei_6x4", axes: str | None = None, variable: str | None = None
+) -> np.ndarray:
+    """A codebook [K, C, S] at unit mean codeword energy.
+
+    For .mat and .npz files, `axes` gives the array's order, such as "SCK", and `variable` its name. Both are worked
+    out where the file leaves no doubt.
+    """
+    path = find("codebook", name_or_path, shipped("datasets") / "codebooks", ".yaml")
+    if path.suffix.lower() in SUFFIXES:
+        return unit_energy(_oriented(_read_variable(path, variable), axes))
+    require(axes is None and variable is None, "codebook_axes and codebook_variable apply to .mat and .npz files only.")
+    require(path.stat().st_size <= MAX_TEXT_BYTES, f"codebook {path} is over {MAX_TEXT_BYTES >> 20} MiB of text.")
+    return unit_energy(read_yaml_codebook(path) if path.suffix.lower() in (".yaml", ".yml") else _read_aff3ct(path))
+
+
+def _read_variable(path: Path, variable: str | None) -> np.ndarray:
+    entries = list_arrays(path)
+    if variable is None:
+        cubes = [name for name, entry in entries.items() if entry.is_numeric and len(entry.shape) >= 3]
+        usual = [name for name in cubes if name.lower() in ("codebook", "cb")]
+        require(len(cubes) > 0, f"codebook {path.name} holds no numeric array of three axes. Save it as [K, C, S].")
+        require(
+            len(usual or cubes) == 1, f"codebook {path.name} holds {', '.join(cubes)}. Name one as codebook_variable."
+        )
+        (variable,) = usual or cubes
+    arrays = read_arrays(path, [check_choice("codebook_variable", variable, entries)])
+    check_finite(arrays, real=())
+    array = arrays[variable].squeeze() if arrays[variable].ndim > 3 else arrays[variable]
+    require(array.ndim == 3, f"codebook {variable} must have three axes, not shape {list(array.shape)}.")
+    return array
+
+
+def _oriented(array: np.ndarray, axes: str | None) -> np.ndarray:
+    """A user's codewords all use the same bands, and SCMA has more users than bands: that usually settles the order."""
+
+    def reading(order: str) -> np.ndarray:
+        return array.transpose([order.index(axis) for axis in "KCS"])
+
+    if axes is not None:
+        return reading(check_choice("codebook_axes", axes, AXES))
+    fitting = []
+    for order in AXES:
+        words = reading(order)
+        users, count, bands = words.shape
+        used = np.abs(words) > 0
+        if count >= 2 and count & (count - 1) == 0 and users >= bands and (used == used[:, :1]).all():
+            fitting.append(order)
+    require(
+        len(fitting) > 0 and all(np.array_equal(reading(order), reading(fitting[0])) for order in fitting),
+        f"The axes of the codebook {list(array.shape)} are not clear. Set codebook_axes to their order, such as "
+        f"{' or '.join(fitting or ['KCS', 'SCK'])} (K users, C codewords, S bands).",
+    )
+    return reading(fitting[0])
+
+
+def _read_aff3ct(path: Path) -> np.ndarray:
+    """A header "users bands codewords", then a row of real and imaginary parts for each user and band."""
+    content = path.read_bytes()
+    encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    numbers = []
+    for number, line in enumerate(content.decode(encoding, "replace").splitlines(), 1):
+        for word in line.partition("#")[0].split():
+            try:
+                numbers.append(float(word))
+            except ValueError:
+                raise InputError(
+                    f"codebook {path.name}, line {number}: {word[:20]!r} is not a number like 0.785."
+                ) from None
+    sizes = numbers[:3]
+    require(
+        len(sizes) == 3 and all(size.is_integer() and size > 0 for size in sizes),
+        f"codebook {path.name} must start with three whole numbers: users, bands and codewords.",
+    )
+    users, bands, count = map(int, sizes)
+    require(
+        len(numbers) - 3 == 2 * users * bands * count,
+        f"codebook {path.name} needs {users * bands} rows of {2 * count} numbers, but has {len(numbers) - 3} numbers.",
+    )
+    return np.array(numbers[3:]).view(complex).reshape(users, bands, count).swapaxes(1, 2)

@@ -5,14 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from unfolded.data.codebooks import load_codebook
-from unfolded.errors import check_choice
+from unfolded.data.raytraced import load_traced
+from unfolded.errors import check_choice, require
 from unfolded.files import find, read_yaml, shipped
 from unfolded.solvers.component import from_plain
 from unfolded.system.scenario import SCENARIO_FIELDS, Scenario
+from unfolded.system.traced import TracedScene
+
+CODEBOOK_OPTIONS = ("codebook_axes", "codebook_variable")
 
 
 def load_scenario(name_or_path: str | Path = "paper", **changes: Any) -> Scenario:
-    """A shipped scenario or a YAML file of `Scenario` fields, with `changes`. `codebook` may name a file."""
+    """A shipped scenario or a YAML file of `Scenario` fields, with `changes`. `codebook` and `traced` name files."""
     return change_scenario(Scenario(), {"file": name_or_path, **changes})
 
 
@@ -22,12 +26,21 @@ def change_scenario(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     if "file" in fields:
         path = find("scenario", fields.pop("file"), shipped("datasets") / "scenarios", ".yaml")
         from_file = read_yaml(path)
-        if isinstance(codebook := from_file.get("codebook"), str) and (path.parent / codebook).is_file():
-            from_file["codebook"] = path.parent / codebook
+        for name in ("codebook", "traced"):
+            if isinstance(from_file.get(name), str) and (path.parent / from_file[name]).is_file():
+                from_file[name] = path.parent / from_file[name]
         fields = {"name": path.stem, **from_file, **fields}
     for name in fields:
-        check_choice("scenario option", name, SCENARIO_FIELDS)
+        check_choice("scenario option", name, (*SCENARIO_FIELDS, *CODEBOOK_OPTIONS))
+    reading = [fields.pop(name, None) for name in CODEBOOK_OPTIONS]
+    is_file = isinstance(fields.get("codebook"), str | Path)
+    require(is_file or not any(reading), "codebook_axes and codebook_variable need a codebook file beside them.")
+    if isinstance(traced := fields.get("traced"), str | Path):
+        fields |= load_traced(traced)
+    elif isinstance(traced, Mapping):
+        arrays = {name: from_plain(values).numpy() for name, values in traced.items()}
+        fields["traced"] = TracedScene(**{name: x if "gains" in name else x.real for name, x in arrays.items()})
     if "codebook" in fields:
         given = fields["codebook"]
-        fields["codebook"] = load_codebook(given) if isinstance(given, str | Path) else from_plain(given)
+        fields["codebook"] = load_codebook(given, *reading) if is_file else from_plain(given)
     return scenario.replace(**fields)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded.receivers.fixed_site.atoms import Atoms, centre_phasor, channel_modes, parameter_root
+from unfolded.receivers.fixed_site.atoms import Atoms, channel_modes, parameter_root
 from unfolded.receivers.multi_user.assess import user_angle_blocks
 from unfolded.receivers.path_fit import PathFit
 from unfolded.solvers.linalg import inverse
 from unfolded.system.arrays import plane_response, plane_slopes
-from unfolded.system.channels import link_cascades
+from unfolded.system.channels import centre_phasor, link_cascades
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
 from unfolded.system.geometry import arrival_jacobian
 from unfolded.tensors import abs2, cast, constant
@@ -36,7 +36,7 @@ def multi_user_bound(observation: MultiUserObservation, truth: MultiUserTruth) -
     response = plane_response(angles, observation.ris_shape)
     slopes = 1j * plane_slopes(observation.ris_shape, angles)
     incident = torch.stack([response, response * slopes[0], response * slopes[1]], 2).flatten(1, 2)
-    cascades = link_cascades(truth.ris_bs_channel, observation.ris_phases, incident).unflatten(1, (users, 3))
+    cascades = link_cascades(truth.ris_bs_channel, truth.ris_phases, incident).unflatten(1, (users, 3))
     cascades = cascades.permute(0, 4, 1, 3, 2, 5).flatten(2, 4)
     words = torch.einsum("bkts,bjts->btkj", truth.symbols.conj(), truth.symbols)
     per_slot = (cascades.conj() @ cascades.mT).view(frames, -1, users, 3 * surfaces, users, 3 * surfaces)
@@ -66,7 +66,7 @@ def fixed_site_bound(observation: FixedSiteObservation, truth: Truth) -> FixedSi
     """With the number of paths and the lines of sight's angles known."""
     observation, truth = cast((observation, truth), torch.complex128)
     arrays = (observation.y.shape[-1], observation.ris_shape)
-    atoms = Atoms(observation.site_ris_channel[:, :, None] * observation.ris_phases, *arrays)
+    atoms = Atoms(observation.site_ris_channel[:, :, None] * truth.ris_phases, *arrays)
     angles = truth.ris_bs_paths.angles
     gains = truth.ris_bs_paths.gains * centre_phasor(angles, *arrays)
     root = parameter_root(atoms.fit(angles, gains != 0, truth.symbols, observation.y), gains, truth.noise_var)

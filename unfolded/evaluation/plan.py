@@ -53,13 +53,13 @@ class Plan:
     methods: Mapping[str, Method]  # the others are compared with the first
     sweep: Mapping[str, list[Any]]  # each option is varied alone
     trials: int  # the most frames at a point
-    stop_errors: int | None  # a point ends early once every method has this many bit errors,
-    stop_width: float | None  # or once every headline interval is this narrow, relative to its estimate
-    by_layer: bool  # also record the error after each layer, for the task as it stands
-    seed: int
-    split: str
+    stop_errors: int | None = None  # a point ends early once every method has this many bit errors,
+    stop_width: float | None = None  # or once every headline interval is this narrow, relative to its estimate
+    by_layer: bool = False  # also record the error after each layer, for the task as it stands
+    seed: int = 0
+    split: str = "test"
     precision: str
-    batch_size: int | None
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -97,6 +97,7 @@ class Plan:
         description = {
             **{name: getattr(self, name) for name in plain},
             "task": self.task.describe(),
+            "frames": self.task.source(),
             "sweep": dict(self.sweep),
             "methods": {label: method.describe() for label, method in self.methods.items()},
         }

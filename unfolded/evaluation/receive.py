@@ -12,7 +12,7 @@ from unfolded.system.frames import MultiUserObservation
 from unfolded.tensors import cast, take
 
 _BOTH = ("bits", "reliable", "llr", "noise_var", "status")
-_MULTI_USER = ("positions", "position_covariance", "angles", *_BOTH)
+_MULTI_USER = ("positions", "position_covariance", "angles", "path_count", *_BOTH)
 _FIXED_SITE = ("ris_bs_channel", "path_angles", "path_gains", *_BOTH)
 
 

@@ -94,7 +94,11 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
         if axis == LAYER:
             parts += ["<h2>Layer by layer, and against wall time</h2>", *plots(LAYER), *plots(SECONDS.name)]
             continue
-        parts += [f"<h2>Against {escape(axis)}</h2>", *plots(axis)] if axis else [f"<h2>At {rows[0].snr_db:g} dB</h2>"]
+        parts += (
+            [f"<h2>Against {escape(axis)}</h2>", *plots(axis)]
+            if axis
+            else [f"<h2>{escape(run['plan']['task']['kind'])}, as set</h2>"]
+        )
         parts.append(_table(sweep_table(rows, axis, [*plotted, SECONDS])))
         if len(others := [metric for metric in metrics if metric not in (*plotted, SECONDS)]):
             parts.append(

@@ -73,11 +73,14 @@ def evaluate(
             f"{folder} holds an unfinished run. Pass resume=true, or choose another output_dir.",
         )
     store.start(plan, resume)
-    results = run_plan(plan, store, target)
+    return publish(plan, run_plan(plan, store, target), plots, folder, str(target))
 
+
+def publish(plan: Plan, results: dict[str, Measurements], plots: Sequence[str], folder: Path, device: str) -> list[Row]:
+    """Writes run.json, results.csv, the figures and report.html."""
     rows = summarise(plan, results)
     record = {"format_version": FORMAT_VERSION, "plan": plan.describe(), "plots": plots, "versions": versions()}
-    write_text(folder / "run.json", json.dumps(record | {"device": str(target)} | _geometry(plan, results)))
+    write_text(folder / "run.json", json.dumps(record | {"device": device} | _geometry(plan, results)))
     write_results(folder / "results.csv", rows)
     redraw(folder)
     return rows

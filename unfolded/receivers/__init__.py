@@ -8,17 +8,20 @@ from unfolded.receivers.fixed_site.pipeline import FixedSiteEstimate, FixedSiteR
 from unfolded.receivers.fixed_site.refine import EmRefine, JointRefine
 from unfolded.receivers.fixed_site.search import GreedySearch
 from unfolded.receivers.multi_user.acquire import UampSearch
+from unfolded.receivers.multi_user.calibration import ElementCalibration
 from unfolded.receivers.multi_user.detect import HardMpa, SoftMpa
 from unfolded.receivers.multi_user.locate import ClosedFormLocate, WeightedLocate
 from unfolded.receivers.multi_user.pipeline import MultiUserEstimate, MultiUserReceiver
 from unfolded.receivers.multi_user.posterior import PosteriorSearch
 from unfolded.receivers.multi_user.refine import GaussNewtonRefine, GradientRefine
+from unfolded.receivers.multi_user.reflections import Reflections
 from unfolded.receivers.presets import make_receiver
 from unfolded.receivers.steps import DecayingStep
 
 __all__ = [
     "ClosedFormLocate",
     "DecayingStep",
+    "ElementCalibration",
     "EmRefine",
     "FixedSiteEstimate",
     "FixedSitePilotsOnly",
@@ -36,6 +39,7 @@ __all__ = [
     "MultiUserPilotsOnly",
     "MultiUserReceiver",
     "PosteriorSearch",
+    "Reflections",
     "SingleUserDetect",
     "SoftDetect",
     "SoftMpa",

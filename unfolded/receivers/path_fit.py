@@ -52,6 +52,10 @@ class PathFit:
         """Re J^H (y - model) [B, P (2 + J)]."""
         return project_on_parameters(self.residual_match(gains), gains)
 
+    def matched_by_parameter(self, gains: Tensor) -> Tensor:
+        """Re J^H y [B, P (2 + J)]: the descent, where y is itself a residual."""
+        return project_on_parameters(self.matched, gains)
+
 
 def project_on_parameters(matches: Tensor, gains: Tensor) -> Tensor:
     """Re J^H e [..., P (2 + J)] from the columns' inner products with e, `matches` [..., P, 1 + J]."""

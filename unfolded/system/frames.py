@@ -79,6 +79,7 @@ class FixedSiteObservation(Observation):
 class Truth:
     ris_bs_channel: Tensor  # [B, R, M, N]
     ris_bs_paths: Paths
+    ris_phases: Tensor  # [B, R, T, N], with the elements' errors
     bits: Tensor  # [B, K, T, log2 C] or [B, T, 2]
     symbols: Tensor  # as sent, pilots included: [B, K, T, S] or [B, T]
     cascade: Tensor  # each sender's channel in each slot: [B, K, T, M] or [B, T, M]

@@ -9,6 +9,7 @@ import numpy as np
 
 from unfolded.errors import InputError, check_choice, check_flag, check_integer, check_number, check_sizes, require
 from unfolded.system.modulation import default_codebook, unit_energy
+from unfolded.system.traced import TracedScene
 
 Point = tuple[float, float, float]
 
@@ -36,6 +37,14 @@ class Scenario:
     hold_phases: bool = False  # one RIS configuration for the whole block, as in a link that does not sense
     active_shape: tuple[int, int] = (0, 0)  # semi-passive RISs: these elements of each receive the users themselves
     phase_bits: int = 0  # resolution of the RIS phases; 0 is continuous
+    phase_error_deg: float = 0.0  # rms of each element's fixed phase error
+    gain_error_db: float = 0.0  # rms of each element's fixed gain error
+    ris_position_error: float = 0.0  # rms along each axis; the receiver is told `ris_positions` all the same
+    hardware_seed: int = 0  # of those three
+    power_spread_db: float = 0.0  # the users' powers are uniform in dB over a range this wide
+    user_paths: int = 1  # per user link, the line of sight included
+    rician_k_db: float = 10.0  # the line of sight's power over that of a user link's other paths
+    traced: TracedScene | None = field(default=None, repr=False)  # takes the place of the drawn paths and positions
     path_loss: str = "none"  # or "free_space"
     wavelength: float = 0.0107  # 28 GHz; only free-space loss depends on it
 
@@ -58,6 +67,13 @@ class Scenario:
             "hold_phases": check_flag("scenario.hold_phases", self.hold_phases),
             "active_shape": check_sizes("scenario.active_shape", self.active_shape, 2, low=0),
             "phase_bits": check_integer("scenario.phase_bits", self.phase_bits, 0, 16),
+            "phase_error_deg": check_number("scenario.phase_error_deg", self.phase_error_deg, 0),
+            "gain_error_db": check_number("scenario.gain_error_db", self.gain_error_db, 0, 40),
+            "ris_position_error": check_number("scenario.ris_position_error", self.ris_position_error, 0),
+            "hardware_seed": check_integer("scenario.hardware_seed", self.hardware_seed, 0, 2**63 - 1),
+            "power_spread_db": check_number("scenario.power_spread_db", self.power_spread_db, 0, 100),
+            "user_paths": check_integer("scenario.user_paths", self.user_paths, 1, 64),
+            "rician_k_db": check_number("scenario.rician_k_db", self.rician_k_db, -100, 100),
             "path_loss": check_choice("scenario.path_loss", self.path_loss, ("none", "free_space")),
             "wavelength": check_number("scenario.wavelength", self.wavelength, 0, strict=True),
         }
@@ -87,10 +103,22 @@ class Scenario:
         for name, x in nearest.items():
             require(x > front, f"scenario.{name} reaches behind an RIS. The RISs face +x, so keep x above {front:g}.")
         users, _, bands = self.codebook.shape
+        if self.traced is not None:
+            self._check_traced(self.traced)
         per_slot = max(self.surfaces * self.elements, users * bands * self.antennas)
         require(
             max(self.slots * per_slot, users * self.surfaces * self.elements * self.antennas) <= MAX_FRAME_ENTRIES,
             "One frame would take several GB. Lower scenario.slots, scenario.antennas or scenario.ris_shape.",
+        )
+
+    def _check_traced(self, scene: TracedScene) -> None:
+        require(isinstance(scene, TracedScene), "scenario.traced must name a path list. Use load_scenario.")
+        places, surfaces, _ = scene.user_gains.shape
+        require(surfaces == self.surfaces, f"scenario.ris_positions must be those of the {surfaces} traced RISs.")
+        require(places >= len(self.codebook), f"scenario.traced has {places} user positions, fewer than the users.")
+        require(
+            self.user_paths == 1 and self.ris_position_error == 0,
+            "scenario.traced sets the paths, so leave scenario.user_paths at 1 and scenario.ris_position_error at 0.",
         )
 
     @property

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import check_number
-from unfolded.system import channels
+from unfolded.system import channels, propagation
 from unfolded.system.draws import Draws
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
+from unfolded.system.hardware import element_gains
 from unfolded.system.modulation import data_shares, encode, qpsk, superimpose, word_bits
 from unfolded.system.scenario import Scenario
 from unfolded.tensors import abs2, cast
@@ -28,12 +29,15 @@ def simulate_fixed_site(
 ) -> tuple[FixedSiteObservation, Truth]:
     """Stage 1 (`Y0`) at the transmit SNR 1 / N0. `frames` is a count or the frames' indices."""
     draws = Draws(seed, split, frames)
-    paths = channels.draw_ris_bs_paths(scenario, draws)
+    paths = propagation.draw_ris_bs_paths(scenario, draws)
     channel = channels.ris_bs_channel(paths, scenario.antennas, scenario.ris_shape)
     site = torch.tensor(scenario.site_position, dtype=torch.float64).expand(len(draws), 1, 3)
-    incident = channels.user_ris_channel(channels.draw_user_paths(scenario, draws, site, "site"), scenario.ris_shape)
-    phases = channels.draw_phases(scenario, draws, "site")
-    cascade = channels.link_cascades(channel, phases, incident).sum((1, 2))
+    incident = channels.user_ris_channel(
+        propagation.draw_direct_paths(scenario, draws, site, "site"), scenario.ris_shape
+    )
+    phases = propagation.draw_phases(scenario, draws, "site")
+    applied = phases * element_gains(scenario)[:, None]
+    cascade = channels.link_cascades(channel, applied, incident).sum((1, 2))
 
     bits, pilot_bits = (draws.integers(purpose, 2, scenario.slots, 2) for purpose in ("site data", "site pilots"))
     pilots = qpsk(1 - 2 * pilot_bits.double())
@@ -55,6 +59,7 @@ def simulate_fixed_site(
     truth = Truth(
         ris_bs_channel=channel,
         ris_bs_paths=paths,
+        ris_phases=applied,
         bits=bits,
         symbols=symbols,
         cascade=cascade,
@@ -76,14 +81,14 @@ def simulate_multi_user(
 ) -> tuple[MultiUserObservation, MultiUserTruth]:
     """Stage 2 (`YU`) at the transmit Eb/N0. A frame has the H of the fixed-site frame of the same index."""
     draws = Draws(seed, split, frames)
-    paths = channels.draw_ris_bs_paths(scenario, draws)
+    paths = propagation.draw_ris_bs_paths(scenario, draws)
     channel = channels.ris_bs_channel(paths, scenario.antennas, scenario.ris_shape)
-    positions = channels.draw_user_positions(scenario, draws)
-    user_paths = channels.draw_user_paths(scenario, draws, positions, "user")
-    phases = channels.draw_phases(scenario, draws, "user")
+    positions, user_paths = propagation.draw_users(scenario, draws)
+    phases = propagation.draw_phases(scenario, draws, "user")
     if any(scenario.active_shape):
-        channel, phases = channels.active_elements(scenario).expand(len(draws), -1, -1, -1), torch.ones_like(phases)
-    cascade = channels.link_cascades(channel, phases, channels.user_ris_channel(user_paths, scenario.ris_shape)).sum(2)
+        channel, phases = propagation.active_elements(scenario).expand(len(draws), -1, -1, -1), torch.ones_like(phases)
+    applied = phases * element_gains(scenario)[:, None]
+    cascade = channels.link_cascades(channel, applied, channels.user_ris_channel(user_paths, scenario.ris_shape)).sum(2)
 
     codebook = torch.from_numpy(scenario.codebook)
     users, count, _ = codebook.shape
@@ -109,6 +114,7 @@ def simulate_multi_user(
     truth = MultiUserTruth(
         ris_bs_channel=channel,
         ris_bs_paths=paths,
+        ris_phases=applied,
         bits=word_bits(words, bits_per_word),
         symbols=symbols,
         cascade=cascade,

@@ -45,6 +45,12 @@ class Checkpoint:
             rivals["classical, converged"] = build(self.baseline)
         return rivals
 
+    def check_kind(self, kind: str) -> None:
+        trained = self.task["kind"]
+        require(
+            trained == kind, f"The checkpoint is for the {trained} task, but these frames are {kind}. Choose another."
+        )
+
     def make_task(self) -> Task:
         return make_task(**self.task)
 

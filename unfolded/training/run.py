@@ -66,6 +66,7 @@ def train(
             "settings": dataclasses.asdict(settings),
             "seed": seed,
             "precision": precision,
+            "data": task.source(),
             "versions": versions(),
         },
     )
@@ -115,7 +116,7 @@ def _check_resumable(earlier: Checkpoint, wanted: Checkpoint) -> Checkpoint:
         settings = checkpoint.training["settings"]
         return {
             **{name: getattr(checkpoint, name) for name in ("model", "unfolding", "task")},
-            **{name: checkpoint.training[name] for name in ("seed", "precision")},
+            **{name: checkpoint.training.get(name) for name in ("seed", "precision", "data")},
             **{f"trainer.{name}": value for name, value in settings.items() if name not in FREE_ON_RESUME},
         }
 

@@ -58,6 +58,10 @@ class Task(ABC):
     def batch_size(self) -> int:
         """How many frames to evaluate at once."""
 
+    def source(self) -> str:
+        """Where the frames come from, if `describe` does not say it all."""
+        return "simulated"
+
     def conditions(self) -> dict[str, Any]:
         """What a reader of the results must know besides the SNR."""
         return {}

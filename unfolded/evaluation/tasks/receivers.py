@@ -32,6 +32,12 @@ SPECTRAL_EFFICIENCY = Metric("spectral_efficiency", "Spectral efficiency (bit/s/
 RELIABLE = Metric("reliable", "Marked reliable", "reliable", "rate", "linear")
 
 
+def position_samples(result: MultiUserEstimate, positions: torch.Tensor) -> Samples:
+    miss = result.positions.double() - positions
+    distance = (miss * solve(result.position_covariance.double(), miss)).sum(-1)
+    return {"error": miss.norm(dim=-1), "covered": distance < chi2.ppf(0.95, 3)}
+
+
 @dataclass(frozen=True, kw_only=True)
 class ReceiverTask(Task):
     scenario: Scenario = field(default_factory=Scenario)
@@ -151,6 +157,7 @@ class MultiUserTask(ReceiverTask):
     site_receiver: str = "refined"
     site_snr_db: float = 20.0
     site_slots: int = 256
+    oracle_calibration: bool = False  # the receiver is told every element's error
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -158,6 +165,7 @@ class MultiUserTask(ReceiverTask):
         check_choice("task.site_receiver", self.site_receiver, ("paper", "refined"))
         linear("task.site_snr_db", self.site_snr_db)
         check_integer("task.site_slots", self.site_slots)
+        check_flag("task.oracle_calibration", self.oracle_calibration)
 
     def conditions(self) -> dict[str, Any]:
         return super().conditions() | {"channel": self.channel}
@@ -168,6 +176,8 @@ class MultiUserTask(ReceiverTask):
         indices = list(indices)
         options: dict[str, Any] = {"seed": seed, "split": split, "noise_known": self.noise_known, "dtype": dtype}
         observation, truth = simulate_multi_user(self.scenario, self.snr_db, indices, **options)
+        if self.oracle_calibration:
+            observation = replace(observation, ris_phases=truth.ris_phases)
         if self.channel == "estimated":
             site, _ = simulate_fixed_site(
                 self.scenario.replace(slots=self.site_slots), self.site_snr_db, indices, **options
@@ -191,15 +201,12 @@ class MultiUserTask(ReceiverTask):
             samples |= bit_samples(*(bits[:, :, observation.pilot_slots :] for bits in (result.bits, truth.bits)))
         if self.scenario.surfaces == 1:
             return samples
-        miss = result.positions - truth.positions
-        error, good = miss.norm(dim=-1), result.reliable
-        ratio = error / batch.remember("bound", lambda: multi_user_bound(observation, truth)).position_error
+        samples, good = samples | position_samples(result, truth.positions), result.reliable
+        ratio = samples["error"] / batch.remember("bound", lambda: multi_user_bound(observation, truth)).position_error
         lost = ratio > LOST
         return samples | {
-            "error": error,
             "ratio": ratio,
             "lost": lost,
-            "covered": (miss * solve(result.position_covariance, miss)).sum(-1) < chi2.ppf(0.95, 3),
             "reliable": good,
             "lost_if_reliable": torch.where(good, lost.double(), math.nan),
             "reliable_if_good": torch.where(lost, math.nan, good.double()),

@@ -3,7 +3,6 @@
 An atom has three angles: u at the BS, then u and v at its RIS. Atom 0 of each RIS is the line of sight.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from unfolded.receivers.path_fit import PathFit
 from unfolded.solvers.linalg import add_diagonal, cholesky, invert_factor
-from unfolded.system.arrays import Shape, line_response, line_slopes, phasor, plane_response, plane_slopes
+from unfolded.system.arrays import Shape, line_response, line_slopes, plane_response, plane_slopes
 from unfolded.tensors import constant
 
 
@@ -66,11 +65,6 @@ def sloped_responses(angles: Tensor, antennas: int, shape: Shape) -> tuple[Tenso
         torch.stack([at_bs, free * bs_slope, free, free], -2),
         torch.stack([at_ris, at_ris, at_ris * ris_slope[0], at_ris * ris_slope[1]], -2),
     )
-
-
-def centre_phasor(angles: Tensor, antennas: int, shape: Shape) -> Tensor:
-    """Turns a gain referred to element 0 of both arrays into one referred to their centres."""
-    return phasor((angles * constant([antennas - 1.0, 1 - shape[0], 1 - shape[1]], angles)).sum(-1) * math.pi / 2)
 
 
 def parameter_root(fit: PathFit, gains: Tensor, noise_var: Tensor, prior: Tensor | float = 0.0) -> Tensor:

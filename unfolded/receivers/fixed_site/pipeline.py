@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import require
-from unfolded.receivers.fixed_site.atoms import centre_phasor, channel_modes, parameter_root
+from unfolded.receivers.fixed_site.atoms import channel_modes, parameter_root
 from unfolded.receivers.fixed_site.grid import PathSearch
 from unfolded.receivers.fixed_site.search import noise_level, spectrum
 from unfolded.receivers.fixed_site.state import Problem, State, blank_state, pose
 from unfolded.solvers.component import Component
 from unfolded.solvers.loop import Outcome, Solver, Status
 from unfolded.system.arrays import wrap
-from unfolded.system.channels import Paths, ris_bs_channel
+from unfolded.system.channels import Paths, centre_phasor, ris_bs_channel
 from unfolded.system.frames import FixedSiteObservation
 from unfolded.tensors import abs2, constant, per_frame
 

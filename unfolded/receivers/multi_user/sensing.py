@@ -155,12 +155,8 @@ class LinkSensing(Operator):
     def rotate(self, y: Tensor, links: Tensor) -> Tensor:
         """Each link's observation [B, K, R, N], with the other `links` [B, K, R, T, D] cancelled."""
         problem, sent = self.problem, self.symbols
-        others_cancelled = torch.einsum("bkts,btsd->bktd", sent.conj(), y - transmit(sent, links.sum(2)))
-        matched = back_project(
-            problem.channel,
-            problem.phases,
-            others_cancelled[:, :, None] + abs2(sent).sum(-1)[:, :, None, :, None] * links,
-        )
+        own = back_project(problem.channel, problem.phases, abs2(sent).sum(-1)[:, :, None, :, None] * links)
+        matched = link_matches(problem, sent, y - transmit(sent, links.sum(2))) + own
         return matvec(self.vectors.mH, matched) * pseudo_reciprocal(self.roots)
 
     def apply(self, x: Tensor) -> Tensor:
@@ -180,3 +176,9 @@ def link_grams(problem: Problem, symbols: Tensor) -> Tensor:
     """The diagonal blocks [B, K, R, N, N] of V^H V."""
     weighted = abs2(symbols).sum(-1)[:, :, None, :, None] * problem.phases[:, None]
     return (problem.phases.mH[:, None] @ weighted) * (problem.channel.mH @ problem.channel)[:, None]
+
+
+def link_matches(problem: Problem, symbols: Tensor, y: Tensor) -> Tensor:
+    """V^H y [B, K, R, N]."""
+    sensing = ElementSensing(problem, symbols)
+    return sensing.adjoint(y.flatten(1)).unflatten(1, sensing.x_shape)

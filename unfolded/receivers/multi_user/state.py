@@ -120,7 +120,6 @@ class State:
 
 
 def pose(observation: MultiUserObservation) -> Problem:
-    observation.check()
     require(observation.pilot_slots == 0, "This receiver needs superimposed pilots. Wrap it in MultiUserPilotsOnly.")
     finite, (y, pilots, channel, phases) = finite_or_zero(observation, observation.ris_bs_channel)
 

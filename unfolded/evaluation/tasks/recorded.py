@@ -1,0 +1,69 @@
+"""A capture with truth as a task: to be scored, or to fine-tune on."""
+
+import hashlib
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+
+from unfolded.data.captures import Capture, RecordedTruth
+from unfolded.errors import require
+from unfolded.evaluation.tasks.base import Batch, Samples, Task
+from unfolded.evaluation.tasks.receivers import position_samples
+from unfolded.evaluation.tasks.solvers import bit_samples, nmse
+from unfolded.tensors import cast, take
+
+VALIDATION_SHARE = 0.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecordedTask(Task):
+    """The last fifth of the frames validates and the rest train. `like` is the simulated task of the same kind."""
+
+    snr_convention = "not known for a capture"
+
+    like: Task
+    capture: Capture
+    truth: RecordedTruth
+    snr_db: float = math.nan
+
+    def __post_init__(self) -> None:
+        for name in ("kind", "metrics", "plotted"):
+            object.__setattr__(self, name, getattr(self.like, name))
+
+    def frames(
+        self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64
+    ) -> Batch:
+        everything = range(len(self.capture.y))
+        held_out = math.ceil(VALIDATION_SHARE * len(everything))
+        pool = {"train": everything[:-held_out], "validation": everything[-held_out:], "test": everything}[split]
+        require(len(pool) > 0, "Training needs a capture of at least two frames, so that one can validate.")
+        rows = [pool[index % len(pool)] for index in indices]
+        return cast(Batch((take(self.capture, rows),), take(self.truth, rows)), dtype)
+
+    def score(self, batch: Batch, result: Any) -> Samples:
+        truth = batch.truth
+        samples = {"reliable": result.reliable}
+        if truth.bits is not None:
+            samples |= bit_samples(result.bits, truth.bits)
+        if truth.positions is not None:
+            samples |= position_samples(result, truth.positions)
+        if truth.ris_bs_channel is not None:
+            samples["nmse"] = nmse(result.ris_bs_channel, truth.ris_bs_channel)
+        return samples
+
+    def batch_size(self) -> int:
+        return self.like.batch_size()
+
+    def replace(self, **changes: Any) -> Self:
+        require(not changes, f"A capture's frames are fixed, so {', '.join(changes)} cannot be varied.")
+        return self
+
+    def describe(self) -> dict[str, Any]:
+        """A checkpoint must open without the file, so it is evaluated on the simulated task."""
+        return self.like.describe()
+
+    def source(self) -> str:
+        return f"capture with SHA-256 of y {hashlib.sha256(self.capture.y.numpy().tobytes()).hexdigest()}"
