@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 OUTPUT ?= outputs/run/$(shell date +%Y-%m-%d_%H-%M-%S)
 OUTPUT := $(OUTPUT)
 
-.PHONY: run test install
+.PHONY: run test bench install
 
 run: install
 	$(BIN)/python evaluate.py experiment=fixed_site sweep=null trials=5 output_dir=$(OUTPUT)/fixed_site
@@ -16,7 +16,11 @@ test: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
+
+bench: install
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"
+	$(BIN)/python -m benchmarks
 
 install: $(VENV)/installed
 

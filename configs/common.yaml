@@ -1,5 +1,6 @@
 # Options of both commands. `task`, `scenario` and `sweep` are listed in docs/commands.md.
 experiment: null
+launcher: null  # runs a sweep, such as task.snr_db=0,10, through joblib or submitit
 seed: 0
 precision: single  # or double
 device: cpu

@@ -6,6 +6,7 @@ defaults:
   - experiment: null
   - receiver: null
   - scenario: null
+  - launcher: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -21,6 +22,9 @@ stop_errors: null  # end a point once every method has this many bit errors
 stop_width: null  # or once every headline interval is this narrow, relative to its estimate
 plots: null  # the metrics to draw
 split: test  # use validation while you choose settings
-batch_size: null
+batch_size: null  # null fits it to memory_gb
+memory_gb: 1.0  # for the frames of a batch, in each process
+processes: 1  # on this machine; torchrun and srun are noticed without it
+merge: false  # only merge the finished jobs of the sweep in output_dir
 redraw: false  # only draw the figures and the report of output_dir again
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S}

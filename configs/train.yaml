@@ -6,6 +6,7 @@ defaults:
   - model: null
   - experiment: null
   - scenario: null
+  - launcher: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

@@ -38,7 +38,10 @@ CASES = {
         lambda n: receiver("paper", "multi_user", iterations=n, acquire={"factorisation": "links"}),
         _link("multi_user", 40),
     ),
-    "refined_multi_user": (lambda n: receiver("refined", "multi_user", iterations=n), _link("multi_user", 36)),
+    "refined_multi_user": (
+        lambda n: receiver("refined", "multi_user", iterations=n, reflections={"iterations": 1}),
+        _link("multi_user", 36),
+    ),
     "refined_short": (lambda n: receiver("refined", "multi_user", iterations=n), _link("multi_user", 8)),
     "paper_fixed_site": (lambda n: receiver("paper", "fixed_site", iterations=n), _link("fixed_site", 32)),
     "refined_fixed_site": (lambda n: receiver("refined", "fixed_site", iterations=n), _link("fixed_site", 48)),

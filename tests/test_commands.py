@@ -12,6 +12,7 @@ from unfolded.cli import evaluate, train
 from unfolded.cli.launch import configured_task, load_config
 from unfolded.files import shipped, shipped_names
 
+BRIEF = ["trainer.steps=2", "trainer.validation_frames=2", "trainer.tuning_steps=1"]
 SMALL = ["scenario.ris_shape=[4,4]", "scenario.slots=40"]
 
 
@@ -35,7 +36,7 @@ def results(folder):
 
 
 def test_train_then_evaluate_the_printed_path(command):
-    printed = command(train, *SMALL, "trainer.steps=2", "trainer.validation_frames=2", "trainer.tuning_steps=1")
+    printed = command(train, "experiment=quick", *SMALL, *BRIEF)
     path = printed.split("Checkpoint: ")[1].strip()
     printed = command(evaluate, f"checkpoint={path}", "trials=2", "sweep.snr_db=[0,20]", "output_dir=out")
     rows = results("out")
@@ -119,13 +120,18 @@ def test_a_fixed_site_capture(command):
         (evaluate, "input=missing.npz", "needs one of"),
         (evaluate, "input=missing.npz receiver=paper trials=3", "no effect"),
         (evaluate, "redraw=true output_dir=nowhere", "no nowhere/results.csv"),
-        (train, "trainer.step=3", "Did you mean 'steps'"),
-        (train, "trainer.steps=-1", "trainer.steps must"),
-        (train, "unfold.hidden=many", "hidden must"),
-        (train, "+unfold.depth=3", "Unknown unfold option"),
-        (train, "trials=3", "no effect"),
-        (train, "seed=-1", "seed must"),
-        (train, "resume=true output_dir=nowhere", "no file"),
+        (train, "", "Say what to train"),
+        (evaluate, "experiment=quick task.snr_db=0,10", "Add -m"),
+        (evaluate, "experiment=quick memory_gb=0", "memory_gb must"),
+        (evaluate, "merge=true output_dir=nowhere", "holds no sweep"),
+        (evaluate, "-m experiment=quick trails=1,2", "Did you mean"),
+        (train, "experiment=quick trainer.step=3", "Did you mean 'steps'"),
+        (train, "experiment=quick trainer.steps=-1", "trainer.steps must"),
+        (train, "experiment=quick unfold.hidden=many", "hidden must"),
+        (train, "experiment=quick +unfold.depth=3", "Unknown unfold option"),
+        (train, "experiment=quick trials=3", "no effect"),
+        (train, "experiment=quick seed=-1", "seed must"),
+        (train, "experiment=quick resume=true output_dir=nowhere", "no file"),
         (train, "experiment=quick model=uamp_sbl", "does not suit"),
     ],
 )
@@ -140,6 +146,9 @@ def test_bad_input_gets_one_short_line(command, module, arguments, message, tmp_
 def test_every_experiment_composes(name):
     GlobalHydra.instance().clear()
     config = load_config("evaluate", [f"experiment={name}"])
+    if config["experiments"]:
+        assert set(config["experiments"]) < set(shipped_names(shipped("configs") / "experiment", ".yaml"))
+        return
     task = configured_task(config)
     assert config["experiment"] == name and evaluate._configured_methods(config, task, False)
 

@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 
 from tests import dense
 from unfolded import InputError, Scenario, ScmaMpa
+from unfolded.solvers.rescaled import LLR_CLIP
 
 
 def complex_normal(rng, *shape):
@@ -57,6 +58,28 @@ def test_units_and_casts_of_the_module_change_nothing():
     torch.testing.assert_close(
         detector.to(torch.float32)(y * 1e-12, h * 1e-12, 0.5e-24).llr, expected, rtol=1e-4, atol=1e-4
     )
+
+
+@pytest.mark.parametrize("claimed_noise", [1.0, 1e-2, 1e-4], ids="noise told times {}".format)
+@pytest.mark.parametrize("noise_var", [1.0, 3e-2, 1e-4])
+@pytest.mark.parametrize("graph", ["regular", "irregular, with priors"])
+def test_single_precision_is_exact_up_to_the_clip(graph, noise_var, claimed_noise):
+    rng, codebook, prior = np.random.default_rng(4), Scenario().codebook, None
+    if graph != "regular":
+        codebook = (
+            complex_normal(rng, 4, 4, 4) * np.array([[1, 1, 1, 0], [1, 0, 1, 0], [1, 0, 0, 0], [0, 1, 0, 1]])[:, None]
+        )
+        prior = torch.tensor(5 * rng.standard_normal((1500, 4, 4))).float()
+    users = len(codebook)
+    h = complex_normal(rng, 1500, users, 4, 1)
+    sent = codebook[np.arange(users), rng.integers(4, size=(1500, users))]
+    y = (h * sent[..., None]).sum(1) + noise_var**0.5 * complex_normal(rng, 1500, 4, 1)
+    inputs = (torch.tensor(y).cfloat(), torch.tensor(h).cfloat(), noise_var * claimed_noise, prior)
+    fast, in_logs = ScmaMpa(codebook)(*inputs), ScmaMpa(codebook).trace(*inputs)
+    *_, exact = in_logs
+    assert torch.equal(fast.codewords, exact.codewords) and torch.equal(fast.bits, exact.bits)
+    clipped = [result.llr.clamp(-LLR_CLIP, LLR_CLIP) for result in (fast, exact)]
+    torch.testing.assert_close(*clipped, rtol=0, atol=1e-2)
 
 
 def test_full_freshness_is_a_serial_schedule():

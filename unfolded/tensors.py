@@ -13,7 +13,21 @@ T = TypeVar("T")
 
 def abs2(x: Tensor) -> Tensor:
     """|x|^2 without complex `abs`, whose gradient at zero is undefined."""
-    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+    if not x.is_complex():
+        return x.square()
+    squares = torch.view_as_real(x.resolve_conj()).square()
+    return squares[..., 0] + squares[..., 1]
+
+
+def flushed_exp(x: Tensor) -> Tensor:
+    """exp, without the subnormal numbers that would slow it and every later product many times over."""
+    return x.clamp_min(-45).exp()
+
+
+def log_sum_exp(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """For finite x. Terms far below the largest, which `logsumexp` is slow on, are below rounding anyway."""
+    peak = x.detach().amax(axes, keepdim=True)
+    return flushed_exp(x - peak).sum(axes).log() + peak.squeeze(axes)
 
 
 def epsilon(x: Tensor) -> float:
@@ -48,10 +62,15 @@ def per_frame(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
 
 
+def surely_all(mask: Tensor) -> bool:
+    """For shortcuts: false on the meta device, where no value is known."""
+    return not mask.is_meta and bool(mask.all())
+
+
 def finite_frames(tensors: Sequence[Tensor], batch_axes: int = 1) -> Tensor:
     """True for each frame in which every entry of every tensor is finite."""
-    sums = [(x.detach() * 0).unsqueeze(-1).sum(tuple(range(batch_axes, x.ndim + 1))) for x in tensors]
-    return torch.stack(torch.broadcast_tensors(*[total == 0 for total in sums])).all(0)
+    sums = [x.detach().unsqueeze(-1).sum(tuple(range(batch_axes, x.ndim + 1))) for x in tensors]
+    return torch.stack(torch.broadcast_tensors(*[total.isfinite() for total in sums])).all(0)
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], tree: T) -> T:

@@ -6,7 +6,7 @@ methods:
   pilots alone: {type: FixedSitePilotsOnly, sensor: {receiver: paper}}
   semi-blind: {receiver: paper}
 sweep:
-  pilot_slots: [32, 64, 96, 128, 160]
+  pilot_slots: [4, 8, 16, 24, 32, 64]
 plots: [median_nmse_db, throughput]
 split: validation
 trials: 7

@@ -3,7 +3,7 @@ name: refined
 multi_user:
   type: MultiUserReceiver
   iterations: 40
-  tolerance: 1e-10
+  tolerance: 3e-8
   detect: {type: SoftMpa, iterations: 3}
   acquire: {type: PosteriorSearch, oversampling: 4.0, damping: 0.7, use_region: false, use_agreement: true}
   refine: {type: GaussNewtonRefine, steps: 1, damping: 1e-3, limit: 0.25}

@@ -8,7 +8,7 @@ from unfolded.cli.terminal import print_tables
 from unfolded.data.arrays import MAX_BYTES, write_arrays
 from unfolded.data.captures import read_capture, save_capture
 from unfolded.data.scenarios import change_scenario
-from unfolded.errors import check_integer, require
+from unfolded.errors import check_integer, check_number, require
 from unfolded.evaluation.plan import Method, Plan
 from unfolded.evaluation.receive import receive
 from unfolded.evaluation.run import publish
@@ -51,6 +51,7 @@ def receive_capture(config: Config, keys: list[str]) -> None:
     )
     precision, device = capture_precision(config, keys), check_device(config["device"])
     batch_size = None if config["batch_size"] is None else check_integer("batch_size", config["batch_size"])
+    memory_gb = check_number("memory_gb", config["memory_gb"], 0, strict=True)
     task, folder = recorded_task(config), Path(str(config["output_dir"]))
     paths = [folder / "estimates.npz", folder / "estimates.mat"]
     if not config["overwrite"]:
@@ -62,7 +63,9 @@ def receive_capture(config: Config, keys: list[str]) -> None:
         checkpoint.check_kind(task.kind)
         label, model = "unfolded", checkpoint.learned()
 
-    estimates = receive(model, task.capture, check_precision(precision), device, batch_size)
+    estimates = receive(
+        model, task.capture, check_precision(precision), device, batch_size or task.batch_size(memory_gb, [model])
+    )
     for path in paths:
         write_arrays(path, estimates, config["overwrite"])
     if not task.truth.is_empty:

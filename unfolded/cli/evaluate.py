@@ -6,18 +6,35 @@ from typing import Any
 
 from unfolded.cli.captures import export_frames, receive_capture
 from unfolded.cli.launch import Config, configured_task, given, launch, recompose, refuse_unread
+from unfolded.cli.sweeps import finish_sweep
 from unfolded.cli.terminal import print_tables
-from unfolded.errors import check_flag, require
+from unfolded.errors import check_flag, check_integer, require
+from unfolded.evaluation.merge import merge
 from unfolded.evaluation.plan import Method
-from unfolded.evaluation.report import redraw, write_index
+from unfolded.evaluation.report import redraw
 from unfolded.evaluation.run import evaluate
+from unfolded.evaluation.shards import join_shards
 from unfolded.evaluation.tasks.base import Task
+from unfolded.files import refuse_overwrite
+from unfolded.runtime import check_device
 from unfolded.solvers.component import build
 from unfolded.training.checkpoints import read_checkpoint
 
-ALWAYS_READ = ("receiver", "checkpoint", "scenario", "precision", "device", "batch_size", "output_dir", "overwrite")
+BATCHING = ("batch_size", "memory_gb")
+ALWAYS_READ = ("receiver", "checkpoint", "scenario", "precision", "device", "output_dir", "overwrite", *BATCHING)
 EXPERIMENT_ONLY = ("experiment", "task", "sweep", "methods", "baseline", "resume", "redraw", "input")
-PASSED_ON = ("trials", "stop_errors", "stop_width", "plots", "seed", "split", "precision", "device", "batch_size")
+PASSED_ON = (
+    "trials",
+    "stop_errors",
+    "stop_width",
+    "plots",
+    "seed",
+    "split",
+    "precision",
+    "device",
+    "processes",
+    *BATCHING,
+)
 
 
 def run(config: Config, keys: list[str]) -> None:
@@ -25,6 +42,9 @@ def run(config: Config, keys: list[str]) -> None:
     if check_flag("redraw", config["redraw"]):
         refuse_unread(keys, ("redraw", "output_dir"), "with redraw=true")
         print(f"Report: {redraw(str(config['output_dir']))}")
+    elif check_flag("merge", config["merge"]):
+        refuse_unread(keys, ("merge", "output_dir"), "with merge=true")
+        finish_sweep(Path(str(config["output_dir"])))
     elif config["input"] is not None:
         refuse_unread(keys, ("input", *ALWAYS_READ), "with input=")
         receive_capture(config, keys)
@@ -43,10 +63,15 @@ def _run_several(config: Config, keys: list[str]) -> None:
     """Each experiment of a list, in a folder of its own, with the user's other options."""
     folder, names = Path(str(config["output_dir"])), config["experiments"]
     require(isinstance(names, list), f"experiments must be a list of names, not {names!r}.")
+    shards = join_shards(check_integer("processes", config["processes"]), check_device(config["device"]))
+    folder = shards.on_first(lambda: folder)
+    if not (config["overwrite"] or config["resume"]):
+        refuse_overwrite(folder / "results.csv", folder / "report.html", folder / "run.json")
     for name in names:
         single = recompose("evaluate", f"experiment={name}", without=("experiment", "experiments", "output_dir"))
         run(single | {"output_dir": folder / name}, [key for key in keys if key != "experiments"])
-    print(f"All reports: {write_index(folder, names)}")
+    if shards.rank == 0:
+        print(f"Report of them all: {merge({folder / name: {} for name in names}, folder)}")
 
 
 def _run_experiment(config: Config, keys: list[str]) -> None:
@@ -83,8 +108,9 @@ def _run_experiment(config: Config, keys: list[str]) -> None:
         overwrite=config["overwrite"],
         **{name: config[name] for name in PASSED_ON if config[name] is not None},
     )
-    print_tables(rows, task, config["plots"] or task.plotted)
-    print(f"Results: {folder / 'results.csv'}\nReport: {folder / 'report.html'}")
+    if rows:
+        print_tables(rows, task, config["plots"] or task.plotted)
+        print(f"Results: {folder / 'results.csv'}\nReport: {folder / 'report.html'}")
 
 
 def _configured_methods(config: Config, task: Task, has_checkpoint: bool) -> dict[str, Method]:

@@ -3,6 +3,8 @@
 import dataclasses
 import sys
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import hydra
@@ -10,11 +12,14 @@ from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from unfolded.cli.overrides import checked_config, key_of
+from unfolded.cli.sweeps import finish_sweep, prepare_sweep, run_job
 from unfolded.data.scenarios import CODEBOOK_OPTIONS, change_scenario
-from unfolded.errors import InputError, check_choice, require
+from unfolded.errors import InputError, check_flag, require
 from unfolded.evaluation.tasks import TASKS, make_task
 from unfolded.evaluation.tasks.base import Task
 from unfolded.files import shipped, shipped_names
@@ -22,20 +27,39 @@ from unfolded.system.scenario import SCENARIO_FIELDS, Scenario
 
 Config = dict[str, Any]
 
-GROUPS = ("experiment", "receiver", "model", "trainer")
+MULTIRUN_FLAGS = ("-m", "--multirun")
 
 
 def launch(config_name: str, run: Callable[[Config, list[str]], None]) -> None:
-    """Calls `run` with the configuration and the keys that the user set."""
+    """Calls `run` with the configuration and the keys that the user set: once, or for each job of a sweep."""
     register_options()
 
     @hydra.main(config_path=str(shipped("configs")), config_name=config_name, version_base="1.3")
     def job(config: DictConfig) -> None:
-        keys = [_key(override) for override in HydraConfig.get().overrides.task]
-        _guarded(lambda: run(to_plain(config), keys))
+        running = HydraConfig.get()
+        options = {key_of(override): override.partition("=")[2] for override in running.overrides.task}
+        keys = [key for key in options if key != "launcher"]
+        if running.mode != RunMode.MULTIRUN:
+            return _guarded(lambda: run(to_plain(config), keys))
+        folder = Path(running.runtime.output_dir)
+        return run_job(folder, options, lambda: run(to_plain(config) | {"output_dir": folder}, keys))
 
-    _guarded(lambda: _check_overrides(config_name, sys.argv[1:]))
-    job()
+    def checked() -> None:
+        arguments = [argument for argument in sys.argv[1:] if argument not in MULTIRUN_FLAGS]
+        if any(argument.startswith("-") for argument in arguments):
+            return job()
+        is_sweep = len(arguments) < len(sys.argv[1:]) or "launcher" in map(key_of, arguments)
+        config = checked_config(partial(load_config, config_name), arguments, is_sweep)
+        if not is_sweep:
+            return job()
+        folder = Path(str(config["output_dir"]))
+        require(config.get("processes", 1) == 1, "A sweep runs one process per job. Leave processes out.")
+        prepare_sweep(folder, check_flag("resume", config["resume"]), check_flag("overwrite", config["overwrite"]))
+        sys.argv[1:] = ["-m", *arguments, f"hydra.sweep.dir='{folder}'"]
+        job()
+        return finish_sweep(folder)
+
+    _guarded(checked)
 
 
 def register_options() -> None:
@@ -61,7 +85,7 @@ def load_config(config_name: str, overrides: list[str]) -> Config:
 
 def recompose(config_name: str, override: str, without: Collection[str]) -> Config:
     """The running command's configuration, with one more override and some of its own left out."""
-    kept = [given for given in HydraConfig.get().overrides.task if _key(given) not in without]
+    kept = [given for given in HydraConfig.get().overrides.task if key_of(given) not in without]
     return to_plain(compose(config_name, [override, *kept]))
 
 
@@ -91,10 +115,6 @@ def refuse_unread(keys: list[str], read: Collection[str], where: str) -> None:
         require(key.split(".")[0] in read, f"{key} has no effect {where}. Leave it out.")
 
 
-def _key(override: str) -> str:
-    return override.split("=")[0].lstrip("+~")
-
-
 def _guarded(action: Callable[[], None]) -> None:
     try:
         action()
@@ -104,32 +124,3 @@ def _guarded(action: Callable[[], None]) -> None:
         sys.exit(f"error: {' '.join(str(error).splitlines()[:2])}")
     except KeyboardInterrupt:
         sys.exit("Interrupted. Run the same command with resume=true and the same output_dir to go on.")
-
-
-def _check_overrides(config_name: str, arguments: list[str]) -> None:
-    """Names a mistyped option and its nearest match, where Hydra would advise adding it."""
-    if any(argument.startswith("-") for argument in arguments):
-        return
-    choices = {group: shipped_names(shipped("configs") / group, ".yaml") for group in GROUPS}
-    choices["scenario"] = shipped_names(shipped("datasets") / "scenarios", ".yaml")
-    for argument in arguments:
-        require("=" in argument or argument.startswith("~"), f"Write options as NAME=VALUE, not {argument!r}.")
-    known = load_config(config_name, [])
-    selections = [argument for argument in arguments if _key(argument) in choices and _key(argument) in known]
-    for selection in selections:
-        check_choice(_key(selection), selection.partition("=")[2], choices[_key(selection)])
-    config = load_config(config_name, selections)
-    for argument in arguments:
-        node: Any = config
-        path = _key(argument).split(".")
-        if argument[0] in "+~" or path[0] == "hydra":
-            continue
-        for depth, name in enumerate(path):
-            if isinstance(node, Mapping):
-                node = node[check_choice(" ".join([".".join(path[:depth]), "option"]).strip(), name, node)]
-        is_section = isinstance(node, Mapping) and argument not in selections
-        require(
-            not is_section or "={" in argument or argument.endswith("=null"),
-            f"{_key(argument)} has options: set them as {_key(argument)}.OPTION=VALUE.",
-        )
-    load_config(config_name, [argument for argument in arguments if not _key(argument).startswith("hydra")])

@@ -95,7 +95,7 @@ class _Mat73:
 
     def read(self, name: str) -> np.ndarray:
         node = self.hdf[name]
-        array = np.empty(0) if node.attrs.get("MATLAB_empty", 0) else np.asarray(node[()])
+        array: Any = np.empty(0) if node.attrs.get("MATLAB_empty", 0) else np.asarray(node[()])
         return (array["real"] + 1j * array["imag"] if array.dtype.names else array).T
 
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from unfolded.receivers.fixed_site.atoms import Atoms, channel_modes, parameter_root
 from unfolded.receivers.multi_user.assess import user_angle_blocks
-from unfolded.receivers.path_fit import PathFit
+from unfolded.receivers.multi_user.weights import DiagonalWeights
 from unfolded.solvers.linalg import inverse
-from unfolded.system.arrays import plane_response, plane_slopes
-from unfolded.system.channels import centre_phasor, link_cascades
+from unfolded.system.arrays import plane_response
+from unfolded.system.channels import centre_phasor, sloped_cascades
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
 from unfolded.system.geometry import arrival_jacobian
 from unfolded.tensors import abs2, cast, constant
@@ -33,15 +33,10 @@ def multi_user_bound(observation: MultiUserObservation, truth: MultiUserTruth) -
     observation, truth = cast((observation, truth), torch.complex128)
     angles, gains = truth.user_paths.angles[..., 0, :], truth.user_paths.gains[..., 0]
     frames, users, surfaces = gains.shape
-    response = plane_response(angles, observation.ris_shape)
-    slopes = 1j * plane_slopes(observation.ris_shape, angles)
-    incident = torch.stack([response, response * slopes[0], response * slopes[1]], 2).flatten(1, 2)
-    cascades = link_cascades(truth.ris_bs_channel, truth.ris_phases, incident).unflatten(1, (users, 3))
-    cascades = cascades.permute(0, 4, 1, 3, 2, 5).flatten(2, 4)
-    words = torch.einsum("bkts,bjts->btkj", truth.symbols.conj(), truth.symbols)
-    per_slot = (cascades.conj() @ cascades.mT).view(frames, -1, users, 3 * surfaces, users, 3 * surfaces)
-    gram = (per_slot * words[:, :, :, None, :, None]).sum(1).view(frames, users * surfaces, 3, users * surfaces, 3)
-    information = 2 * PathFit(gram, gram[..., 0, 0]).normal_matrix(gains.flatten(1))
+    gains = gains / plane_response(angles, observation.ris_shape, centred=True)[..., 0]
+    cascades = sloped_cascades(truth.ris_bs_channel, truth.ris_phases, angles, observation.ris_shape)
+    fit = DiagonalWeights.equal(observation.y).fit(cascades, truth.symbols, observation.y)
+    information = 2 * fit.normal_matrix(gains.flatten(1))
     noise = truth.noise_var[:, None, None, None]
     covariance = inverse(information)
     angle_covariance = noise * user_angle_blocks(covariance, users)

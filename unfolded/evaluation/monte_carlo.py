@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-import torch
 from tqdm import tqdm
 
 from unfolded.errors import InputError, require
 from unfolded.evaluation.measure import Measurements, measure
 from unfolded.evaluation.plan import Plan, Point
+from unfolded.evaluation.shards import Shards
 from unfolded.files import atomic_write, write_text
 
 FORMAT_VERSION = 1
@@ -59,26 +59,37 @@ class SampleStore:
         return measurements
 
 
-def run_plan(plan: Plan, store: SampleStore, device: torch.device) -> dict[str, Measurements]:
-    """The samples of every point, by its key."""
+def run_plan(plan: Plan, store: SampleStore, shards: Shards) -> dict[str, Measurements]:
+    """The samples of every point, by its key. They do not depend on how many processes there are."""
     points = {point.key: point for point in plan.points}
-    results = {}
-    with tqdm(total=len(points) * plan.trials, desc=plan.name, unit="frame", mininterval=1) as progress:
+    total, hidden = len(points) * plan.trials, {"disable": True} if shards.rank else {}
+    with tqdm(total=total, desc=plan.name, unit="frame", mininterval=1, **hidden) as progress:
+        results = {}
         for key, point in points.items():
-            size, batches = plan.batch_size or point.task.batch_size(), []
-            for start in range(0, plan.trials, size):
-                frames = range(start, min(start + size, plan.trials))
-                if (path := store.path(point, frames)).exists():
-                    batches.append(store.load(path))
-                else:
-                    batches.append(measure(plan, point, frames, device))
-                    store.save(path, batches[-1])
-                progress.update(len(frames))
-                if frames.stop >= MIN_FRAMES_TO_STOP and _is_precise_enough(plan, point, batches):
-                    progress.update(plan.trials - frames.stop)
-                    break
-            results[key] = _joined(batches)
+            results[key] = _joined(_run_point(plan, point, store, shards, progress))
+            progress.update(len(results) * plan.trials - progress.n)
     return results
+
+
+def _run_point(plan: Plan, point: Point, store: SampleStore, shards: Shards, progress: tqdm) -> list[Measurements]:
+    """The processes take the batches in turn. With a stopping rule they meet after each turn, to apply it in order."""
+    batches, done = plan.batches(point), list[Measurements]()
+    turn = len(batches) if plan.stop_errors is None and plan.stop_width is None else shards.count
+    for start in range(0, len(batches), turn):
+        wave, own = batches[start : start + turn], []
+        for number in range(shards.rank, len(wave), shards.count):
+            if (path := store.path(point, wave[number])).exists():
+                own.append(store.load(path))
+            else:
+                own.append(measure(plan, point, wave[number], shards.device))
+                store.save(path, own[-1])
+            progress.update(sum(map(len, wave[number : number + shards.count])))
+        by_rank = shards.gather(own)
+        for number, frames in enumerate(wave):
+            done.append(by_rank[number % shards.count][number // shards.count])
+            if frames.stop >= MIN_FRAMES_TO_STOP and _is_precise_enough(plan, point, done):
+                return done
+    return done
 
 
 def _joined(batches: Iterable[Measurements]) -> Measurements:

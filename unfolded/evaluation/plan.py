@@ -60,6 +60,7 @@ class Plan:
     split: str = "test"
     precision: str
     batch_size: int | None = None
+    memory_gb: float = 1.0
 
     def __post_init__(self) -> None:
         require(
@@ -67,6 +68,7 @@ class Plan:
         )
         check_integer("trials", self.trials)
         check_integer("seed", self.seed, 0, 2**63 - 1)
+        check_number("memory_gb", self.memory_gb, 0, strict=True)
         for name in ("stop_errors", "batch_size"):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name))
@@ -92,10 +94,16 @@ class Plan:
             points += [Point(axis, value, self.task.replace(**{axis: value})) for value in values]
         return points
 
+    def batches(self, point: Point) -> list[range]:
+        models = [method.model for method in self.methods.values()]
+        size, frames = self.batch_size or point.task.batch_size(self.memory_gb, models), range(self.trials)
+        return [frames[start : start + size] for start in frames[::size]]
+
     def describe(self) -> dict[str, Any]:
         plain = ("name", "trials", "stop_errors", "stop_width", "by_layer", "seed", "split", "precision", "batch_size")
         description = {
             **{name: getattr(self, name) for name in plain},
+            "memory_gb": self.memory_gb,
             "task": self.task.describe(),
             "frames": self.task.source(),
             "sweep": dict(self.sweep),

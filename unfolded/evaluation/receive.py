@@ -18,11 +18,11 @@ _FIXED_SITE = ("ris_bs_channel", "path_angles", "path_gains", *_BOTH)
 
 @torch.no_grad()
 def receive(
-    model: Solver[Any], capture: Capture, dtype: torch.dtype, device: torch.device, batch_size: int | None
+    model: Solver[Any], capture: Capture, dtype: torch.dtype, device: torch.device, size: int
 ) -> dict[str, Tensor]:
-    """The arrays of estimates.npz."""
+    """The arrays of estimates.npz, computed `size` frames at a time."""
     names = _MULTI_USER if isinstance(capture, MultiUserObservation) else _FIXED_SITE
-    frames, size = len(capture.y), batch_size or max(1, min(10, 300_000 // capture.ris_phases[0].numel()))
+    frames = len(capture.y)
     parts: dict[str, list[Tensor]] = {name: [] for name in names}
     with tqdm(total=frames, desc="receiving", unit="frame", mininterval=1) as progress:
         for start in range(0, frames, size):

@@ -7,7 +7,6 @@ import re
 from html import escape
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -44,34 +43,45 @@ def conditions(rows: list[Row]) -> str:
     return " ".join(facts)
 
 
+def write_record(folder: Path, runs: list[dict[str, Any]]) -> None:
+    """run.json: for each experiment its plan, and what its report shows besides results.csv."""
+    write_text(folder / "run.json", json.dumps({"format_version": FORMAT_VERSION, "runs": runs}))
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    path = folder / "run.json"
+    try:
+        record = dict(json.loads(path.read_text(encoding="utf-8-sig")))
+        is_known = record["format_version"] <= FORMAT_VERSION
+    except (KeyError, OSError, TypeError, ValueError):
+        raise InputError(f"{path} is missing or damaged. Run again with resume=true to restore it.") from None
+    require(is_known, f"{path} has format version {record['format_version']}. Upgrade unfolded.")
+    return record
+
+
 def redraw(output_dir: str | Path) -> Path:
     """Writes the figures and report.html of a finished evaluation again, without simulating."""
-    folder = Path(output_dir)
-    rows = read_results(folder / "results.csv")
-    try:
-        run = json.loads((folder / "run.json").read_text(encoding="utf-8"))
-        version = run["format_version"]
-    except (KeyError, OSError, TypeError, ValueError):
-        raise InputError(
-            f"{folder / 'run.json'} is missing or damaged. Run again with resume=true to restore it."
-        ) from None
-    require(version <= FORMAT_VERSION, f"{folder / 'run.json'} has format version {version}. Upgrade unfolded.")
-    with matplotlib.rc_context(figures.STYLE):
-        body = "\n".join(_sections(rows, run, folder / "figures"))
-    return _write_page(folder, run["plan"]["name"], body)
+    folder, parts = Path(output_dir), []
+    rows, runs = read_results(folder / "results.csv"), read_record(folder)["runs"]
+    names = [run["plan"]["name"] for run in runs]
+    for name, run in zip(names, runs, strict=True):
+        own = [row for row in rows if row.experiment == name]
+        require(len(own) > 0, f"results.csv has no row of {name}. Run again with resume=true to restore it.")
+        pictures = folder / "figures" / (_file_name(name) if len(runs) > 1 else "")
+        with matplotlib.rc_context(figures.STYLE):
+            parts += [f"<h1>{escape(name)}</h1>", *_sections(own, run, pictures)]
+    return _write_page(folder, ", ".join(names), "\n".join(parts))
 
 
-def write_index(folder: Path, names: list[str]) -> Path:
-    """A report.html that links to the reports in the subfolders `names`."""
-    links = "".join(f'<li><a href="{quote(name)}/report.html">{escape(name)}</a></li>' for name in names)
-    return _write_page(folder, "Experiments", f"<ul>{links}</ul>")
+def _file_name(text: str) -> str:
+    return re.sub(r"\W", "_", text)
 
 
 def _write_page(folder: Path, name: str, body: str) -> Path:
     title = escape(name)
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
     page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{_CSS}</style></head>\n'
-    page += f"<body><h1>{title}</h1>\n{body}</body></html>\n"
+    page += f"<body>\n{body}</body></html>\n"
     write_text(folder / "report.html", page)
     return folder / "report.html"
 
@@ -87,7 +97,7 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
         return [_image(figure, folder, f"{metric.name}_against_{axis}") for metric, figure in drawn if figure]
 
     limits = "A triangle marks the upper limit where no event was seen."
-    if any(row.method == BOUND for row in rows):
+    if any(row.method.startswith(BOUND) for row in rows):
         limits += " The bound is on each root mean square error, so a mean or a median of errors may lie below it."
     parts = [f"<p>{escape(conditions(rows))} {limits}</p>"]
     for axis in distinct(row.axis for row in rows):
@@ -95,17 +105,15 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
             parts += ["<h2>Layer by layer, and against wall time</h2>", *plots(LAYER), *plots(SECONDS.name)]
             continue
         parts += (
-            [f"<h2>Against {escape(axis)}</h2>", *plots(axis)]
-            if axis
-            else [f"<h2>{escape(run['plan']['task']['kind'])}, as set</h2>"]
+            [f"<h2>Against {escape(axis)}</h2>", *plots(axis)] if axis else [f"<h2>{escape(task.kind)}, as set</h2>"]
         )
         parts.append(_table(sweep_table(rows, axis, [*plotted, SECONDS])))
         if len(others := [metric for metric in metrics if metric not in (*plotted, SECONDS)]):
             parts.append(
                 f"<details><summary>Other metrics</summary>{_table(sweep_table(rows, axis, others))}</details>"
             )
-    if len(methods) > 1:
-        parts.append(f"<h2>Each method minus {escape(methods[0])}, on the same frames</h2>")
+    if versus := distinct(row.versus for row in rows if row.versus):
+        parts.append(f"<h2>Each method minus {escape(' or '.join(versus))}, on the same frames</h2>")
         for metric in plotted:
             if len(table := paired_table(rows, metric)) > 1:
                 parts.append(f"<h3>{escape(metric.label)}</h3>{_table(table)}")
@@ -124,7 +132,7 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
 
 
 def _image(figure: Figure, folder: Path, name: str) -> str:
-    name, png = re.sub(r"\W", "_", name), io.BytesIO()
+    name, png = _file_name(name), io.BytesIO()
     figure.savefig(png, format="png", dpi=200)
     with atomic_write(folder / f"{name}.png") as file:
         file.write(png.getvalue())

@@ -1,20 +1,20 @@
 """One evaluation, from models to results.csv and report.html."""
 
-import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from unfolded.errors import check_choice, require
+from unfolded.errors import check_choice, check_integer, require
 from unfolded.evaluation.bound_map import position_bound_map
 from unfolded.evaluation.measure import Measurements
 from unfolded.evaluation.monte_carlo import SampleStore, run_plan
 from unfolded.evaluation.plan import Method, Plan
-from unfolded.evaluation.report import redraw
-from unfolded.evaluation.results import FORMAT_VERSION, Row, all_metrics, summarise, write_results
+from unfolded.evaluation.report import redraw, write_record
+from unfolded.evaluation.results import Row, all_metrics, summarise, write_results
+from unfolded.evaluation.shards import join_shards
 from unfolded.evaluation.tasks.base import Task
 from unfolded.evaluation.tasks.receivers import BOUND, MultiUserTask
-from unfolded.files import refuse_overwrite, write_text
+from unfolded.files import refuse_overwrite
 from unfolded.runtime import check_device, check_precision, versions
 from unfolded.solvers.loop import Solver
 from unfolded.system.draws import SPLITS
@@ -39,13 +39,15 @@ def evaluate(
     precision: str = "single",
     device: str = "cpu",
     batch_size: int | None = None,
+    memory_gb: float = 1.0,
+    processes: int = 1,
     resume: bool = False,
     overwrite: bool = False,
 ) -> list[Row]:
     """Runs every method on the same frames, writes results.csv and report.html, and returns the rows.
 
     Each option of `sweep` is varied alone. The other methods are compared with the first. docs/commands.md explains
-    the keywords, which are the options of evaluate.py.
+    the keywords, which are the options of evaluate.py. Of several processes, only the first returns the rows.
     """
     check_precision(precision)
     require(plots is None or isinstance(plots, list | tuple), f"plots must be a list of metrics, not {plots!r}.")
@@ -63,8 +65,15 @@ def evaluate(
         split=check_choice("split", split, SPLITS),
         precision=precision,
         batch_size=batch_size,
+        memory_gb=memory_gb,
     )
-    folder, target = Path(output_dir), check_device(device)
+    shards = join_shards(check_integer("processes", processes), check_device(device))
+    store = shards.on_first(lambda: _open_store(plan, Path(output_dir), resume, overwrite))
+    results = run_plan(plan, store, shards)
+    return publish(plan, results, plots, store.folder.parent, str(shards.device)) if shards.rank == 0 else []
+
+
+def _open_store(plan: Plan, folder: Path, resume: bool, overwrite: bool) -> SampleStore:
     store = SampleStore(folder)
     if not (overwrite or (resume and store.plan_path.exists())):
         refuse_overwrite(folder / "results.csv", folder / "report.html", folder / "run.json")
@@ -73,14 +82,14 @@ def evaluate(
             f"{folder} holds an unfinished run. Pass resume=true, or choose another output_dir.",
         )
     store.start(plan, resume)
-    return publish(plan, run_plan(plan, store, target), plots, folder, str(target))
+    return store
 
 
 def publish(plan: Plan, results: dict[str, Measurements], plots: Sequence[str], folder: Path, device: str) -> list[Row]:
     """Writes run.json, results.csv, the figures and report.html."""
     rows = summarise(plan, results)
-    record = {"format_version": FORMAT_VERSION, "plan": plan.describe(), "plots": plots, "versions": versions()}
-    write_text(folder / "run.json", json.dumps(record | {"device": device} | _geometry(plan, results)))
+    run = {"plan": plan.describe(), "plots": plots, "versions": versions(), "device": device}
+    write_record(folder, [run | _geometry(plan, results)])
     write_results(folder / "results.csv", rows)
     redraw(folder)
     return rows

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded.system.frames import Observation
-from unfolded.tensors import constant, finite_frames, per_frame
+from unfolded.tensors import constant, finite_frames, per_frame, surely_all
 
 # The least noise power that a receiver assumes, relative to the signal's. It is above single precision's rounding, and
 # holds in double precision too, so that both weight a noiseless frame alike.
@@ -16,4 +16,4 @@ def finite_or_zero(observation: Observation, channel: Tensor) -> tuple[Tensor, l
     y = observation.y
     arrays = [constant(x, y).to(y.dtype) for x in (y, observation.pilots, channel, observation.ris_phases)]
     finite = finite_frames(arrays)
-    return finite, [torch.where(per_frame(finite, x), x, 0) for x in arrays]
+    return finite, arrays if surely_all(finite) else [torch.where(per_frame(finite, x), x, 0) for x in arrays]

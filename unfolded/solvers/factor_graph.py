@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfolded.errors import require
-from unfolded.tensors import constant
+from unfolded.tensors import constant, log_sum_exp
 
 MAX_HYPOTHESES = 2**16
 
@@ -45,31 +45,38 @@ class FactorGraph:
         owner = np.where(self.filled, self.seated, -1).ravel()
         self.user_edges = (np.arange(self.users)[:, None] == owner).astype(float)  # [K, S d]
         self.sibling_edges = self.user_edges.T @ self.user_edges * (1 - np.eye(owner.size))  # [S d, S d]
+        # The same as numbers [most siblings, S d], with S d where an edge has fewer.
+        numbers = np.sort(np.where(self.sibling_edges, np.arange(owner.size), owner.size), 1)
+        self.siblings = numbers[:, : max(int(self.sibling_edges.sum(1).max()), 1)].T
+
+        # The squared error is a sum over pairs of seats, with y as one more seat that sends -1.
+        self._pairs = list(itertools.combinations_with_replacement(range(self.degree + 1), 2))[:-1]
+        first, second = np.transpose(self._pairs)
+        sent = np.pad(self.symbols, [(0, 0), (0, 0), (0, 1)], constant_values=-1)
+        products = -sent[..., first] * sent[..., second].conj() * np.where(first == second, 1, 2)
+        self._pair_weights = np.concatenate([products.real, -products.imag], -1)
 
     def seat(self, values: Tensor) -> Tensor:
-        """[..., K, S, M] to [..., S, d, M]."""
-        index = torch.as_tensor((self.seated * self.bands + np.arange(self.bands)[:, None]).ravel())
-        return values.flatten(-3, -2).index_select(-2, index.to(values.device)).unflatten(-2, self.seated.shape)
+        """[K, S or 1, ...] to [S, d, ...]."""
+        bands = np.arange(self.bands)[:, None] if values.shape[1] > 1 else 0
+        index = torch.as_tensor((self.seated * values.shape[1] + bands).ravel(), device=values.device)
+        return values.flatten(0, 1).contiguous().index_select(0, index).unflatten(0, self.seated.shape)
 
-    def log_likelihood(self, y: Tensor, h: Tensor) -> Tensor:
-        """||y||^2 - ||y - sum_k h_k x_k||^2 [..., S, H] for y [..., S, M] and seated h [..., S, d, M].
+    def log_likelihood(self, y: Tensor, h: Tensor, noise_var: Tensor | float = 1.0) -> Tensor:
+        """(||y||^2 - ||y - sum_k h_k x_k||^2) / noise_var [S, H, ...] for y [S, M, ...] and seated h [S, d, M, ...].
 
         It goes through the matched filters and the Gram matrix, so the cost per hypothesis does not depend on M.
         """
-        pairs = list(itertools.combinations_with_replacement(range(self.degree), 2))
-        first, second = ([pair[side] for pair in pairs] for side in (0, 1))
-        matched = (h * y.conj().unsqueeze(-2)).sum(-1)
-        gram = (h[..., first, :] * h[..., second, :].conj()).sum(-1)
-        products = self.symbols[..., first] * self.symbols[..., second].conj() * np.where(np.equal(first, second), 1, 2)
-        weights = np.concatenate([2 * self.symbols, -products], -1)
-        statistics = torch.view_as_real(torch.cat([matched, gram], -1)).flatten(-2)
-        real_weights = np.stack([weights.real, -weights.imag], -1).reshape(*weights.shape[:2], -1)
-        return torch.einsum("...sf,shf->...sh", statistics, constant(real_weights, y))
+        conjugates = (*h.conj().resolve_conj().unbind(1), y.conj().contiguous())
+        inner = torch.stack([(h[:, first] * conjugates[second]).sum(1) for first, second in self._pairs], 1)
+        statistics = torch.cat([inner.real, inner.imag], 1) / noise_var
+        table = constant(self._pair_weights, y) @ statistics.reshape(*statistics.shape[:2], -1)
+        return table.view(*table.shape[:2], *y.shape[2:])
 
     def bit_llr(self, log_posterior: Tensor) -> Tensor:
         """ln P(0) / P(1) [..., log2 C], most significant bit first, from codeword log-probabilities [..., C]."""
-        llr = []
+        llr, by_word = [], log_posterior.movedim(-1, 0).contiguous()
         for bit in range(self.bits):
-            by_value = log_posterior.unflatten(-1, (2**bit, 2, -1)).logsumexp((-3, -1))
-            llr.append(by_value[..., 0] - by_value[..., 1])
+            zero, one = log_sum_exp(by_word.unflatten(0, (2**bit, 2, -1)), (0, 2))
+            llr.append(zero - one)
         return torch.stack(llr, -1)

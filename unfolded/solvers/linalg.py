@@ -76,8 +76,13 @@ def _as_data(matrix: Tensor) -> Tensor:
 
 def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The thin SVD's left vectors and singular values, largest first. No gradient."""
-    vectors, values, _ = torch.linalg.svd(_as_data(matrix), full_matrices=False)
-    return vectors, values
+    matrix = _as_data(matrix)
+    if matrix.shape[-2] > matrix.shape[-1] or matrix.dtype.to_real() == torch.float64:
+        return torch.linalg.svd(matrix, full_matrices=False)[:2]
+    # Twice the precision makes up for squaring the condition number, at a third of an SVD's time.
+    precise = matrix.to(torch.promote_types(matrix.dtype, torch.float64))
+    values, vectors = torch.linalg.eigh(precise @ precise.mH)
+    return vectors.flip(-1).to(matrix.dtype), values.flip(-1).clamp_min(0).sqrt().float()
 
 
 def eigen(gram: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from unfolded.errors import check_flag, check_integer, check_number, require
 from unfolded.solvers.component import Component
 from unfolded.solvers.schedule import Learnable
-from unfolded.tensors import abs2, finite_frames, map_tensors, one_if_zero, per_frame, take
+from unfolded.tensors import abs2, finite_frames, map_tensors, one_if_zero, per_frame, surely_all, take
 
 State = TypeVar("State")
 
@@ -97,13 +97,13 @@ class Solver(Component, ABC, Generic[State]):
                 status = torch.full_like(change, Status.HIT_CAP, dtype=torch.int64)
                 iterations = torch.zeros_like(status)
             accepted = running & finite_frames([change, *updates.values()], change.ndim)
-            state = proposal if _surely_all(accepted) else _merge(state, updates, accepted)
+            state = proposal if surely_all(accepted) else _merge(state, updates, accepted)
             converged = accepted & (change < self.tolerance)
             status = status.masked_fill(converged, Status.CONVERGED).masked_fill(running & ~accepted, Status.NON_FINITE)
             iterations = iterations + accepted
             running = accepted & ~converged
             yield Outcome(state, status, iterations)
-            if _surely_all(~running):
+            if surely_all(~running):
                 return
 
     def _advance(self, state: State, layer: int, running: Tensor | None) -> State:
@@ -143,10 +143,6 @@ class Solver(Component, ABC, Generic[State]):
 def relative_change(previous: Tensor, current: Tensor) -> Tensor:
     """||current - previous||^2 / ||current||^2 over the last axis."""
     return abs2(current - previous).sum(-1) / one_if_zero(abs2(current).sum(-1))
-
-
-def _surely_all(mask: Tensor) -> bool:
-    return not mask.is_meta and bool(mask.all())
 
 
 def _replace(state: Any, fields: dict[str, Tensor]) -> Any:

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfolded.errors import require
+from unfolded.solvers import rescaled
 from unfolded.solvers.factor_graph import FactorGraph
-from unfolded.solvers.loop import Outcome, Solver
+from unfolded.solvers.loop import Outcome, Solver, Status
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse import broadcast_batch, check_noise_var, common_dtype
-from unfolded.tensors import blend, constant, epsilon, rms
+from unfolded.tensors import blend, constant, epsilon, log_sum_exp, one_if_zero
 
 # Stands for ln 0 in a prior: it outweighs any likelihood, and sums of it stay finite in single precision.
 IMPOSSIBLE = -1e30
@@ -23,14 +24,14 @@ Update = Callable[[slice, Tensor], Tensor]
 @dataclass(frozen=True)
 class MpaProblem:
     graph: FactorGraph
-    log_likelihood: Tensor  # [..., S, H]
+    log_likelihood: Tensor  # [S, H, ...]
     log_prior: Tensor | None = None  # [..., K, C]
 
 
 @dataclass(frozen=True)
 class MpaState:
     problem: MpaProblem
-    to_users: Tensor  # I_{f -> x} [..., S d, C]
+    to_users: Tensor  # I_{f -> x} [..., S d, C]; the faster path keeps none
     belief: Tensor  # unnormalised log-posterior [..., K, C]
 
 
@@ -65,17 +66,35 @@ class MessagePassing(Solver[MpaState]):
 
     def init(self, problem: MpaProblem) -> MpaState:
         graph, table = problem.graph, problem.log_likelihood
-        batch = table.shape[:-2]
-        table = _batch_first(_batch_last(table).contiguous(), batch)
+        batch = table.shape[2:]
         to_users = _batch_first(table.new_zeros(graph.bands * graph.degree, graph.words, batch.numel()), batch)
         belief = table.new_zeros(*batch, graph.users, graph.words)
-        return MpaState(replace(problem, log_likelihood=table), to_users, belief)
+        return MpaState(problem, to_users, belief)
+
+    def solve(self, problem: MpaProblem) -> Outcome[MpaState]:
+        """Classical flooding in single precision takes the faster path of `rescaled`, unless gradients are wanted."""
+        graph, table, prior = problem.graph, problem.log_likelihood, problem.log_prior
+        needs_gradient = table.requires_grad or (prior is not None and prior.requires_grad)
+        if self.damping.offset is not None or self.tolerance or needs_gradient or not rescaled.suits(graph, table):
+            return super().solve(problem)
+        batch, table = table.shape[2:], table.reshape(*table.shape[:2], -1)
+        prior = None if prior is None else _batch_last(prior)
+        belief, trusted = rescaled.rescaled_beliefs(graph, table, prior, self.iterations)
+        status = torch.full_like(trusted, Status.HIT_CAP, dtype=torch.int64)
+        iterations = torch.full_like(status, self.iterations)
+        if len(rows := (~trusted).nonzero()[:, 0]):
+            doubtful = MpaProblem(graph, table[..., rows], None if prior is None else prior[..., rows].movedim(-1, 0))
+            exact = super().solve(doubtful)
+            belief[..., rows] = _batch_last(exact.state.belief)
+            status[rows], iterations[rows] = exact.status, exact.iterations
+        state = MpaState(problem, belief.new_empty(*batch, 0, graph.words), _batch_first(belief, batch))
+        return Outcome(state, status.view(batch), iterations.view(batch))
 
     def step(self, state: MpaState, layer: int) -> MpaState:
         graph, batch = state.problem.graph, state.belief.shape[:-2]
-        previous, table = _batch_last(state.to_users), _batch_last(state.problem.log_likelihood)
+        previous, table = _batch_last(state.to_users), state.problem.log_likelihood
         prior = None if state.problem.log_prior is None else _batch_last(state.problem.log_prior)
-        table = (self.likelihood_weight(layer, table) * table).unflatten(1, (graph.words,) * graph.degree)
+        table = (self.likelihood_weight(layer, table) * table).reshape(graph.bands, *[graph.words] * graph.degree, -1)
         user_edges, siblings = constant(graph.user_edges, table), constant(graph.sibling_edges, table)
 
         def update(bands: slice, heard: Tensor) -> Tensor:
@@ -105,7 +124,7 @@ class MessagePassing(Solver[MpaState]):
     def result(self, outcome: Outcome[MpaState]) -> MpaResult:
         belief = outcome.state.belief
         llr = outcome.state.problem.graph.bit_llr(belief)
-        return MpaResult(llr, belief - belief.logsumexp(-1, keepdim=True), outcome.status, outcome.iterations)
+        return MpaResult(llr, belief - log_sum_exp(belief, (-1,))[..., None], outcome.status, outcome.iterations)
 
 
 class ScmaMpa(MessagePassing):
@@ -113,6 +132,8 @@ class ScmaMpa(MessagePassing):
 
     y is [..., S, M] and h is [..., K, S, M]; the M antennas see the same codewords. `noise_var` is the total variance
     of the complex noise, a number or [...]. `log_prior` [..., K, C] need not be normalised and may hold -inf.
+
+    In single precision, an LLR beyond 30 in size keeps its sign but may saturate.
 
     Args:
         codebook: [K, C, S], used as given. Its zeros define the graph, which may be irregular.
@@ -154,12 +175,12 @@ class ScmaMpa(MessagePassing):
         if log_prior is not None:
             log_prior = constant(log_prior, y).clamp_min(IMPOSSIBLE).expand(*batch, -1, -1)
 
-        y, h = y.expand(*batch, -1, -1), graph.seat(h).expand(*batch, -1, -1, -1)
+        y = y.expand(*batch, -1, -1).movedim((-2, -1), (0, 1)).contiguous()
+        h = graph.seat(h.expand(*batch, -1, -1, -1).movedim((-3, -2, -1), (0, 1, 2)))
         # The floor keeps a noiseless block finite; the scale cancels, so it needs no gradient.
-        unit = rms(y.detach(), 2)
-        y, h = y / unit[..., None, None], h / unit[..., None, None, None]
-        noise = (noise / unit / unit).clamp_min(epsilon(y) ** 2)
-        return MpaProblem(graph, graph.log_likelihood(y, h) / noise[..., None, None], log_prior)
+        scale = 1 / one_if_zero(y.detach().real.abs().maximum(y.detach().imag.abs()).amax((0, 1)))
+        noise = (noise * scale * scale).clamp_min(epsilon(y) ** 2)
+        return MpaProblem(graph, graph.log_likelihood(y * scale, h * scale, noise), log_prior)
 
 
 def _batch_last(x: Tensor) -> Tensor:
@@ -186,6 +207,6 @@ def _marginals(table: Tensor, incoming: list[Tensor]) -> list[Tensor]:
     outgoing = []
     for kept, summed in (halves, halves[::-1]):
         others = sum(incoming[seat][:, *[None] * seat, :, *[None] * (len(seats) - 1 - seat)] for seat in summed)
-        reduced = (table + others).logsumexp(tuple(1 + seat for seat in summed))
+        reduced = log_sum_exp(table + others, tuple(1 + seat for seat in summed))
         outgoing += _marginals(reduced, [incoming[seat] for seat in kept])
     return outgoing

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded.system.arrays import Shape, line_response, phasor, plane_response
+from unfolded.system.arrays import Shape, line_response, phasor, plane_response, plane_slopes
 from unfolded.system.geometry import travel_angles
 from unfolded.tensors import constant
 
@@ -40,7 +40,17 @@ def link_cascades(channel: Tensor, phases: Tensor, incident: Tensor) -> Tensor:
     The result is [B, K, R, T, M]. K may stand for any set of incident fields.
     """
     weighted = (incident.transpose(1, 2)[:, :, :, None] * channel[:, :, None]).flatten(2, 3)
-    return (phases @ weighted.mT).unflatten(-1, (incident.shape[1], -1)).permute(0, 3, 1, 2, 4)
+    return (phases @ weighted.mT).unflatten(-1, (incident.shape[1], -1)).permute(0, 3, 1, 2, 4).contiguous()
+
+
+def sloped_cascades(channel: Tensor, phases: Tensor, angles: Tensor, shape: Shape) -> Tensor:
+    """The cascade of each link's path at unit gain, and its derivatives in u and v [B, K, 3 R, T, M]."""
+    slopes = 1j * plane_slopes(shape, angles)
+    incident = (
+        plane_response(angles, shape, centred=True)[:, :, None] * torch.cat([slopes[:1] * 0 + 1, slopes])[:, None]
+    )
+    cascades = link_cascades(channel, phases, incident.flatten(1, 2))
+    return cascades.unflatten(1, (-1, 3)).transpose(2, 3).flatten(2, 3)
 
 
 def transmit(symbols: Tensor, cascade: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class TracedScene:
-    """Path 0 of each link is its line of sight, and paths of zero gain are padding. Gains refer to the arrays' centres."""
+    """Path 0 of a link is its line of sight, and zero gains are padding. Gains refer to the arrays' centres."""
 
     ris_bs_angles: np.ndarray  # [R, L, 3]
     ris_bs_gains: np.ndarray  # [R, L]

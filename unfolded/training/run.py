@@ -146,7 +146,8 @@ class _Recorder:
         if not is_first_process():
             return
         task, frames = stream.task, range(stream.settings.validation_frames)
-        chunks = (frames[start : start + task.batch_size()] for start in frames[:: task.batch_size()])
+        size = task.batch_size(models=[model, *checkpoint.rivals().values()])
+        chunks = (frames[start : start + size] for start in frames[::size])
         self.batches = [
             cast(task.frames(c, stream.seed, "validation", stream.dtype), stream.dtype, device) for c in chunks
         ]

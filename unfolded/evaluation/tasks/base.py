@@ -55,7 +55,7 @@ class Task(ABC):
         return {}
 
     @abstractmethod
-    def batch_size(self) -> int:
+    def batch_size(self, memory_gb: float = 1.0, models: Iterable[Solver[Any]] = ()) -> int:
         """How many frames to evaluate at once."""
 
     def source(self) -> str:

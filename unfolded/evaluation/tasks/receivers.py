@@ -16,6 +16,7 @@ from unfolded.evaluation.tasks.base import Batch, Samples, Task
 from unfolded.evaluation.tasks.solvers import bit_samples, nmse
 from unfolded.receivers import FixedSiteEstimate, MultiUserEstimate, make_receiver
 from unfolded.receivers.baselines.links import LinkEstimate
+from unfolded.receivers.memory import Sizes, frames_within
 from unfolded.solvers.linalg import solve
 from unfolded.solvers.loop import Solver
 from unfolded.system.arrays import wrap
@@ -47,9 +48,11 @@ class ReceiverTask(Task):
         linear("task.snr_db", self.snr_db)
         check_flag("task.noise_known", self.noise_known)
 
-    def batch_size(self) -> int:
-        size = self.scenario.slots * self.scenario.surfaces * self.scenario.elements
-        return max(1, min(10, 300_000 // size))
+    def batch_size(self, memory_gb: float = 1.0, models: Iterable[Solver[Any]] = ()) -> int:
+        scenario = self.scenario
+        users, _, bands = scenario.codebook.shape if self.kind == "multi_user" else (1, 1, 1)
+        sizes = Sizes(scenario.slots, scenario.surfaces, scenario.elements, scenario.antennas, users, bands)
+        return frames_within(memory_gb, sizes, models)
 
     def conditions(self) -> dict[str, Any]:
         return {"scenario": self.scenario.name, "slots": str(self.scenario.slots)}

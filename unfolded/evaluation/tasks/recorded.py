@@ -13,6 +13,8 @@ from unfolded.errors import require
 from unfolded.evaluation.tasks.base import Batch, Samples, Task
 from unfolded.evaluation.tasks.receivers import position_samples
 from unfolded.evaluation.tasks.solvers import bit_samples, nmse
+from unfolded.receivers.memory import Sizes, frames_within
+from unfolded.solvers.loop import Solver
 from unfolded.tensors import cast, take
 
 VALIDATION_SHARE = 0.2
@@ -54,8 +56,11 @@ class RecordedTask(Task):
             samples["nmse"] = nmse(result.ris_bs_channel, truth.ris_bs_channel)
         return samples
 
-    def batch_size(self) -> int:
-        return self.like.batch_size()
+    def batch_size(self, memory_gb: float = 1.0, models: Iterable[Solver[Any]] = ()) -> int:
+        seen = self.capture
+        _, surfaces, slots, elements = seen.ris_phases.shape
+        senders = seen.pilots.shape[1::2] if seen.pilots.ndim == 4 else ()
+        return frames_within(memory_gb, Sizes(slots, surfaces, elements, seen.y.shape[-1], *senders), models)
 
     def replace(self, **changes: Any) -> Self:
         require(not changes, f"A capture's frames are fixed, so {', '.join(changes)} cannot be varied.")

@@ -14,6 +14,7 @@ from unfolded.errors import check_choice, check_flag, check_integer, check_numbe
 from unfolded.evaluation.metrics import BER, Metric
 from unfolded.evaluation.tasks.base import Batch, Samples, Task
 from unfolded.solvers.component import to_plain
+from unfolded.solvers.factor_graph import FactorGraph
 from unfolded.solvers.linalg import add_diagonal, matvec, solve
 from unfolded.solvers.loop import Solver
 from unfolded.system.draws import Draws
@@ -92,8 +93,9 @@ class SparseTask(Task):
         values = solve(add_diagonal(columns.mH @ columns, truth.noise_var[:, None]), matvec(columns.mH, y))
         return {"oracle support": {"nmse": nmse(values, truth.x.gather(1, order))}}
 
-    def batch_size(self) -> int:
-        return min(self.frames_per_matrix, 32)
+    def batch_size(self, memory_gb: float = 1.0, models: Iterable[Solver[Any]] = ()) -> int:
+        per_frame = 6 * 16 * self.rows * self.columns
+        return max(1, min(self.frames_per_matrix, 32, int(memory_gb * 2**30 / per_frame)))
 
 
 @dataclass(frozen=True)
@@ -139,8 +141,10 @@ class ScmaTask(Task):
     def score(self, batch: Batch, result: Any) -> Samples:
         return bit_samples(result.llr <= 0, batch.truth.bits)
 
-    def batch_size(self) -> int:
-        return max(1, 4096 // self.blocks)
+    def batch_size(self, memory_gb: float = 1.0, models: Iterable[Solver[Any]] = ()) -> int:
+        graph = FactorGraph(self.codebook)
+        per_block = 4 * 16 * graph.bands * (graph.words**graph.degree + graph.users * self.diversity)
+        return max(1, min(4096, int(memory_gb * 2**30 / per_block)) // self.blocks)
 
     def build_model(self, description: Mapping[str, Any]) -> Solver[Any]:
         require(

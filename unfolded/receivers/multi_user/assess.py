@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from scipy.stats import chi2
 from torch import Tensor
 
-from unfolded.receivers.multi_user.refine import WeightedFit, with_priors
+from unfolded.receivers.multi_user.refine import fitting_weights, with_priors
 from unfolded.receivers.multi_user.state import State
-from unfolded.receivers.path_fit import PathFit, project_on_parameters
+from unfolded.receivers.multi_user.weights import DiagonalWeights, SampleWeights
+from unfolded.receivers.path_fit import project_on_parameters
 from unfolded.solvers.linalg import cholesky, diagonal, inverse, matvec, whiten
+from unfolded.system.arrays import plane_response
 from unfolded.system.channels import link_cascades, transmit
 from unfolded.system.geometry import arrival_angles, arrival_jacobian
 from unfolded.tensors import abs2
@@ -29,20 +31,22 @@ class Assessment:
 
 def assess(state: State) -> Assessment:
     problem, gains = state.problem, state.gains.flatten(1)
-    weighted = WeightedFit.of(state)
-    spread = inverse(with_priors(weighted.fit.normal_matrix(gains)))
+    weights, cascades = fitting_weights(state), problem.sloped_cascades(state.angles)
+    fit = weights.fit(cascades, state.symbols, problem.y)
+    spread = inverse(with_priors(fit.normal_matrix(gains)))
 
     # A residual larger than the weights foresee widens the covariance, as does a step that is still to be made.
-    misfit = abs2(weighted.y - matvec(weighted.columns[..., 0], gains)).sum(1)
+    residual = (problem.y - transmit(state.symbols, state.path.sum(2)))[..., None]
+    misfit = (residual.conj() * weights.weigh(residual)).real.flatten(1).sum(1)
     freedom = (problem.y.shape[1] * problem.y.shape[2] * problem.rank - 2 * gains.shape[1]).clamp_min(1)
-    pending = matvec(spread, weighted.fit.descent(gains))
+    pending = matvec(spread, fit.descent(gains))
     covariance = (misfit / freedom).clamp_min(1)[:, None, None] * spread / 2 + pending[:, :, None] * pending[:, None]
     variance = diagonal(covariance).unflatten(1, (*state.gains.shape[1:], 4))
 
-    plain = PathFit.of(problem.design(state.angles, state.symbols).flatten(1, 3), problem.y.flatten(1))
+    plain = DiagonalWeights.equal(problem.y).fit(cascades, state.symbols, problem.y)
     ideal = diagonal(inverse(with_priors(plain.normal_matrix(gains) / state.noise_var[:, None, None]))) / 2
     if problem.channel_error is not None:
-        drift = _channel_error_pull(state, weighted, problem.channel_error) @ spread
+        drift = _channel_error_pull(state, weights, cascades, problem.channel_error) @ spread
         covariance, ideal = covariance + drift.mT @ drift, ideal + drift.square().sum(1)
     inflation = variance[..., 2:].sum(-1) / (ideal.view_as(variance)[..., 2:].sum(-1) + GOOD_ENOUGH**2)
     strong = abs2(state.gains) > MIN_GAIN_SNR * variance[..., :2].sum(-1)
@@ -56,13 +60,13 @@ def user_angle_blocks(matrix: Tensor, users: int) -> Tensor:
     return by_link[:, :, :, 2:, :, :, 2:].diagonal(dim1=1, dim2=4).movedim(-1, 1).flatten(4).flatten(2, 3)
 
 
-def _channel_error_pull(state: State, weighted: WeightedFit, modes: Tensor) -> Tensor:
+def _channel_error_pull(state: State, weights: SampleWeights, cascades: Tensor, modes: Tensor) -> Tensor:
     """Re J^H (what each mode of H's error adds to y) [B, E, parameters]."""
     problem, count = state.problem, modes.shape[1]
-    incident = state.gains[..., None] * problem.incident_with_slopes(state.angles)[..., 0, :]
+    incident = state.gains[..., None] * plane_response(state.angles, problem.ris_shape, centred=True)
     stacked = link_cascades(modes.transpose(1, 2).flatten(2, 3), problem.phases, incident).sum(2)
     added = transmit(state.symbols, stacked).unflatten(-1, (count, -1))
-    matches = whiten(weighted.factor, added.mT).flatten(1, 3).mT @ weighted.columns.flatten(2).conj()
+    matches = weights.matches(cascades, state.symbols, added.mT).mT
     return project_on_parameters(matches.unflatten(-1, (-1, 3)), state.gains.flatten(1)[:, None])
 
 

@@ -8,26 +8,31 @@ from torch import Tensor
 
 from unfolded.errors import check_choice
 from unfolded.receivers.multi_user.state import State
-from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, interference_factor
+from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened
+from unfolded.receivers.multi_user.weights import interference_weights
 from unfolded.solvers.component import Component
-from unfolded.solvers.linalg import whiten
+from unfolded.solvers.factor_graph import FactorGraph
 from unfolded.solvers.mpa import MessagePassing, MpaProblem
 from unfolded.solvers.schedule import Schedule
 from unfolded.system.channels import transmit
 from unfolded.system.modulation import codeword_moment, encode
-from unfolded.tensors import abs2, constant
+from unfolded.tensors import abs2, constant, flushed_exp, log_sum_exp
 
 
 def data_model(state: State) -> tuple[Tensor, Tensor]:
-    """`Ydns`: y without the pilots [B, T, S, D], and the channel of each seat's data [B, T, S, d, D]."""
+    """`Ydns`: y without the pilots [B, T, S, D], and the channel of each user's data [B, K, T, D]."""
     problem, cascade = state.problem, state.links.sum(2)
-    per_band = cascade.transpose(1, 2)[:, :, :, None].expand(-1, -1, -1, problem.graph.bands, -1)
-    return problem.y - transmit(problem.pilots, cascade), math.sqrt(problem.data_power) * problem.graph.seat(per_band)
+    return problem.y - transmit(problem.pilots, cascade), math.sqrt(problem.data_power) * cascade
+
+
+def _seated(graph: FactorGraph, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+    """As the factor graph takes them: [S, D, B, T] and [S, d, D, B, T]."""
+    return y.permute(2, 3, 0, 1).contiguous(), graph.seat(h.permute(1, 3, 0, 2)[:, None])
 
 
 def _pass_messages(mpa: MessagePassing, state: State, table: Tensor) -> Tensor:
     belief = mpa.solve(MpaProblem(state.problem.graph, table)).state.belief
-    return belief.transpose(1, 2).log_softmax(-1)
+    return (belief - log_sum_exp(belief, (-1,))[..., None]).transpose(1, 2).contiguous()
 
 
 class HardMpa(Component):
@@ -52,7 +57,7 @@ class HardMpa(Component):
         y, h = data_model(state)
         # In a short block the pilots' fit explains y exactly. What is left is rounding, which must not pick the words.
         has_data = abs2(y).sum((1, 2, 3)) > 1e-5 * abs2(problem.y).sum((1, 2, 3))
-        table = problem.graph.log_likelihood(y, h) * (has_data / variance)[:, None, None, None]
+        table = problem.graph.log_likelihood(*_seated(problem.graph, y, h)) * (has_data / variance)[:, None]
         log_posterior = _pass_messages(self.mpa, state, table)
         symbols = problem.pilots + encode(log_posterior.argmax(-1), constant(problem.codebook, problem.y))
         return replace(state, symbols=symbols, symbol_var=torch.zeros_like(symbols.real), log_posterior=log_posterior)
@@ -78,27 +83,27 @@ class SoftMpa(Component):
         problem, graph = state.problem, state.problem.graph
         variance = self.doubt(layer, problem.y) * LinkPowers.of(state, Whitened.of(state)).variance
         words = constant(problem.codebook, problem.y)
-        sent_power = abs2(problem.pilots[:, :, :, None] + words[:, None])
-        usual_power = sent_power.mean(3)
-        power = torch.einsum("bkrt,bkts->brts", variance, usual_power) + state.excess[:, :, None]
-        factor = interference_factor(problem, state.noise_var, power)
-
-        y, h = data_model(state)
-        white = whiten(factor, torch.cat([y[..., None], h.mT], -1))
-        y, h = white[..., 0], white[..., 1:].mT
-        misfit = abs2(y).sum(-1, keepdim=True) - graph.log_likelihood(y, h)
+        # [K, S, C, B, T]: with the slots last, every step below runs along long rows.
+        pilots = problem.pilots.permute(1, 3, 0, 2).contiguous()
+        sent_power = abs2(pilots[:, :, None] + words.mT[..., None, None])
+        usual_power = sent_power.mean(2)
+        power = (variance[:, :, :, None] * usual_power.permute(2, 0, 1, 3)[:, :, None]).sum(1).mT
+        weights = interference_weights(problem, state.noise_var, power + state.excess[:, :, None])
+        y, h = weights.whiten_seats(*_seated(graph, *data_model(state)))
+        misfit = abs2(y).sum(1, keepdim=True) - graph.log_likelihood(y, h)
 
         # The share of the whitened variance that is due to each user, per unit of power sent.
-        precision = torch.cholesky_inverse(factor)
-        reach = torch.einsum("btsde,bred->brts", precision, problem.channel_gram).real
-        rank = problem.rank[:, None, None, None]
-        blame = torch.einsum("bkrt,brts->bkts", variance, reach) / rank
-        surplus = graph.seat(((sent_power - usual_power[:, :, :, None]) * blame[:, :, :, None]).permute(0, 2, 1, 4, 3))
-        scale = (1 + surplus.flatten(-2) @ constant(graph.choice_matrix, y)).clamp_min(1e-2)
-        table = -(misfit / scale + rank * scale.log()) / self.temperature(layer, y)
+        rank = problem.rank[:, None].to(misfit.dtype)
+        reach = weights.reach(problem.channel_gram).mT.contiguous()
+        blame = (variance[:, :, :, None] * reach[:, None]).sum(2).permute(1, 2, 0, 3) / rank
+        surplus = graph.seat((sent_power - usual_power[:, :, None]) * blame[:, :, None]).flatten(3).flatten(1, 2)
+        scale = (1 + constant(graph.choice_matrix.T, y) @ surplus).clamp_min(1e-2).view_as(misfit)
+        table = (misfit / scale).addcmul(rank, scale.log()) / -self.temperature(layer, y)
 
         log_posterior = _pass_messages(self.mpa, state, table)
-        probabilities = log_posterior.exp()
-        mean = codeword_moment(probabilities, words)
-        spread = (probabilities[..., None] * abs2(words[:, None] - mean[:, :, :, None])).sum(3)
-        return replace(state, symbols=problem.pilots + mean, symbol_var=spread, log_posterior=log_posterior)
+        probabilities = flushed_exp(log_posterior)
+        # As a sum over pairs of codewords, the variance stays accurate where it is tiny.
+        gaps = abs2(words[:, :, None] - words[:, None]).flatten(1, 2) / 2
+        spread = (probabilities[..., None] * probabilities[..., None, :]).flatten(-2).clamp_min(1e-20) @ gaps
+        symbols = problem.pilots + codeword_moment(probabilities, words)
+        return replace(state, symbols=symbols, symbol_var=spread, log_posterior=log_posterior)

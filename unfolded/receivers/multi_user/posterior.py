@@ -14,10 +14,9 @@ from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened
 from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
 from unfolded.system.arrays import Shape, analyse, grid_angles, oversampled, wrap
-from unfolded.tensors import abs2, blend
+from unfolded.system.channels import transmit
+from unfolded.tensors import abs2, blend, flushed_exp
 
-# Beyond this, a slot is too small a part of the evidence to need leaving out, and every atom has about the same energy.
-SHORT_BLOCK = 32
 # In beamwidths: grid points this close to the best one stand for the same path.
 SAME_PATH = 0.6
 
@@ -53,16 +52,16 @@ class PosteriorSearch(GridSearch):
         self.correction = Correction(features=4)
 
     def grid(self, problem: Problem) -> Shape:
-        is_short = problem.y.shape[1] <= SHORT_BLOCK
-        return oversampled(problem.ris_shape, self.oversampling if is_short else min(self.oversampling, 2))
+        return oversampled(problem.ris_shape, self.oversampling if problem.is_short else min(self.oversampling, 2))
 
     def start(self, state: State) -> State:
         problem, white = state.problem, Whitened.of(state)
-        if problem.y.shape[1] > SHORT_BLOCK:
+        if not problem.is_short:
             return state
         per_slot = problem.phases[:, :, :, None] * (problem.channel * white.scale[:, None, :, None])[:, :, None]
         atoms = analyse(per_slot.conj(), problem.ris_shape, self.grid(problem))
-        return replace(state, atoms=torch.cat([atoms.real, -atoms.imag], 3), atom_energy=abs2(atoms).sum(3))
+        parts = torch.cat([atoms.real, -atoms.imag], 3)
+        return replace(state, atoms=parts, atom_energy=abs2(atoms).sum(3), diffuse=torch.zeros_like(state.path))
 
     def forward(self, state: State, layer: int) -> State:
         problem, white = state.problem, Whitened.of(state)
@@ -85,13 +84,13 @@ class PosteriorSearch(GridSearch):
         log_prob = (log_evidence + log_prior).log_softmax(-1)
         best = points[log_prob.argmax(-1)]
         far = ~_within(points, best[..., None, :], problem)
-        far_prob = _flushed_exp(log_prob) * far
+        far_prob = flushed_exp(log_prob) * far
         confidence = 1 - far_prob.sum(-1)
 
         if state.atoms is None:
             power = (far_prob * (surprise + 1) * variance).sum(-1)
             share, power = (x[..., None].expand_as(state.share) for x in (confidence, power))
-            diffuse = torch.zeros_like(state.diffuse)
+            diffuse = None
         else:
             share, diffuse, power = self._leave_slots_out(state, match, energy + precision, log_prior, far, layer)
             diffuse, power = diffuse / white.scale[:, None, None, None], power / white.energy[:, None, :, None]
@@ -100,9 +99,9 @@ class PosteriorSearch(GridSearch):
         keep = _within(state.angles, best, problem) & (state.gains != 0)
         angles = torch.where(keep[..., None], state.angles, best)
         response = problem.responses(angles)
-        whitened = response * white.scale[:, None, None, None]
-        energy = (state.evidence_weight * abs2(whitened).sum(-1)).sum(-1) + precision
-        gains = torch.where(keep, state.gains, (whitened.conj() * state.evidence).sum((-2, -1)) / energy)
+        energy = (state.evidence_weight * white.gain_power(response)).sum(-1) * white.energy[:, None] + precision
+        matched = ((response.conj() * state.evidence).sum(-2) * white.scale[:, None, None]).sum(-1)
+        gains = torch.where(keep, state.gains, matched / energy)
         return replace(
             state,
             angles=angles,
@@ -130,7 +129,7 @@ class PosteriorSearch(GridSearch):
         precision = precision.addcmul(weight[..., None], state.atom_energy[:, :, :, None], value=-1).clamp_min(1e-2)
         surprise = real.square().addcmul(imag, imag) / precision
         logits = self.slot_sharpness(layer, real) * (surprise - precision.log()) + log_prior
-        odds = _flushed_exp(logits - logits.detach().amax(-1, keepdim=True))
+        odds = flushed_exp(logits - logits.detach().amax(-1, keepdim=True))
         total, odds = odds.sum(-1), odds * far.to(odds.dtype)
         share, odds = 1 - odds.sum(-1) / total, odds / precision
 
@@ -147,8 +146,10 @@ class PosteriorSearch(GridSearch):
         floor = white.noise[:, None, :, None, None].maximum(1e-3 * seen)
         weight = 1 / (seen - (1 - self.own_doubt(layer, sent)) * own).maximum(floor)
         slot_weight = (weight * sent[:, :, None]).sum(-1)
-        matched = torch.einsum("bkrts,btsd->bkrtd", weight * state.symbols.conj()[:, :, None], state.residual)
-        evidence = (matched + slot_weight[..., None] * state.links) * white.scale[:, None, None, None]
+        links = state.links
+        residual = state.problem.y - transmit(state.symbols, links.sum(2))
+        matched = torch.einsum("bkrts,btsd->bkrtd", weight * state.symbols.conj()[:, :, None], residual)
+        evidence = (slot_weight[..., None] * links + matched) * white.scale[:, None, None, None]
         if layer > 0:
             step = self.damping(layer, sent)
             evidence = blend(state.evidence, evidence, step)
@@ -173,15 +174,10 @@ class PosteriorSearch(GridSearch):
         if correction := self.correction(layer, features):
             log_prior = log_prior + correction[0]
         if self.use_agreement and len(ris) > 1:
-            alone = _flushed_exp((log_evidence + log_prior).log_softmax(-1))
+            alone = flushed_exp((log_evidence + log_prior).log_softmax(-1))
             support = agreement(alone, ris, grid, self.disagreement(layer, points))
             log_prior = log_prior + self.agreement_weight(layer, points) * support
         return log_prior
-
-
-def _flushed_exp(x: Tensor) -> Tensor:
-    """exp, without the subnormal numbers that would slow every later product many times over."""
-    return x.clamp_min(-45).exp()
 
 
 def _within(angles: Tensor, centre: Tensor, problem: Problem) -> Tensor:

@@ -1,17 +1,17 @@
 """Refine: move each link's angles off the grid, and refit the gains."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from unfolded.errors import check_integer, check_number
 from unfolded.receivers.multi_user.state import State
-from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, interference_factor, remeasure
-from unfolded.receivers.path_fit import PathFit
+from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, remeasure
+from unfolded.receivers.multi_user.weights import DiagonalWeights, SampleWeights, interference_weights
 from unfolded.receivers.steps import DecayingStep
 from unfolded.solvers.component import Component
-from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec, whiten
+from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec
 from unfolded.solvers.schedule import Schedule
 from unfolded.system.channels import transmit
 from unfolded.tensors import abs2, constant, one_if_zero
@@ -31,7 +31,7 @@ class GradientRefine(Component):
 
     def forward(self, state: State, layer: int) -> State:
         problem = state.problem
-        fit = PathFit.of(problem.design(state.angles, state.symbols).flatten(1, 3), problem.y.flatten(1))
+        fit = DiagonalWeights.equal(problem.y).fit(problem.sloped_cascades(state.angles), state.symbols, problem.y)
         flat_gains = fit.gains()
         gains = flat_gains.view_as(state.gains)
 
@@ -48,25 +48,10 @@ class GradientRefine(Component):
         return remeasure(state.with_paths(state.angles + move, gains))
 
 
-@dataclass(frozen=True)
-class WeightedFit:
-    """All the paths at once, with each sample whitened against the noise and whatever else is unexplained."""
-
-    factor: Tensor  # [B, T, S, D, D]
-    columns: Tensor  # [B, T S D, K R, 3]
-    y: Tensor  # [B, T S D]
-    fit: PathFit
-
-    @classmethod
-    def of(cls, state: State, factor: Tensor | None = None) -> "WeightedFit":
-        problem = state.problem
-        if factor is None:
-            powers = LinkPowers.of(state, Whitened.of(state))
-            factor = interference_factor(problem, state.noise_var, powers.interference(state, powers.missed))
-        design = problem.design(state.angles, state.symbols)
-        white = whiten(factor, torch.cat([design.flatten(4), problem.y[..., None]], -1)).flatten(1, 3)
-        columns, y = white[..., :-1].unflatten(-1, design.shape[4:]), white[..., -1]
-        return cls(factor, columns, y, PathFit.of(columns, y))
+def fitting_weights(state: State) -> SampleWeights:
+    """Against all that a better fit of the present paths would not explain."""
+    powers = LinkPowers.of(state, Whitened.of(state))
+    return interference_weights(state.problem, state.noise_var, powers.interference(state, powers.missed))
 
 
 def with_priors(normal: Tensor) -> Tensor:
@@ -92,11 +77,10 @@ class GaussNewtonRefine(Component):
         self.doubt = Schedule(1.0)
 
     def forward(self, state: State, layer: int) -> State:
-        factor, like = None, state.angles
-        limit = self.limit(layer, like) * state.problem.beamwidth
+        problem, weights, like = state.problem, fitting_weights(state), state.angles
+        limit = self.limit(layer, like) * problem.beamwidth
         for _ in range(self.steps):
-            weighted = WeightedFit.of(state, factor)
-            factor, fit = weighted.factor, weighted.fit
+            fit = weights.fit(problem.sloped_cascades(state.angles), state.symbols, problem.y)
             gains = fit.gains(ridge=1.0)
             normal = with_priors(fit.normal_matrix(gains))
             spread = inverse(add_diagonal(normal, self.damping(layer, like) * diagonal(normal)))
@@ -107,7 +91,7 @@ class GaussNewtonRefine(Component):
 
         # A path's error has its statistical part, and a part of the size of the move that it has just made.
         variance = diagonal(spread).view_as(move) / 2
-        slope_power = constant([torch.pi**2 * (size**2 - 1) / 12 for size in state.problem.ris_shape], like)
+        slope_power = constant([torch.pi**2 * (size**2 - 1) / 12 for size in problem.ris_shape], like)
         angle_part = (slope_power * (variance[..., 2:] + angle_move.square() / 4)).sum(-1).clamp_max(1)
         path_var = self.doubt(layer, like) * (variance[..., :2].sum(-1) + abs2(state.gains) * angle_part)
         return remeasure(replace(state.with_paths(state.angles, state.gains), path_var=path_var))

@@ -11,7 +11,6 @@ from unfolded.errors import check_integer, check_number
 from unfolded.receivers.multi_user.detect import SoftMpa
 from unfolded.receivers.multi_user.link_paths import Guess, LinkCost
 from unfolded.receivers.multi_user.locate import WeightedLocate
-from unfolded.receivers.multi_user.posterior import SHORT_BLOCK
 from unfolded.receivers.multi_user.sensing import link_grams, link_matches
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import remeasure
@@ -70,7 +69,7 @@ class _Search:
 
 
 class Reflections(Solver[_Search]):
-    """In each round, every link tries adding, moving and dropping a path, and keeps what explains y best at a price per path.
+    """In each round, a link tries adding, moving and dropping a path, and keeps the best fit at a price per path.
 
     A frame in which no link's residual shows a path is left exactly as it was, and so is a block of 32 slots or fewer.
 
@@ -91,7 +90,7 @@ class Reflections(Solver[_Search]):
 
     def resolve(self, state: State) -> Resolved:
         single = Resolved.single(state)
-        if state.problem.y.shape[1] <= SHORT_BLOCK:
+        if state.problem.is_short:
             return single
         with torch.no_grad():
             match = link_matches(state.problem, state.symbols, state.residual)
@@ -133,7 +132,7 @@ class Reflections(Solver[_Search]):
     def _survey(self, state: State, match: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each link's best new direction, its worth in noise variances, and that noise variance.
 
-        The noise is the median over directions, so that errors which are not paths, such as an element's, count as noise.
+        The noise is the median over directions, so that errors which are not paths, such as an element's, count as it.
         """
         problem, grid = state.problem, oversampled(state.problem.ris_shape, 3)
         per_slot = (abs2(problem.phases) @ abs2(problem.channel).sum(2)[..., None])[..., 0]
@@ -152,8 +151,8 @@ class Reflections(Solver[_Search]):
         match = link_matches(state.problem, state.symbols, state.residual)
         candidate, _, noise = self._survey(state, match)
         gram = link_grams(state.problem, state.symbols) / noise[..., None, None]
-        per_link = (x.flatten(0, 2) for x in (gram, match / noise[..., None], search.field))
-        return LinkCost(*per_link, shape=state.problem.ris_shape), candidate.flatten(0, 2)  # type: ignore[misc]
+        gram, match, field = (x.flatten(0, 2) for x in (gram, match / noise[..., None], search.field))
+        return LinkCost(gram, match, field, state.problem.ris_shape), candidate.flatten(0, 2)
 
     def _line_of_sight(self, search: _Search) -> Resolved:
         problem, direct = search.base.problem, self._direct_paths(search)
@@ -169,7 +168,7 @@ class Reflections(Solver[_Search]):
 
     @torch.no_grad()
     def _direct_paths(self, search: _Search) -> Tensor:
-        """[B, K, R]: strong paths whose rays meet. A wall's reflections meet too, but farther away, at the user's image."""
+        """[B, K, R]: strong paths whose rays meet. A wall's reflections meet too, but at the user's farther image."""
         ris = constant(search.base.problem.ris_positions, search.angles)
         power, ranked = (abs2(search.gains) * search.active).topk(2 if 1 < len(ris) <= 8 else 1)
         if ranked.shape[-1] == 1:
@@ -182,17 +181,14 @@ class Reflections(Solver[_Search]):
         positions, _ = self.locate(angles, covariance, ris)
         miss = (angles - arrival_angles(positions, ris)).square().sum((-2, -1)) / (2 * RAY_TOLERANCE**2)
         distance = (positions - ris[0]).norm(dim=-1).log()
-        penalty = (miss + distance - torch.where(miss < 2, distance, math.inf).amin(-1, keepdim=True)).nan_to_num(
-            0, 0, 0
-        )
-        score = power[:, :, surfaces, choices].log().sum(-1) - torch.where(miss < 2, penalty, miss).clamp_max(
-            MAX_PENALTY
-        )
+        nearest = torch.where(miss < 2, distance, math.inf).amin(-1, keepdim=True)
+        penalty = torch.where(miss < 2, miss + distance - nearest, miss).clamp_max(MAX_PENALTY)
+        score = power[:, :, surfaces, choices].log().sum(-1) - penalty
         return paths.take_along_dim(score.argmax(-1)[..., None, None], 2)[:, :, 0]
 
 
 def _alternatives(present: Guess, candidate: Tensor) -> Guess:
-    """Five guesses per link: as it is, with `candidate` [L, 2] or its mirror image, and with one path mirrored or dropped.
+    """Five guesses per link: as it is, with `candidate` [L, 2] or its mirror image, with a path mirrored or dropped.
 
     A path inside another's beam leaves the same residual from either side, which is why mirror images are tried.
     """

@@ -12,12 +12,14 @@ from unfolded.errors import require
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero
 from unfolded.solvers.factor_graph import FactorGraph
 from unfolded.solvers.linalg import left_singular
-from unfolded.system.arrays import Shape, plane_response, plane_slopes
-from unfolded.system.channels import link_cascades, transmit
+from unfolded.system.arrays import Shape, plane_response
+from unfolded.system.channels import link_cascades, sloped_cascades, transmit
 from unfolded.system.frames import MultiUserObservation
 from unfolded.tensors import abs2, constant, per_frame, rms
 
 RANK_THRESHOLD = 1e-5
+# Beyond this, a slot is too small a part of the evidence to need leaving out or an exact weight of its own.
+SHORT_BLOCK = 32
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,10 @@ class Problem:
     data_power: float
 
     @property
+    def is_short(self) -> bool:
+        return self.y.shape[1] <= SHORT_BLOCK
+
+    @property
     def beamwidth(self) -> Tensor:
         return constant([2 / size for size in self.ris_shape], self.y)
 
@@ -53,18 +59,8 @@ class Problem:
         """Each path's cascade at unit gain [B, K, R, T, D], from `angles` [B, K, R, 2]."""
         return link_cascades(self.channel, self.phases, plane_response(angles, self.ris_shape, centred=True))
 
-    def incident_with_slopes(self, angles: Tensor) -> Tensor:
-        """b and its derivatives in u and v [B, K, R, 3, N]."""
-        slopes = 1j * plane_slopes(self.ris_shape, angles)
-        factors = torch.cat([torch.ones_like(slopes[:1]), slopes])
-        return plane_response(angles, self.ris_shape, centred=True)[..., None, :] * factors
-
-    def design(self, angles: Tensor, symbols: Tensor) -> Tensor:
-        """D_redu of `yu_re` and its derivatives in the angles [B, T, S, D, K R, 3]."""
-        incident = self.incident_with_slopes(angles).transpose(2, 3).flatten(1, 2)
-        cascades = link_cascades(self.channel, self.phases, incident).unflatten(1, (-1, 3))
-        cascades = cascades.permute(0, 4, 5, 1, 3, 2).contiguous()
-        return (symbols.permute(0, 2, 3, 1)[:, :, :, None, :, None, None] * cascades[:, :, None]).flatten(4, 5)
+    def sloped_cascades(self, angles: Tensor) -> Tensor:
+        return sloped_cascades(self.channel, self.phases, angles, self.ris_shape)
 
     def noise_var(self, residual: Tensor) -> Tensor:
         """N0 as told, else measured where no signal can be, else in `residual` along H's weakest direction."""
@@ -86,7 +82,7 @@ class State:
     path_var: Tensor  # [B, K, R], its error's power in units of gain
     confidence: Tensor  # [B, K, R], the probability that the path is the right one
     share: Tensor  # [B, K, R, T], the same without slot t's own evidence
-    diffuse: Tensor  # [B, K, R, T, D]
+    diffuse: Tensor | None  # [B, K, R, T, D], unless the search leaves it zero throughout
     diffuse_power: Tensor  # [B, K, R, T], its second moment in units of gain
     evidence: Tensor  # [B, K, R, T, D], the link's weighted observation, kept for damping
     evidence_weight: Tensor  # [B, K, R, T]
@@ -102,7 +98,8 @@ class State:
     @property
     def links(self) -> Tensor:
         """The mean cascade of each link [B, K, R, T, D]."""
-        return self.share[..., None] * self.path + self.diffuse
+        likely = self.share[..., None] * self.path
+        return likely if self.diffuse is None else likely + self.diffuse
 
     @property
     def residual(self) -> Tensor:
@@ -113,9 +110,8 @@ class State:
 
     def taken_as_certain(self) -> "State":
         """With every path trusted, as the paper does."""
-        zeros: dict[str, Any] = {
-            name: torch.zeros_like(getattr(self, name)) for name in ("diffuse", "diffuse_power", "path_var")
-        }
+        doubts = {name: getattr(self, name) for name in ("diffuse", "diffuse_power", "path_var")}
+        zeros: dict[str, Any] = {name: torch.zeros_like(x) for name, x in doubts.items() if x is not None}
         return replace(self, confidence=torch.ones_like(self.confidence), share=torch.ones_like(self.share), **zeros)
 
 
@@ -176,7 +172,7 @@ def blank_state(problem: Problem, grid_points: int) -> State:
         path_var=zeros(links),
         confidence=zeros(links),
         share=zeros(*links, slots),
-        diffuse=cascade,
+        diffuse=None,
         diffuse_power=zeros(*links, slots) + 1,
         evidence=cascade,
         evidence_weight=zeros(*links, slots),

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded.receivers.multi_user.state import Problem, State
-from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal
+from unfolded.receivers.multi_user.state import State
+from unfolded.solvers.linalg import diagonal
 from unfolded.tensors import abs2, one_if_zero
 
 
@@ -37,7 +37,9 @@ class Whitened:
 
     def gain_power(self, cascades: Tensor) -> Tensor:
         """The power of `cascades` [B, K, R, T, D] in units of gain [B, K, R, T]."""
-        return (abs2(cascades) * self.scale[:, None, None, None] ** 2).sum(-1) / self.energy[:, None, :, None]
+        squares = torch.view_as_real(cascades.contiguous()).square().view(len(cascades), -1, 2 * cascades.shape[-1])
+        power = squares @ self.scale.square().repeat_interleave(2, -1)[..., None]
+        return power.view(cascades.shape[:-1]) / self.energy[:, None, :, None]
 
     def seen(self, power: Tensor) -> Tensor:
         """The variance in each RIS's matched filter [B, R, T, S], with `power` [B, R, T, S] through the RISs."""
@@ -54,8 +56,9 @@ class LinkPowers:
 
     @classmethod
     def of(cls, state: State, white: Whitened) -> "LinkPowers":
-        mean = white.gain_power(state.links)
-        missed = (state.diffuse_power + state.share * white.gain_power(state.path) - mean).clamp_min(0)
+        likely = state.share * white.gain_power(state.path)
+        mean = state.share * likely if state.diffuse is None else white.gain_power(state.links)
+        missed = (state.diffuse_power + likely - mean).clamp_min(0)
         # With a certain path the difference above is rounding error, which would act as a noise floor.
         missed = torch.where((state.share == 1) & (state.diffuse_power == 0), 0, missed)
         return cls(mean, missed, missed + state.share * state.path_var[..., None])
@@ -64,12 +67,6 @@ class LinkPowers:
         """The unexplained power through each RIS [B, R, T, S], where the cascades have `variance`."""
         from_channels = torch.einsum("bkrt,bkts->brts", variance, abs2(state.symbols) + state.symbol_var)
         return from_channels + torch.einsum("bkrt,bkts->brts", self.mean, state.symbol_var) + state.excess[:, :, None]
-
-
-def interference_factor(problem: Problem, noise_var: Tensor, power: Tensor) -> Tensor:
-    """The Cholesky factor [B, T, S, D, D] of N0 I + sum_r power_r H_r H_r^H, for `power` [B, R, T, S]."""
-    covariance = torch.einsum("brts,brde->btsde", power.to(problem.y.dtype), problem.channel_gram)
-    return cholesky(add_diagonal(covariance, noise_var[:, None, None, None]))
 
 
 def remeasure(state: State) -> State:

@@ -1,0 +1,39 @@
+"""Runs each benchmark in a process of its own, so that peak memory means something."""
+
+import multiprocessing
+import os
+import sys
+from collections.abc import Callable
+from functools import partial
+
+import torch
+
+from benchmarks import growth, pairs
+from benchmarks.timing import without_gradients
+
+PAIRS = (pairs.mpa, pairs.refined, pairs.sparse, pairs.paper_fixed_site, pairs.paper_multi_user)
+GROUPS: dict[str, tuple[str | None, list[Callable[[], None]]]] = {
+    pair.__name__: (pair.__doc__, [pair]) for pair in PAIRS
+}
+GROUPS["growth"] = (
+    "`refined`, simulation included, per frame.",
+    [partial(growth.frames, kind, size) for kind in ("multi_user", "fixed_site") for size in growth.SIZES]
+    + [partial(growth.trials, count) for count in (100, 1000)],
+)
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(GROUPS):
+        sys.exit(f"error: no benchmark is called {', '.join(unknown)}. Choose from: {', '.join(GROUPS)}.")
+    os.environ["TQDM_DISABLE"] = "1"
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads. Medians of n repeats, [least, most].")
+    for name in names or GROUPS:
+        title, jobs = GROUPS[name]
+        print(f"\n{name}: {title}", flush=True)
+        for job in jobs:
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                pool.apply(without_gradients, (job,))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,30 @@
+"""Time and memory at ten times the usual size, one axis at a time."""
+
+import tempfile
+from typing import Any
+
+from benchmarks.timing import report, timed
+from unfolded import evaluate, make_receiver, make_task
+
+SIZES: dict[str, dict[str, Any]] = {
+    "usual size": {},
+    "T = 2560": {"slots": 2560},
+    "RISs of 38 x 38": {"ris_shape": (38, 38)},
+    "M = 160": {"antennas": 160},
+}
+
+
+def frames(kind: str, size: str) -> None:
+    """Simulates and receives 16 frames with `refined`."""
+    task, model = make_task(kind, **SIZES[size]), make_receiver("refined", kind)
+    batch = task.batch_size(models=[model])
+    chunks = [range(16)[start : start + batch] for start in range(0, 16, batch)]
+    report(f"{kind}, {size}", timed(lambda: [len(model(*task.frames(c).inputs).bits) for c in chunks], 2, 16))
+
+
+def trials(count: int) -> None:
+    """A whole evaluation of `refined`, with its bounds, files and report."""
+    with tempfile.TemporaryDirectory() as folder:
+        methods, task = {"refined": make_receiver()}, make_task("multi_user")
+        timing = timed(lambda: evaluate(methods, task, folder, trials=count), 1, count, warm_up=False)
+    report(f"evaluation of {count} trials", timing)

@@ -1,0 +1,60 @@
+"""Hydra's multirun: each job gets a numbered folder of output_dir, and a record of how it ended."""
+
+import json
+import shutil
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from unfolded.errors import InputError, require
+from unfolded.evaluation.merge import merge
+from unfolded.files import refuse_overwrite, write_text
+
+FORMAT_VERSION = 1
+RECORD = "job.json"
+
+
+def job_folders(folder: Path) -> list[Path]:
+    found = [record.parent for record in folder.glob(f"*/{RECORD}") if record.parent.name.isdigit()]
+    return sorted(found, key=lambda job: int(job.name))
+
+
+def prepare_sweep(folder: Path, resume: bool, overwrite: bool) -> None:
+    """The jobs of an earlier sweep must not pass for this one's."""
+    if overwrite and not resume:
+        for job in job_folders(folder):
+            shutil.rmtree(job)
+    elif not (resume and job_folders(folder)):
+        require(not job_folders(folder), f"{folder} holds a sweep. Pass resume=true, or choose another output_dir.")
+        refuse_overwrite(folder / "results.csv", folder / "report.html", folder / "run.json")
+
+
+def run_job(folder: Path, options: dict[str, str], action: Callable[[], None]) -> None:
+    """Bad input ends this job alone. Its message is kept, since a launcher may send the output elsewhere."""
+
+    def record(error: str | None) -> None:
+        content = {"format_version": FORMAT_VERSION, "options": options, "error": error}
+        write_text(folder / RECORD, json.dumps(content))
+
+    record("It has not finished. Run the sweep again with resume=true.")
+    try:
+        action()
+    except (InputError, OSError) as error:
+        record(str(error))
+    else:
+        record(None)
+
+
+def finish_sweep(folder: Path) -> None:
+    """Merges the results of the jobs that have finished, and fails if any has not."""
+    try:
+        records = {job: json.loads((job / RECORD).read_text(encoding="utf-8")) for job in job_folders(folder)}
+        failed = [f"job {job.name}: {record['error']}" for job, record in records.items() if record["error"]]
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"A {RECORD} in {folder} is damaged. Run the sweep again with resume=true.") from None
+    require(len(records) > 0, f"{folder} holds no sweep. Give the output_dir of one.")
+    done = {job: r["options"] for job, r in records.items() if not r["error"] and (job / "results.csv").is_file()}
+    if done:
+        print(f"Merged report of {len(done)} of {len(records)} jobs: {merge(done, folder)}")
+    if failed:
+        sys.exit("\n".join(f"error: {line}" for line in failed))
