@@ -7,10 +7,10 @@ experiment: fixed_site
 task: {kind: fixed_site, snr_db: 20}
 unfold: {hidden: 8}
 trainer:
-  steps: 200
+  steps: 160
   batch_size: 2
   learning_rate: 0.02
-  half_life: 150
+  half_life: 100
   layer_decay: 0.7
   detach_every: 3
   frozen: [acquire]
@@ -18,7 +18,7 @@ trainer:
   vary: {snr_db: [0, 10, 20, 30]}
   validate_every: 50
   validation_frames: 16
-  tuning_steps: 40
+  tuning_steps: 30
 methods: {paper: {receiver: paper}, refined: {receiver: refined}}
 sweep:
   snr_db: [-20, 0, 20, 40]

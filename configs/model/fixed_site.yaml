@@ -2,5 +2,6 @@
 model:
   receiver: paper
   iterations: 12
-  acquire: {rounds: 2, iterations: 2}
+  acquire: {rounds: 2, iterations: 2, max_paths: 48}
+  refine: {prune: 0.03}
 baseline: {receiver: paper}
