@@ -10,11 +10,11 @@ trainer:
   learning_rate: 0.03
   batch_size: 4
   half_life: 80
-  layer_decay: 0
+  layer_decay: 0.7
   vary: {snr_db: [12, 14, 16, 18]}
   validate_every: 100
   validation_frames: 64
   tuning_steps: 60
 sweep:
-  snr_db: [4, 8, 12, 15, 16, 17, 20]
+  snr_db: [8, 12, 16, 17, 20]
 trials: 400

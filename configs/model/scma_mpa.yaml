@@ -1,3 +1,3 @@
 # @package _global_
-model: {type: ScmaMpa, iterations: 2}
+model: {type: ScmaMpa, iterations: 3}
 baseline: {type: ScmaMpa, iterations: 10}

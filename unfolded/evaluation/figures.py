@@ -97,7 +97,7 @@ def _plain_log_ticks(axes: Axes) -> None:
             low, high = axis.get_view_interval()
             ratio = high / low
             axis.set_major_locator(LogLocator(subs=(1,) if ratio > 100 else (1, 2, 5)) if ratio > 4 else MaxNLocator(5))
-            axis.set_major_formatter(lambda value, _: f"{value:.3g}")
+            axis.set_major_formatter(lambda value, _: f"{value:g}")
             axis.set_minor_formatter(NullFormatter())
 
 

@@ -169,7 +169,8 @@ class _Recorder:
     def finish(self) -> None:
         self.progress.close()
         self.monitor.close()
-        has_constants = any(isinstance(m, Schedule) and m.offset is not None for m in self.model.modules())
+        schedules = (module for module in self.model.modules() if isinstance(module, Schedule))
+        has_constants = any(p.requires_grad for schedule in schedules for p in schedule.parameters())
         if self.validation.settings.tuning_steps and has_constants:
             tuned = tune_constants(self.checkpoint.model, self.validation, self.batches, self.device)
             self.checkpoint = replace(self.checkpoint, tuned=tuned)
