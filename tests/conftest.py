@@ -1,9 +1,32 @@
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
+from hydra.core.global_hydra import GlobalHydra
 
 ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture
+def without_gradients():
+    with torch.no_grad():
+        yield
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a command in this process, from an empty folder, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(module, *arguments):
+        GlobalHydra.instance().clear()
+        monkeypatch.setattr(sys, "argv", ["command", *arguments])
+        module.main()
+        return capsys.readouterr().out
+
+    return run
 
 
 @pytest.fixture

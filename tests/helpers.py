@@ -1,5 +1,6 @@
 """Small problems that many tests share."""
 
+import csv
 import dataclasses
 
 import torch
@@ -46,6 +47,16 @@ CASES = {
     "paper_fixed_site": (lambda n: receiver("paper", "fixed_site", iterations=n), _link("fixed_site", 32)),
     "refined_fixed_site": (lambda n: receiver("refined", "fixed_site", iterations=n), _link("fixed_site", 48)),
 }
+
+
+def scores(task, model, frames):
+    batch = task.frames(range(frames))
+    return {name: x.double() for name, x in task.score(batch, model(*batch.inputs)).items()}
+
+
+def results(folder):
+    with open(f"{folder}/results.csv", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
 
 
 def outputs(result):

@@ -1,4 +1,3 @@
-import csv
 import subprocess
 import sys
 
@@ -7,6 +6,7 @@ import pytest
 from hydra.core.global_hydra import GlobalHydra
 
 from tests.conftest import ROOT
+from tests.helpers import results
 from unfolded import Scenario, save_capture, simulate_fixed_site, simulate_multi_user
 from unfolded.cli import evaluate, train
 from unfolded.cli.launch import configured_task, load_config
@@ -14,25 +14,6 @@ from unfolded.files import shipped, shipped_names
 
 BRIEF = ["trainer.steps=2", "trainer.validation_frames=2", "trainer.tuning_steps=1"]
 SMALL = ["scenario.ris_shape=[4,4]", "scenario.slots=40"]
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Runs a command in this process, from an empty folder, and returns what it printed."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(module, *arguments):
-        GlobalHydra.instance().clear()
-        monkeypatch.setattr(sys, "argv", ["command", *arguments])
-        module.main()
-        return capsys.readouterr().out
-
-    return run
-
-
-def results(folder):
-    with open(f"{folder}/results.csv") as file:
-        return list(csv.DictReader(file))
 
 
 def test_train_then_evaluate_the_printed_path(command):

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests import dense
-from tests.helpers import SMALL, outputs, receiver
+from tests.helpers import SMALL, outputs, receiver, scores
 from unfolded import (
     InputError,
     Scenario,
@@ -29,20 +29,10 @@ from unfolded.system.channels import transmit
 from unfolded.system.geometry import arrival_angles
 from unfolded.tensors import take
 
+pytestmark = pytest.mark.usefixtures("without_gradients")
 PRESETS = pytest.mark.parametrize("preset", ["paper", "refined"])
 MEDIUM = Scenario(ris_shape=(5, 5), slots=96)
 RISS = [(-30, 28, 21), (-20, 30, 20), (-25, 5, 30), (-15, 0, 2)]
-
-
-@pytest.fixture(autouse=True)
-def _without_gradients():
-    with torch.no_grad():
-        yield
-
-
-def scores(task, model, frames):
-    batch = task.frames(range(frames))
-    return {name: x.double() for name, x in task.score(batch, model(*batch.inputs)).items()}
 
 
 def test_paper_multi_user_at_the_papers_size():
