@@ -7,14 +7,14 @@ experiment: calibration
 task: {kind: multi_user, snr_db: 10}
 scenario: {phase_error_deg: 20, gain_error_db: 1}
 trainer:
-  steps: 200
+  steps: 450
   batch_size: 1
   network_learning_rate: 0.04
-  half_life: 22
+  half_life: 40
   layer_decay: 0
   detach_every: 1
   frozen: [detect, acquire, refine]
-  validate_every: 50
+  validate_every: 150
   validation_frames: 8
   tuning_steps: 0
 methods:
