@@ -84,6 +84,13 @@ def test_side_lobes_and_neighbours_do_not_trap_the_path_search(frame):
     assert (estimate.ris_bs_channel - truth.ris_bs_channel).norm() < 1e-3 * truth.ris_bs_channel.norm()
 
 
+@pytest.mark.parametrize("frame", [56, 80, 126])
+def test_links_that_leak_into_each_other_do_not_derail_the_cheap_start(frame):
+    seen, truth = simulate_multi_user(Scenario(), 10, [frame], split="validation")
+    estimate = make_receiver("paper", acquire={"factorisation": "links"})(seen)
+    assert (estimate.positions - truth.positions).norm(dim=-1).max() < 0.25
+
+
 def test_algorithm_1_never_stops_while_on_the_grid():
     seen, _ = simulate_fixed_site(Scenario(slots=32, **SMALL), 20, 2)
     search = {"grid": (3, 3, 3), "max_paths": 6, "rounds": 4}

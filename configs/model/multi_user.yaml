@@ -2,6 +2,6 @@
 model:
   receiver: paper
   iterations: 3
-  acquire: {iterations: 3, factorisation: links}
-  detect: {iterations: 2}
+  acquire: {iterations: 6, factorisation: links}
+  detect: {iterations: 3}
 baseline: {receiver: paper}

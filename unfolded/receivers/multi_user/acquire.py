@@ -1,19 +1,23 @@
 """Acquire, as the paper does: least squares on the pilots, then UAMP-SBL on the grid."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
+from torch import Tensor
 
 from unfolded.errors import check_choice, check_number
 from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing, link_grams
 from unfolded.receivers.multi_user.state import Problem, State
 from unfolded.solvers.component import Component
-from unfolded.solvers.linalg import solve_min_norm
+from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, solve_factored
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.uamp_sbl import UampSbl
 from unfolded.system.arrays import Shape, grid_angles, oversampled
 from unfolded.system.channels import link_cascades
-from unfolded.tensors import abs2
+from unfolded.tensors import abs2, one_if_zero
+
+CONJUGATE_STEPS = 4
 
 
 class GridSearch(Component):
@@ -37,7 +41,7 @@ class UampSearch(GridSearch):
     Args:
         oversampling: 4/3 gives the paper's G4 = G5 = 16 for a 12 x 12 RIS.
         iterations, tolerance, shape, rate: u_max, delta_psi, a and b of Algorithm 2.
-        factorisation: "exact" solves for all links at once. "links" treats the others as noise, which is far cheaper
+        factorisation: "exact" solves for all links at once. "links" factorises each alone, which is far cheaper
             and leaves more to the later rounds.
     """
 
@@ -58,13 +62,8 @@ class UampSearch(GridSearch):
     def start(self, state: State) -> State:
         problem = state.problem
         sensing = ElementSensing(problem, problem.pilots)
-        if self.factorisation == "exact":
-            field = sensing.least_squares(problem.y.flatten(1)).unflatten(1, sensing.x_shape)
-        else:
-            matched = sensing.adjoint(problem.y.flatten(1)).view(-1, sensing.x_shape[-1])
-            field = solve_min_norm(link_grams(problem, problem.pilots).flatten(0, 2), matched).view(
-                -1, *sensing.x_shape
-            )
+        solve = sensing.least_squares if self.factorisation == "exact" else partial(_by_links, problem, sensing)
+        field = solve(problem.y.flatten(1)).unflatten(1, sensing.x_shape)
         return replace(state, diffuse=link_cascades(problem.channel, problem.phases, field))
 
     def forward(self, state: State, layer: int) -> State:
@@ -81,3 +80,19 @@ class UampSearch(GridSearch):
         best = abs2(result.mean).view_as(log_prob).argmax(-1)
         state = state.with_paths(grid_angles(grid, problem.y)[best], torch.zeros_like(state.gains))
         return replace(state.taken_as_certain(), grid_log_prob=log_prob)
+
+
+def _by_links(problem: Problem, sensing: ElementSensing, y: Tensor) -> Tensor:
+    """Close to the pilots' least squares: conjugate gradients, preconditioned by each link's own Gram matrix."""
+    grams = link_grams(problem, problem.pilots)
+    factor = cholesky(add_diagonal(grams, 1e-4 * diagonal(grams)))
+    residual = sensing.adjoint(y)
+    field, direction, previous = 0 * residual, 0 * residual, torch.ones_like(residual.real[:, :1])
+    for _ in range(CONJUGATE_STEPS):
+        alone = solve_factored(factor, residual.view(*factor.shape[:-1], 1)).flatten(1)
+        size = (residual.conj() * alone).real.sum(1, keepdim=True)
+        direction, previous = alone + size / one_if_zero(previous) * direction, size
+        image = sensing.apply(direction)
+        step = size / one_if_zero(abs2(image).sum(1, keepdim=True))
+        field, residual = field + step * direction, residual - step * sensing.adjoint(image)
+    return field
