@@ -134,6 +134,20 @@ def test_every_experiment_composes(name):
     assert config["experiment"] == name and evaluate._configured_methods(config, task, False)
 
 
+def test_an_experiment_of_ones_own_survives_a_windows_editor(command, tmp_path):
+    lines = [
+        "# @package _global_",
+        "",
+        "experiment: mine",
+        "task: {kind: scma, blocks: 4}",
+        "baseline: {type: ScmaMpa}",
+    ]
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/mine.yaml").write_bytes("\r\n".join(lines).encode("utf-8-sig"))
+    command(evaluate, "--config-dir", ".", "experiment=mine", "trials=2", "output_dir=out")
+    assert {row["experiment"] for row in results("out")} == {"mine"}
+
+
 @pytest.mark.parametrize("script", ["train.py", "evaluate.py"])
 def test_help_lists_the_experiments(script, tmp_path):
     done = subprocess.run(

@@ -46,6 +46,8 @@ _Loader.add_implicit_resolver(
 def read_yaml(path: Path) -> dict[str, Any]:
     try:
         content = yaml.load(path.read_bytes(), _Loader)
+    except yaml.reader.ReaderError:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except (OSError, yaml.YAMLError) as error:
         raise InputError(f"{path} is not readable as YAML: {' '.join(str(error).split())}") from None
     require(isinstance(content, dict), f"{path} must hold `name: value` lines.")

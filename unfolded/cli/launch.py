@@ -12,6 +12,7 @@ from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.plugins.config_source import ConfigSource
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -28,6 +29,11 @@ from unfolded.system.scenario import SCENARIO_FIELDS, Scenario
 Config = dict[str, Any]
 
 MULTIRUN_FLAGS = ("-m", "--multirun")
+
+
+# Hydra misses a config's `# @package` line behind the byte-order mark that Windows editors write.
+_read_header = ConfigSource._get_header_dict
+ConfigSource._get_header_dict = staticmethod(lambda text: _read_header(text.removeprefix("\ufeff")))  # type: ignore[method-assign, assignment]
 
 
 def launch(config_name: str, run: Callable[[Config, list[str]], None]) -> None:

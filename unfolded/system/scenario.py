@@ -49,6 +49,7 @@ class Scenario:
     wavelength: float = 0.0107  # 28 GHz; only free-space loss depends on it
 
     def __post_init__(self) -> None:
+        require(self.name is not None, "scenario.name is empty. Give it a name, or leave it out.")
         checked = {
             "name": str(self.name),
             "bs_position": _numbers("bs_position", self.bs_position, (3,), "[x, y, z]"),
