@@ -63,7 +63,7 @@ def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles)
             range(len(values)), [value if len(value) < 18 else f"#{i + 1}" for i, value in enumerate(values)]
         )
         axes.set_xlim(-0.5, len(values) - 0.5)
-    elif places[0] > 0 and places[-1] / places[0] >= 30 and axis != "snr_db":
+    elif places[0] > 0 and places[-1] / places[0] >= (5 if axis == SECONDS.name else 30) and axis != "snr_db":
         axes.set_xscale("log")
     elif all(x == round(x) for x in places):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -117,7 +117,7 @@ def scene_figure(scene: Mapping[str, Any], styles: Styles) -> Figure:
         ("RIS", scene["ris"], "s"),
         ("true position", truth, "+"),
     ):
-        (handles[label],) = plan.plot(*np.array(points)[:, :2].T, marker, color="black", markersize=5)
+        (handles[label],) = plan.plot(*np.array(points)[:, :2].T, marker, color="black", markersize=5, zorder=3)
     limits = plan.get_xlim(), plan.get_ylim()
     reach = 0.0
     for method, positions in scene["estimates"].items():
