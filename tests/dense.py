@@ -209,7 +209,7 @@ def algorithm_1(
             gradient = 2 * np.real(mu.conj() * (dZ.conj().T @ (y_0 - Z_j @ mu)) - np.diag(dZ.conj().T @ Z_j @ Sigma))
             direction[:, axis] = ~direct * gradient / (2 * moment * np.linalg.norm(dZ, axis=0) ** 2)
         atoms = (
-            atoms + np.c_[np.zeros(len(atoms)), decayed(direction, j, [2 / M, 2 / shape[0], 2 / shape[1]])]
+            atoms + np.c_[np.zeros(len(atoms)), decayed(direction, j, [2 / M, 2 / shape[0], 2 / shape[1]], c=0.5)]
         )  # `nu^j`
 
         largest = np.array([np.abs(mu[atoms[:, 0] == i]).max() for i in atoms[:, 0]])

@@ -19,6 +19,7 @@ from unfolded import (
     simulate_fixed_site,
     simulate_multi_user,
 )
+from unfolded.evaluation.tasks.solvers import nmse
 from unfolded.receivers import ClosedFormLocate, WeightedLocate
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing
 from unfolded.receivers.multi_user.locate import closed_form_position
@@ -43,6 +44,15 @@ def test_paper_multi_user_at_the_papers_size():
 def test_paper_fixed_site_at_the_papers_size():
     found = scores(make_task("fixed_site", snr_db=20), make_receiver("paper", "fixed_site"), 3)
     assert found["nmse"].median() < 10**-2.5 and found["ber"].mean() == 0
+
+
+def test_algorithm_1_converges_to_the_bound_before_its_cap():
+    seen, truth = simulate_fixed_site(Scenario(), 20, [8, 10], split="validation")
+    estimate = make_receiver("paper", "fixed_site")(seen)
+    error = nmse(estimate.ris_bs_channel, truth.ris_bs_channel)
+    assert (estimate.status == Status.CONVERGED).all() and (
+        error < 3 * fixed_site_bound(seen, truth).channel_nmse
+    ).all()
 
 
 @pytest.mark.parametrize("snr_db", [-10, 30])

@@ -7,18 +7,18 @@ experiment: fixed_site
 task: {kind: fixed_site, snr_db: 20}
 unfold: {hidden: 8}
 trainer:
-  steps: 160
+  steps: 130
   batch_size: 2
   learning_rate: 0.02
-  half_life: 100
-  layer_decay: 0.7
+  half_life: 70
+  layer_decay: 0.85
   detach_every: 3
   frozen: [acquire]
   network_learning_rate: 0.01
   vary: {snr_db: [0, 10, 20, 30]}
-  validate_every: 50
+  validate_every: 65
   validation_frames: 16
-  tuning_steps: 30
+  tuning_steps: 20
 methods: {paper: {receiver: paper}, refined: {receiver: refined}}
 sweep:
   snr_db: [-20, 0, 20, 40]

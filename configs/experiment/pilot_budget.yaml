@@ -6,7 +6,7 @@ methods:
   pilots alone: {type: FixedSitePilotsOnly, sensor: {receiver: paper}}
   semi-blind: {receiver: paper}
 sweep:
-  pilot_slots: [4, 8, 16, 24, 32, 64]
+  pilot_slots: [8, 16, 32, 48, 64]
 plots: [median_nmse_db, throughput]
 split: validation
-trials: 7
+trials: 12

@@ -37,5 +37,5 @@ fixed_site:
     ridge: 1e-4
     shape: 1e-4
     rate: 1e-4
-    step: {type: DecayingStep, c: 1.0, d: 0.05, limit: 0.25, line_search: false}
+    step: {type: DecayingStep, c: 0.5, d: 0.05, limit: 0.25, line_search: false}
   detect: {type: LemmaDetect}
