@@ -6,7 +6,7 @@ methods:
   xi = 0.5: {receiver: paper}
   xi = 0.2: {receiver: paper, changes: {data_power: 0.2}}
   xi = 0.8: {receiver: paper, changes: {data_power: 0.8}}
-  pilots, sensing: {type: FixedSitePilotsOnly, sensor: {receiver: paper}, changes: {pilot_slots: 32}}
+  pilots, sensing: {type: FixedSitePilotsOnly, sensor: {receiver: paper}, changes: {pilot_slots: 64}}
   semi-blind, sensing: {receiver: paper, changes: {pilot_slots: 16}}
   unfolded: {checkpoint: fixed_site}
   refined: {receiver: refined}

@@ -7,7 +7,7 @@ methods:
   superimposed, unfolded: {checkpoint: fixed_site}
   superimposed, refined: {receiver: refined}
   superimposed, one RIS: {receiver: paper, changes: {ris_positions: [[-30, 28, 21]]}}
-  pilots, sensing: {type: FixedSitePilotsOnly, sensor: {receiver: paper}, changes: {pilot_slots: 32}}
+  pilots, sensing: {type: FixedSitePilotsOnly, sensor: {receiver: paper}, changes: {pilot_slots: 64}}
   semi-blind, sensing: {receiver: paper, changes: {pilot_slots: 16}}
   pilots, no sensing: {type: StaticLink, iterations: 1, changes: {hold_phases: true, pilot_slots: 16}}
   semi-blind, no sensing: {type: StaticLink, iterations: 10, changes: {hold_phases: true, pilot_slots: 1}}
