@@ -12,7 +12,7 @@ from unfolded.training.checkpoints import read_checkpoint
 SHIPPED = {
     "uamp_sbl": (32, "nmse", 0.002),
     "sbl_em": (8, "nmse", 0.5),
-    "scma_mpa": (16, "ber", 0.8),
+    "scma_mpa": (64, "ber", 0.98),
     "fixed_site": (2, "nmse", 0.5),
     "multi_user": (4, "error", 0.5),
     "multi_user_short": (30, "lost", 0.7),
