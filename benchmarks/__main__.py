@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import sys
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import torch
@@ -31,8 +32,8 @@ def main(names: list[str]) -> None:
         title, jobs = GROUPS[name]
         print(f"\n{name}: {title}", flush=True)
         for job in jobs:
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                pool.apply(without_gradients, (job,))
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                pool.submit(without_gradients, job).result()
 
 
 if __name__ == "__main__":

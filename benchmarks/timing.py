@@ -22,7 +22,9 @@ class Timing:
         return statistics.median(self.seconds)
 
     def __str__(self) -> str:
-        low, median, high = (f"{1e3 * x:.3g}" for x in (min(self.seconds), self.median, max(self.seconds)))
+        low, median, high = (
+            f"{1e3 * x:.{2 if x < 0.1 else 0}f}" for x in (min(self.seconds), self.median, max(self.seconds))
+        )
         return f"{median} ms" + (f" [{low}, {high}]" if len(self.seconds) > 1 else "") + f", n = {len(self.seconds)}"
 
 

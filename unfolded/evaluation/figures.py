@@ -19,7 +19,12 @@ STYLE: dict[Any, Any] = {"font.size": 8, "legend.fontsize": 7, "pdf.fonttype": 4
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 _MARKERS = "osD^Px<>*h"
 _DASHES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)))
-_AXIS_LABELS = {"slots": "Slots T", "data_power": "Share of power on data", LAYER: "Layer or iteration"}
+_AXIS_LABELS = {
+    "slots": "Slots T",
+    "data_power": "Share of power on data",
+    "site_snr_db": "transmit SNR of stage 1 (dB)",
+    LAYER: "Layer or iteration",
+}
 
 Styles = Mapping[str, dict[str, Any]]
 
@@ -66,7 +71,7 @@ def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles)
     elif places[0] > 0 and places[-1] / places[0] >= (5 if axis == SECONDS.name else 30) and axis != "snr_db":
         axes.set_xscale("log")
     elif all(x == round(x) for x in places):
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     if metric.scale == "log":
         axes.set_yscale("log")
     _plain_log_ticks(axes)

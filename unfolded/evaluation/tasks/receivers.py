@@ -82,7 +82,7 @@ class FixedSiteTask(ReceiverTask):
         Metric(
             "strict_spectral_efficiency", "SE counting all estimation error (bit/s/Hz)", "strict_se", scale="linear"
         ),
-        Metric("throughput", "Effective throughput (bits per block)", "throughput", scale="linear"),
+        Metric("throughput", "Throughput (bits per block)", "throughput", scale="linear"),
         RELIABLE,
     )
     plotted = ("median_nmse_db", "nmse_db", "angle_nmse_db", "ber", "spectral_efficiency")
