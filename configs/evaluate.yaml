@@ -28,3 +28,6 @@ processes: 1  # on this machine; torchrun and srun are noticed without it
 merge: false  # only merge the finished jobs of the sweep in output_dir
 redraw: false  # only draw the figures and the report of output_dir again
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S}
+
+hydra:
+  job: {name: unfolded-evaluate}

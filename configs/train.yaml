@@ -18,3 +18,6 @@ unfold:
   tied: false  # one value of each constant for all layers
   hidden: 0  # units of the corrective networks; 0 learns the constants alone
 output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}
+
+hydra:
+  job: {name: unfolded-train}
