@@ -5,6 +5,7 @@ from typing import Any
 
 from benchmarks.timing import report, timed
 from unfolded import evaluate, make_receiver, make_task
+from unfolded.tensors import chunks
 
 SIZES: dict[str, dict[str, Any]] = {
     "usual size": {},
@@ -17,9 +18,8 @@ SIZES: dict[str, dict[str, Any]] = {
 def frames(kind: str, size: str) -> None:
     """Simulates and receives 16 frames with `refined`."""
     task, model = make_task(kind, **SIZES[size]), make_receiver("refined", kind)
-    batch = task.batch_size(models=[model])
-    chunks = [range(16)[start : start + batch] for start in range(0, 16, batch)]
-    report(f"{kind}, {size}", timed(lambda: [len(model(*task.frames(c).inputs).bits) for c in chunks], 2, 16))
+    parts = chunks(16, task.batch_size(models=[model]))
+    report(f"{kind}, {size}", timed(lambda: [len(model(*task.frames(p).inputs).bits) for p in parts], 2, 16))
 
 
 def trials(count: int) -> None:

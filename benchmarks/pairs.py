@@ -15,6 +15,8 @@ from tests import dense
 from unfolded import SblEm, Scenario, ScmaMpa, load_model, make_receiver, make_task
 from unfolded import simulate_fixed_site as simulate_site
 from unfolded import simulate_multi_user as simulate_users
+from unfolded.evaluation.tasks.solvers import nmse
+from unfolded.tensors import chunks
 
 
 def mpa() -> None:
@@ -83,11 +85,10 @@ class ProductFlops(TorchDispatchMode):
 def refined() -> None:
     """`refined` on 64 full-size multi-user frames at 10 dB, in the batches that evaluate.py would use."""
     task, model = make_task("multi_user"), make_receiver()
-    size = task.batch_size(models=[model])
-    chunks = [range(64)[start : start + size] for start in range(0, 64, size)]
-    batches = [task.frames(chunk).inputs[0] for chunk in chunks]
+    parts = chunks(64, task.batch_size(models=[model]))
+    batches = [task.frames(part).inputs[0] for part in parts]
     report("refined, per frame", ours := timed(lambda: [len(model(seen).bits) for seen in batches], 5, 64))
-    report("simulating, per frame", simulating := timed(lambda: [len(task.frames(c).inputs) for c in chunks], 5, 64))
+    report("simulating, per frame", simulating := timed(lambda: [len(task.frames(p).inputs) for p in parts], 5, 64))
     matrix = torch.randn(1728, 1728, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
     gram = matrix @ matrix.mH
     report("eigh, 1728 x 1728", eigh := timed(lambda: torch.linalg.eigh(gram), 5))
@@ -115,8 +116,8 @@ def sparse() -> None:
         found: list[torch.Tensor] = []
         run = partial(lambda solve, found: found.extend(map(solve, A, y)), solve, found)
         timings[label] = timed(run, 3, len(y), warm_up=label in ours)
-        nmse = ((torch.stack(found[-len(y) :]) - batch.truth.x).square().sum(1) / batch.truth.x.square().sum(1)).mean()
-        report(label, timings[label], f"NMSE {10 * nmse.log10():.1f} dB")
+        error = nmse(torch.stack(found[-len(y) :]), batch.truth.x).mean()
+        report(label, timings[label], f"NMSE {10 * error.log10():.1f} dB")
     fastest = min(timings["ARDRegression"], timings["fastrvm"], key=lambda timing: timing.median)
     report_ratio("SblEm, times the faster rival", fastest, timings["SblEm"], "must reach 1")
     report_ratio("checkpoint, times the faster rival", fastest, timings["uamp_sbl checkpoint"], "must reach 1, aim 20")

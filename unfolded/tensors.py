@@ -86,6 +86,11 @@ def map_tensors(function: Callable[[Tensor], Tensor], tree: T) -> T:
     return node
 
 
+def chunks(count: int, size: int) -> list[range]:
+    """The first `count` frames, in batches of at most `size`."""
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+
 def take(tree: T, frames: Tensor | slice | list[int]) -> T:
     """Some frames of a dataclass whose tensors all lead with the frame axis."""
     return map_tensors(lambda x: x[frames], tree)

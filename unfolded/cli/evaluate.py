@@ -11,11 +11,10 @@ from unfolded.cli.terminal import print_tables
 from unfolded.errors import check_flag, check_integer, require
 from unfolded.evaluation.merge import merge
 from unfolded.evaluation.plan import Method
-from unfolded.evaluation.report import redraw
+from unfolded.evaluation.report import redraw, refuse_to_replace_results
 from unfolded.evaluation.run import evaluate
 from unfolded.evaluation.shards import join_shards
 from unfolded.evaluation.tasks.base import Task
-from unfolded.files import refuse_overwrite
 from unfolded.runtime import check_device
 from unfolded.solvers.component import build
 from unfolded.training.checkpoints import read_checkpoint
@@ -66,7 +65,7 @@ def _run_several(config: Config, keys: list[str]) -> None:
     shards = join_shards(check_integer("processes", config["processes"]), check_device(config["device"]))
     folder = shards.on_first(lambda: folder)
     if not (config["overwrite"] or config["resume"]):
-        refuse_overwrite(folder / "results.csv", folder / "report.html", folder / "run.json")
+        refuse_to_replace_results(folder)
     for name in names:
         single = recompose("evaluate", f"experiment={name}", without=("experiment", "experiments", "output_dir"))
         run(single | {"output_dir": folder / name}, [key for key in keys if key != "experiments"])

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from unfolded.errors import InputError, require
 from unfolded.evaluation.merge import merge
-from unfolded.files import refuse_overwrite, write_text
+from unfolded.evaluation.report import refuse_to_replace_results
+from unfolded.files import write_text
 
 FORMAT_VERSION = 1
 RECORD = "job.json"
@@ -26,7 +27,7 @@ def prepare_sweep(folder: Path, resume: bool, overwrite: bool) -> None:
             shutil.rmtree(job)
     elif not (resume and job_folders(folder)):
         require(not job_folders(folder), f"{folder} holds a sweep. Pass resume=true, or choose another output_dir.")
-        refuse_overwrite(folder / "results.csv", folder / "report.html", folder / "run.json")
+        refuse_to_replace_results(folder)
 
 
 def run_job(folder: Path, options: dict[str, str], action: Callable[[], None]) -> None:

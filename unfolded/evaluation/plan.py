@@ -10,6 +10,7 @@ from typing import Any
 from unfolded.errors import check_integer, check_number, require
 from unfolded.evaluation.tasks.base import Task
 from unfolded.solvers.loop import Solver
+from unfolded.tensors import chunks
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,7 @@ class Plan:
 
     def batches(self, point: Point) -> list[range]:
         models = [method.model for method in self.methods.values()]
-        size, frames = self.batch_size or point.task.batch_size(self.memory_gb, models), range(self.trials)
-        return [frames[start : start + size] for start in frames[::size]]
+        return chunks(self.trials, self.batch_size or point.task.batch_size(self.memory_gb, models))
 
     def describe(self) -> dict[str, Any]:
         plain = ("name", "trials", "stop_errors", "stop_width", "by_layer", "seed", "split", "precision", "batch_size")

@@ -18,7 +18,7 @@ from unfolded.evaluation.results import FORMAT_VERSION, LAYER, Row, all_metrics,
 from unfolded.evaluation.tables import Table, distinct, paired_table, sweep_table
 from unfolded.evaluation.tasks import TASKS
 from unfolded.evaluation.tasks.receivers import BOUND
-from unfolded.files import atomic_write, write_text
+from unfolded.files import atomic_write, refuse_overwrite, write_text
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1180px; margin: 2em auto; padding: 0 1em }
@@ -41,6 +41,10 @@ def conditions(rows: list[Row]) -> str:
     if min(row.trials for row in rows) < 20:
         facts.append("With so few frames they are only a rough guide.")
     return " ".join(facts)
+
+
+def refuse_to_replace_results(folder: Path) -> None:
+    refuse_overwrite(folder / "results.csv", folder / "report.html", folder / "run.json")
 
 
 def write_record(folder: Path, runs: list[dict[str, Any]]) -> None:

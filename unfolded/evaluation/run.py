@@ -9,12 +9,11 @@ from unfolded.evaluation.bound_map import position_bound_map
 from unfolded.evaluation.measure import Measurements
 from unfolded.evaluation.monte_carlo import SampleStore, run_plan
 from unfolded.evaluation.plan import Method, Plan
-from unfolded.evaluation.report import redraw, write_record
+from unfolded.evaluation.report import redraw, refuse_to_replace_results, write_record
 from unfolded.evaluation.results import Row, all_metrics, summarise, write_results
 from unfolded.evaluation.shards import join_shards
 from unfolded.evaluation.tasks.base import Task
 from unfolded.evaluation.tasks.receivers import BOUND, MultiUserTask
-from unfolded.files import refuse_overwrite
 from unfolded.runtime import check_device, check_precision, versions
 from unfolded.solvers.loop import Solver
 from unfolded.system.draws import SPLITS
@@ -76,7 +75,7 @@ def evaluate(
 def _open_store(plan: Plan, folder: Path, resume: bool, overwrite: bool) -> SampleStore:
     store = SampleStore(folder)
     if not (overwrite or (resume and store.plan_path.exists())):
-        refuse_overwrite(folder / "results.csv", folder / "report.html", folder / "run.json")
+        refuse_to_replace_results(folder)
         require(
             not store.folder.exists(),
             f"{folder} holds an unfinished run. Pass resume=true, or choose another output_dir.",

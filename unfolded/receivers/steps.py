@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded.errors import check_flag, check_number
 from unfolded.solvers.component import Component
 from unfolded.solvers.schedule import Schedule
-from unfolded.tensors import per_frame
+from unfolded.tensors import per_frame, surely_all
 
 HALVINGS = 8
 
@@ -43,6 +43,6 @@ def backtrack(move: Tensor, cost: Callable[[Tensor], Tensor], halvings: int = HA
     scale = torch.zeros_like(start)
     for halving in range(halvings):
         scale = torch.where((scale == 0) & (cost(move / 2**halving) <= start), 0.5**halving, scale)
-        if not scale.is_meta and scale.all():
+        if surely_all(scale > 0):
             break
     return scale

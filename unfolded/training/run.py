@@ -20,7 +20,7 @@ from unfolded.files import refuse_overwrite
 from unfolded.runtime import check_device, check_precision, versions
 from unfolded.solvers.loop import Solver
 from unfolded.solvers.schedule import Schedule
-from unfolded.tensors import cast
+from unfolded.tensors import cast, chunks
 from unfolded.training.checkpoints import Checkpoint, read_checkpoint
 from unfolded.training.module import UnfoldedTraining, freeze
 from unfolded.training.monitor import Monitor
@@ -145,11 +145,11 @@ class _Recorder:
         self.started = time.perf_counter() - done["seconds"]
         if not is_first_process():
             return
-        task, frames = stream.task, range(stream.settings.validation_frames)
+        task = stream.task
         size = task.batch_size(models=[model, *checkpoint.rivals().values()])
-        chunks = (frames[start : start + size] for start in frames[::size])
         self.batches = [
-            cast(task.frames(c, stream.seed, "validation", stream.dtype), stream.dtype, device) for c in chunks
+            cast(task.frames(c, stream.seed, "validation", stream.dtype), stream.dtype, device)
+            for c in chunks(stream.settings.validation_frames, size)
         ]
         self.monitor = Monitor(path.parent / "tensorboard", task, self.batches, checkpoint.rivals(), done["step"])
         self.progress = tqdm(

@@ -10,11 +10,10 @@ from unfolded.receivers.fixed_site import state as site
 from unfolded.receivers.fixed_site.grid import GridSbl, PathSearch
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing, dictionary
 from unfolded.receivers.multi_user import state as users
-from unfolded.receivers.multi_user.detect import data_model
+from unfolded.receivers.multi_user.detect import data_model, with_best_codewords
 from unfolded.solvers.component import Component
 from unfolded.solvers.operators import Operator
 from unfolded.solvers.uamp_sbl import UampSbl
-from unfolded.system.modulation import encode
 from unfolded.tensors import abs2, constant, one_if_zero
 
 
@@ -70,5 +69,4 @@ class SingleUserDetect(Component):
         own_energy = abs2(cascade).sum(-1, keepdim=True) * abs2(words).sum(-1)[:, None]
         variance = abs2(problem.y).mean((1, 2)).sum(-1) / problem.rank + state.noise_var
         log_posterior = ((2 * matched - own_energy) / variance[:, None, None, None]).log_softmax(-1)
-        symbols = problem.pilots + encode(log_posterior.argmax(-1), words)
-        return replace(state, symbols=symbols, symbol_var=torch.zeros_like(symbols.real), log_posterior=log_posterior)
+        return with_best_codewords(state, log_posterior)

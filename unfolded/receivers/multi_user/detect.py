@@ -35,6 +35,12 @@ def _pass_messages(mpa: MessagePassing, state: State, table: Tensor) -> Tensor:
     return (belief - log_sum_exp(belief, (-1,))[..., None]).transpose(1, 2).contiguous()
 
 
+def with_best_codewords(state: State, log_posterior: Tensor) -> State:
+    problem = state.problem
+    symbols = problem.pilots + encode(log_posterior.argmax(-1), constant(problem.codebook, problem.y))
+    return replace(state, symbols=symbols, symbol_var=torch.zeros_like(symbols.real), log_posterior=log_posterior)
+
+
 class HardMpa(Component):
     """The paper's detector: MPA as if the channel estimates were exact, then the best codeword (`Ck`).
 
@@ -58,9 +64,7 @@ class HardMpa(Component):
         # In a short block the pilots' fit explains y exactly. What is left is rounding, which must not pick the words.
         has_data = abs2(y).sum((1, 2, 3)) > 1e-5 * abs2(problem.y).sum((1, 2, 3))
         table = problem.graph.log_likelihood(*_seated(problem.graph, y, h)) * (has_data / variance)[:, None]
-        log_posterior = _pass_messages(self.mpa, state, table)
-        symbols = problem.pilots + encode(log_posterior.argmax(-1), constant(problem.codebook, problem.y))
-        return replace(state, symbols=symbols, symbol_var=torch.zeros_like(symbols.real), log_posterior=log_posterior)
+        return with_best_codewords(state, _pass_messages(self.mpa, state, table))
 
 
 class SoftMpa(Component):
