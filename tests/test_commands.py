@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -69,6 +70,16 @@ def test_a_fixed_site_capture(command):
     assert (estimates["bits"] == truth.bits.numpy()).all() and estimates["reliable"].tolist() == [True, True]
     with pytest.raises(SystemExit, match="for the multi_user task"):
         command(evaluate, "input=capture.npz", "checkpoint=multi_user", "output_dir=other")
+
+
+@pytest.mark.parametrize("name", ["estimates.npz", "estimates.mat", "results.csv", "report.html", "run.json"])
+def test_a_capture_with_truth_replaces_no_earlier_file(name, command):
+    save_capture("capture.npz", *simulate_multi_user(Scenario(ris_shape=(4, 4), slots=8), 20, 1))
+    (earlier := Path("out") / name).parent.mkdir()
+    earlier.write_text("earlier")
+    with pytest.raises(SystemExit, match="overwrite=true"):
+        command(evaluate, "input=capture.npz", "receiver=refined", "output_dir=out")
+    assert list(Path("out").iterdir()) == [earlier] and earlier.read_text() == "earlier"
 
 
 @pytest.mark.parametrize(

@@ -89,6 +89,32 @@ def test_a_failed_job_is_reported_and_the_others_are_kept(command):
     assert "1 of 1 jobs" in command(evaluate, "merge=true", "output_dir=out")
 
 
+def test_a_sweep_resumes_with_more_values_but_not_with_fewer(command):
+    sweep = ["-m", *CHEAP, "trials=2", "sweep=null", "resume=true", "output_dir=out"]
+    command(evaluate, *sweep, "task.snr_db=4,8")
+    assert "3 of 3 jobs" in command(evaluate, *sweep, "task.snr_db=4,8,12")
+    with pytest.raises(SystemExit, match="fewer jobs"):
+        command(evaluate, *sweep, "task.snr_db=4,8")
+    assert {row["value"] for row in results("out")} == {"4", "8", "12"}
+
+
+@pytest.mark.parametrize(
+    ("record", "message"),
+    [
+        ("", "damaged"),
+        ("[]", "damaged"),
+        ('{"options": {}, "error": null}', "damaged"),
+        ('{"format_version": 1, "options": 3, "error": null}', "damaged"),
+        ('{"format_version": 2}', "Upgrade"),
+    ],
+)
+def test_a_damaged_or_newer_job_record_is_named(record, message, command):
+    Path("out/0").mkdir(parents=True)
+    Path("out/0/job.json").write_text(record)
+    with pytest.raises(SystemExit, match=rf"job\.json.*{message}"):
+        command(evaluate, "merge=true", "output_dir=out")
+
+
 def test_a_list_of_experiments_gets_one_report(command):
     command(evaluate, "experiments=[scma_mpa,sbl_em]", "trials=1", "sweep.snr_db=[30]", "output_dir=out")
     assert results("out") == results("out/scma_mpa") + results("out/sbl_em")

@@ -11,6 +11,7 @@ from unfolded.data.scenarios import change_scenario
 from unfolded.errors import check_integer, check_number, require
 from unfolded.evaluation.plan import Method, Plan
 from unfolded.evaluation.receive import receive
+from unfolded.evaluation.report import refuse_to_replace_results
 from unfolded.evaluation.run import publish
 from unfolded.evaluation.tasks import make_task
 from unfolded.evaluation.tasks.base import Batch, Task
@@ -55,7 +56,9 @@ def receive_capture(config: Config, keys: list[str]) -> None:
     task, folder = recorded_task(config), Path(str(config["output_dir"]))
     paths = [folder / "estimates.npz", folder / "estimates.mat"]
     if not config["overwrite"]:
-        refuse_overwrite(*paths, *(() if task.truth.is_empty else (folder / "results.csv", folder / "report.html")))
+        refuse_overwrite(*paths)
+        if not task.truth.is_empty:
+            refuse_to_replace_results(folder)
     if config["checkpoint"] is None:
         label, model = config["receiver"]["name"], build(config["receiver"][task.kind])
     else:

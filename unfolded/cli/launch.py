@@ -17,7 +17,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded.cli.overrides import checked_config, key_of
+from unfolded.cli.overrides import checked_config, job_count, key_of
 from unfolded.cli.sweeps import finish_sweep, prepare_sweep, run_job
 from unfolded.data.scenarios import CODEBOOK_OPTIONS, change_scenario
 from unfolded.errors import InputError, check_flag, require
@@ -60,7 +60,8 @@ def launch(config_name: str, run: Callable[[Config, list[str]], None]) -> None:
             return job()
         folder = Path(str(config["output_dir"]))
         require(config.get("processes", 1) == 1, "A sweep runs one process per job. Leave processes out.")
-        prepare_sweep(folder, check_flag("resume", config["resume"]), check_flag("overwrite", config["overwrite"]))
+        resume, overwrite = (check_flag(name, config[name]) for name in ("resume", "overwrite"))
+        prepare_sweep(folder, job_count(arguments), resume, overwrite)
         sys.argv[1:] = ["-m", *arguments, f"hydra.sweep.dir='{folder}'"]
         job()
         return finish_sweep(folder)

@@ -1,5 +1,6 @@
 """Checks the command line before Hydra sees it, where Hydra would advise adding a mistyped option."""
 
+import math
 from collections.abc import Callable, Mapping
 from importlib.util import find_spec
 from typing import Any
@@ -36,6 +37,10 @@ def checked_config(load: Callable[[list[str]], dict[str, Any]], arguments: list[
         if argument[0] not in "+~" and not argument.startswith("hydra") and argument not in selections:
             _check_option(config, argument)
     return load([argument for argument in first if not key_of(argument).startswith("hydra")])
+
+
+def job_count(arguments: list[str]) -> int:
+    return math.prod(len(_values(argument)) for argument in arguments)
 
 
 def _values(argument: str) -> list[str]:

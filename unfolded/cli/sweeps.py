@@ -5,6 +5,7 @@ import shutil
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from unfolded.errors import InputError, require
 from unfolded.evaluation.merge import merge
@@ -20,13 +21,19 @@ def job_folders(folder: Path) -> list[Path]:
     return sorted(found, key=lambda job: int(job.name))
 
 
-def prepare_sweep(folder: Path, resume: bool, overwrite: bool) -> None:
+def prepare_sweep(folder: Path, jobs: int, resume: bool, overwrite: bool) -> None:
     """The jobs of an earlier sweep must not pass for this one's."""
-    if overwrite and not resume:
-        for job in job_folders(folder):
+    earlier = job_folders(folder)
+    if resume and earlier:
+        require(
+            int(earlier[-1].name) < jobs,
+            f"Cannot resume with fewer jobs than {folder} holds. Restore the values, or choose another output_dir.",
+        )
+    elif overwrite:
+        for job in earlier:
             shutil.rmtree(job)
-    elif not (resume and job_folders(folder)):
-        require(not job_folders(folder), f"{folder} holds a sweep. Pass resume=true, or choose another output_dir.")
+    else:
+        require(not earlier, f"{folder} holds a sweep. Pass resume=true, or choose another output_dir.")
         refuse_to_replace_results(folder)
 
 
@@ -46,13 +53,20 @@ def run_job(folder: Path, options: dict[str, str], action: Callable[[], None]) -
         record(None)
 
 
+def _read_job(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_text(encoding="utf-8-sig"))
+        if record["format_version"] <= FORMAT_VERSION:
+            return {"options": dict(record["options"]), "error": record["error"]}
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{path} is damaged. Run the sweep again with resume=true.") from None
+    raise InputError(f"{path} has format version {record['format_version']}. Upgrade unfolded.")
+
+
 def finish_sweep(folder: Path) -> None:
     """Merges the results of the jobs that have finished, and fails if any has not."""
-    try:
-        records = {job: json.loads((job / RECORD).read_text(encoding="utf-8")) for job in job_folders(folder)}
-        failed = [f"job {job.name}: {record['error']}" for job, record in records.items() if record["error"]]
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"A {RECORD} in {folder} is damaged. Run the sweep again with resume=true.") from None
+    records = {job: _read_job(job / RECORD) for job in job_folders(folder)}
+    failed = [f"job {job.name}: {record['error']}" for job, record in records.items() if record["error"]]
     require(len(records) > 0, f"{folder} holds no sweep. Give the output_dir of one.")
     done = {job: r["options"] for job, r in records.items() if not r["error"] and (job / "results.csv").is_file()}
     if done:
