@@ -45,6 +45,10 @@ CASES = {
     ),
     "refined_short": (lambda n: receiver("refined", "multi_user", iterations=n), _link("multi_user", 8)),
     "paper_fixed_site": (lambda n: receiver("paper", "fixed_site", iterations=n), _link("fixed_site", 32)),
+    "paper_without_duplicates": (
+        lambda n: receiver("paper", "fixed_site", iterations=n, refine={"overlap": 0.2}),
+        _link("fixed_site", 32),
+    ),
     "refined_fixed_site": (lambda n: receiver("refined", "fixed_site", iterations=n), _link("fixed_site", 48)),
 }
 

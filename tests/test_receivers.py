@@ -21,10 +21,12 @@ from unfolded import (
 )
 from unfolded.evaluation.tasks.solvers import nmse
 from unfolded.receivers import ClosedFormLocate, WeightedLocate
+from unfolded.receivers.fixed_site.refine import duplicate_atoms
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing
 from unfolded.receivers.multi_user.locate import closed_form_position
 from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing
 from unfolded.receivers.multi_user.state import pose
+from unfolded.receivers.path_fit import PathFit
 from unfolded.solvers.operators import Operator
 from unfolded.system.channels import transmit
 from unfolded.system.geometry import arrival_angles
@@ -99,6 +101,27 @@ def test_links_that_leak_into_each_other_do_not_derail_the_cheap_start(frame):
     seen, truth = simulate_multi_user(Scenario(), 10, [frame], split="validation")
     estimate = make_receiver("paper", acquire={"factorisation": "links"})(seen)
     assert (estimate.positions - truth.positions).norm(dim=-1).max() < 0.25
+
+
+def test_duplicates_yield_to_the_stronger_atom_of_their_own_ris():
+    first, second, third = torch.eye(3, dtype=torch.complex128)
+    # The second RIS is a chain: its last atom overlaps only with one that is itself a duplicate.
+    atoms = [first, first + 0.1j * second, third, 0 * third], [third, 3 * first, first + second, second]
+    columns = torch.stack([atom for ris in atoms for atom in ris], 1)[None, :, :, None]
+    fit, power = PathFit.of(columns, first[None]), torch.tensor([[[1.0, 9, 2, 0], [1, 4, 3, 2]]])
+    assert duplicate_atoms(fit, power, 0.4).tolist() == [[[False, True, False, False], [False, False, True, False]]]
+    assert duplicate_atoms(fit, power, 0.6).tolist() == [[[False, True, False, False], [False] * 4]]
+
+
+def test_without_duplicates_a_step_that_stalls_reaches_the_bound():
+    seen, truth = simulate_fixed_site(Scenario(), 20, [8], split="validation")
+
+    def excess(overlap):
+        refine = {"overlap": overlap, "prune": 0.03, "step": {"c": 1.0, "d": 0.0, "limit": 0.5}}
+        estimate = make_receiver("paper", "fixed_site", iterations=15, acquire={"max_paths": 48}, refine=refine)(seen)
+        return nmse(estimate.ris_bs_channel, truth.ris_bs_channel) / fixed_site_bound(seen, truth).channel_nmse
+
+    assert excess(0.2) < 3 and excess(1.0) > 100
 
 
 def test_algorithm_1_never_stops_while_on_the_grid():

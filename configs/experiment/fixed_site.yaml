@@ -7,7 +7,7 @@ experiment: fixed_site
 task: {kind: fixed_site, snr_db: 20}
 unfold: {hidden: 8}
 trainer:
-  steps: 130
+  steps: 160
   batch_size: 2
   learning_rate: 0.02
   half_life: 70
@@ -16,7 +16,7 @@ trainer:
   frozen: [acquire]
   network_learning_rate: 0.01
   vary: {snr_db: [0, 10, 20, 30]}
-  validate_every: 65
+  validate_every: 80
   validation_frames: 16
   tuning_steps: 20
 methods: {paper: {receiver: paper}, refined: {receiver: refined}}

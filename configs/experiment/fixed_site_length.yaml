@@ -11,6 +11,6 @@ methods:
   unfolded: {checkpoint: fixed_site}
   refined: {receiver: refined}
 sweep:
-  slots: [32, 64, 96, 128, 160, 192, 256]
+  slots: [32, 48, 64, 96, 112, 128, 160, 192, 256]
 plots: [median_nmse_db, nmse_db, throughput]
 trials: 100

@@ -1,7 +1,7 @@
 # @package _global_
 model:
   receiver: paper
-  iterations: 15
-  acquire: {rounds: 2, iterations: 2, max_paths: 48}
-  refine: {prune: 0.03}
+  iterations: 8
+  acquire: {rounds: 2, iterations: 2, max_paths: 72}
+  refine: {prune: 0.03, overlap: 0.2, step: {c: 1.0, d: 0.0, limit: 0.5}}
 baseline: {receiver: paper}

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfolded.errors import check_integer, check_number
 from unfolded.receivers.fixed_site.state import State
+from unfolded.receivers.path_fit import PathFit
 from unfolded.receivers.steps import DecayingStep, backtrack
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec, solve
@@ -18,6 +19,17 @@ def _is_direct(active: Tensor) -> Tensor:
     return torch.arange(active.shape[-1], device=active.device) == 0
 
 
+@torch.no_grad()
+def duplicate_atoms(fit: PathFit, power: Tensor, overlap: float) -> Tensor:
+    """Marks the atoms [B, R, P] whose squared coherence with a stronger one of their RIS is above `overlap`."""
+    gram = fit.response_gram.view(*power.shape, *power.shape[1:]).diagonal(dim1=1, dim2=3).movedim(-1, 1)
+    norm = diagonal(gram)
+    rank = power.masked_fill(_is_direct(power), torch.inf)
+    yields = (abs2(gram) > overlap * norm[..., None] * norm[..., None, :]) & (rank[..., None] < rank[..., None, :])
+    # An atom stays if all that outrank it are duplicates themselves.
+    return (yields & ~yields.any(-1)[..., None, :]).any(-1)
+
+
 class EmRefine(Component):
     """Lines 4 and 5 of Algorithm 1 on the kept atoms: EM for gamma, beta and nu, then Remark 2's pruning and refit.
 
@@ -26,6 +38,7 @@ class EmRefine(Component):
         prune: delta_omega, a share of the RIS's largest |mu|.
         ridge: of the refit, as a share of the diagonal.
         shape, rate: a_gamma and b_gamma.
+        overlap: an atom also goes if its squared coherence with a stronger one is above this. The paper has 1.
     """
 
     def __init__(
@@ -35,10 +48,12 @@ class EmRefine(Component):
         ridge: float = 1e-4,
         shape: float = 1e-4,
         rate: float = 1e-4,
+        overlap: float = 1.0,
     ) -> None:
         super().__init__()
         self.step = step or DecayingStep()
         self.prune = check_number("prune", prune, 0, 1)
+        self.overlap = check_number("overlap", overlap, 0, 1)
         self.ridge = Schedule(check_number("ridge", ridge, 0))
         self.shape = Schedule(1 + check_number("shape", shape, 0))
         self.rate = Schedule(check_number("rate", rate, 0, strict=True))
@@ -89,8 +104,7 @@ class EmRefine(Component):
         angles = state.angles + move
 
         kept = state.active & ((power > self.prune**2 * power.amax(-1, keepdim=True)) | _is_direct(state.active))
-        refit = atoms.fit(angles, kept, state.symbols, problem.y, slopes=False)
-        gains = refit.gains(self.ridge(layer, like) * diagonal(refit.response_gram))
+        kept, gains = self._refit(state, angles, kept, layer)
         at_bs, over_slots = atoms.factors(angles)
         over_slots = over_slots * kept.flatten(1)[..., None]
         cascade_var = (((covariance * (at_bs @ at_bs.mH)) @ over_slots.conj()) * over_slots).sum(1).real
@@ -103,6 +117,19 @@ class EmRefine(Component):
             noise_var=new_noise_var,
             objective=objective,
         )
+
+    def _refit(self, state: State, angles: Tensor, kept: Tensor, layer: int) -> tuple[Tensor, Tensor]:
+        """The atoms that stay, and their gains."""
+
+        def fitted(active: Tensor) -> tuple[PathFit, Tensor]:
+            fit = state.problem.atoms.fit(angles, active, state.symbols, state.problem.y, slopes=False)
+            return fit, fit.gains(self.ridge(layer, angles) * diagonal(fit.response_gram))
+
+        fit, gains = fitted(kept)
+        if self.overlap == 1:
+            return kept, gains
+        kept = kept & ~duplicate_atoms(fit, abs2(gains).view_as(kept), self.overlap)
+        return kept, fitted(kept)[1]
 
 
 class JointRefine(Component):
