@@ -145,13 +145,13 @@ class _Recorder:
         self.started = time.perf_counter() - done["seconds"]
         if not is_first_process():
             return
-        task = stream.task
-        size = task.batch_size(models=[model, *checkpoint.rivals().values()])
+        task, rivals = stream.task, checkpoint.rivals()
+        size = task.batch_size(models=[model, *rivals.values()])
         self.batches = [
             cast(task.frames(c, stream.seed, "validation", stream.dtype), stream.dtype, device)
             for c in chunks(stream.settings.validation_frames, size)
         ]
-        self.monitor = Monitor(path.parent / "tensorboard", task, self.batches, checkpoint.rivals(), done["step"])
+        self.monitor = Monitor(path.parent / "tensorboard", task, self.batches, rivals, done["step"])
         self.progress = tqdm(
             total=stream.settings.steps, initial=done["step"], desc="training", unit="step", mininterval=1
         )
