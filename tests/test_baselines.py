@@ -57,6 +57,18 @@ def test_on_grid_uamp_is_algorithm_2_on_the_explicit_matrix():
     np.testing.assert_allclose(found.ris_bs_channel[0], expected, atol=1e-7)
 
 
+def test_damping_keeps_on_grid_uamp_from_diverging():
+    task = make_task("fixed_site", snr_db=-20)
+    batch = task.frames([8, 27])
+
+    def nmse(damping):
+        search = {"type": "GridUamp", "iterations": 100, "damping": damping}
+        sensor = make_receiver("paper", "fixed_site", iterations=1, acquire=search, **ON_GRID)
+        return task.score(batch, FixedSitePilotsOnly(sensor)(*batch.inputs))["nmse"]
+
+    assert (nmse(0.5) < 0.5).all() and (nmse(1.0) >= 1).all()
+
+
 def test_a_static_link_has_the_error_of_least_squares():
     task = make_task("fixed_site", ris_shape=(4, 4), slots=64, hold_phases=True, pilot_slots=4, snr_db=5)
     batch = task.frames(range(100))

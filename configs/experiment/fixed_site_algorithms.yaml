@@ -25,7 +25,11 @@ methods:
     sensor: {receiver: paper, iterations: 16, tolerance: 0, acquire: {type: GridOmp}, refine: {type: StayOnGrid}}
   on-grid UAMP-SBL:
     type: FixedSitePilotsOnly
-    sensor: {receiver: paper, iterations: 1, acquire: {type: GridUamp, iterations: 100}, refine: {type: StayOnGrid}}
+    sensor:
+      receiver: paper
+      iterations: 1
+      acquire: {type: GridUamp, iterations: 100, damping: 0.5}
+      refine: {type: StayOnGrid}
   unfolded: {checkpoint: fixed_site}
   refined: {receiver: refined}
 sweep:

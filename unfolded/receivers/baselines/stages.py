@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from unfolded.errors import check_sizes
+from unfolded.errors import check_number, check_sizes
 from unfolded.receivers.fixed_site import state as site
 from unfolded.receivers.fixed_site.grid import GridSbl, PathSearch
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing, dictionary
@@ -13,17 +13,25 @@ from unfolded.receivers.multi_user import state as users
 from unfolded.receivers.multi_user.detect import data_model, with_best_codewords
 from unfolded.solvers.component import Component
 from unfolded.solvers.operators import Operator
+from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.uamp_sbl import UampSbl
 from unfolded.tensors import abs2, constant, one_if_zero
 
 
 class GridUamp(GridSbl):
-    """UAMP-SBL on the paper's stage-1 grids, once. Its arguments are those of `GridSbl`."""
+    """UAMP-SBL on the paper's stage-1 grids, once. Its other arguments are those of `GridSbl`.
 
-    def __init__(self, grid: tuple[int, int, int] = (8, 8, 8), iterations: int = 50, max_paths: int = 512) -> None:
+    Args:
+        damping: the share of each new mean that is taken. At 1, these coherent atoms make some noisy frames diverge.
+    """
+
+    def __init__(
+        self, grid: tuple[int, int, int] = (8, 8, 8), iterations: int = 50, max_paths: int = 512, damping: float = 1.0
+    ) -> None:
         super().__init__(grid, rounds=1, max_paths=max_paths)
         del self.sbl
         self.uamp = UampSbl(iterations, 0.0, normalize=False)
+        self.uamp.damping = Schedule(check_number("damping", damping, 0.01, 1))
 
     def _learn(self, state: site.State, sensing: Operator) -> Any:
         return self.uamp.solve(self.uamp.pose(sensing, state.problem.y.flatten(1))).state
