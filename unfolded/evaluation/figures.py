@@ -2,12 +2,14 @@
 
 import itertools
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
 
 from unfolded.evaluation.metrics import SECONDS, Metric
@@ -19,6 +21,7 @@ STYLE: dict[Any, Any] = {"font.size": 8, "legend.fontsize": 7, "pdf.fonttype": 4
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 _MARKERS = "osD^Px<>*h"
 _DASHES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)))
+_UPPER_LIMIT: dict[str, Any] = {"marker": "v", "linestyle": "", "markersize": 4, "alpha": 0.6}
 _AXIS_LABELS = {
     "slots": "Slots T",
     "data_power": "Share of power on data",
@@ -61,6 +64,8 @@ def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles)
         for row in rows:
             if row.axis == "" and row.metric == metric.name and row.method not in handles:
                 handles[row.method] = axes.axhline(row.estimate, **styles[row.method])
+    if metric.scale == "log" and any(row.estimate == 0 for row in shown):
+        handles["none seen: upper limit"] = Line2D([], [], color="black", **_UPPER_LIMIT)
 
     places = sorted({place(row) for row in shown})
     if not is_numeric:
@@ -76,7 +81,7 @@ def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles)
         axes.set_yscale("log")
     _plain_log_ticks(axes)
     labels = _AXIS_LABELS | {"snr_db": f"{shown[0].snr_convention} (dB)", SECONDS.name: SECONDS.label}
-    axes.set(xlabel=labels.get(axis, axis.replace("_", " ")), ylabel=metric.label)
+    axes.set(xlabel=labels.get(axis, axis.replace("_", " ")), ylabel=textwrap.fill(metric.label, 32))
     axes.grid(linewidth=0.3, alpha=0.6)
     add_legend(figure, handles)
     return figure
@@ -91,7 +96,7 @@ def _draw_curve(axes: Axes, x: list[float], curve: list[Row], metric: Metric, st
     if "markerfacecolor" in style:
         low = np.where((low <= 0) & (metric.scale == "log"), estimate / 10, low)
         axes.vlines(np.array(x)[~is_limit], low[~is_limit], high[~is_limit], color=style["color"], linewidth=0.6)
-    axes.plot(np.array(x)[is_limit], high[is_limit], "v", color=style["color"], markersize=4, alpha=0.6)
+    axes.plot(np.array(x)[is_limit], high[is_limit], color=style["color"], **_UPPER_LIMIT)
     return line
 
 
