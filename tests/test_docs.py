@@ -9,6 +9,9 @@ import pytest
 
 from tests.conftest import ROOT
 from unfolded import load_model
+from unfolded.cli.launch import load_config
+from unfolded.evaluation.report import read_record
+from unfolded.evaluation.results import read_results
 
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md"), *ROOT.glob("datasets/*.md")]
 
@@ -47,3 +50,14 @@ def test_the_table_of_equations_names_real_functions():
         found = importlib.import_module(f"unfolded.{module}")
         for name in path.split("."):
             found = getattr(found, name)
+
+
+@pytest.mark.parametrize("name", load_config("evaluate", ["experiment=all"])["experiments"])
+def test_the_published_results_cover_the_experiment(name):
+    config, folder = load_config("evaluate", [f"experiment={name}"]), ROOT / "docs/results"
+    (plan,) = (run["plan"] for run in read_record(folder)["runs"] if run["plan"]["name"] == name)
+    rows = [row for row in read_results(folder / "results.csv") if row.experiment == name]
+    points = [(axis, str(value)) for axis, values in config["sweep"].items() for value in values or ()]
+    measured = {(row.method, row.axis, row.value) for row in rows if row.trials == plan["trials"]}
+    assert {(method, *point) for method in config["methods"] for point in points} <= measured
+    assert points and plan["split"] == "test"
