@@ -50,11 +50,11 @@ def _overlaid(jobs: Sequence[_Job]) -> tuple[list[Row], list[str]]:
     for job in jobs:
         # A receiver's name is its method's name already.
         suffix = "".join(f", {key}={job.options[key]}" for key in varied if key not in (axis, "receiver"))
-        place = {} if axis is None else {"axis": axis.removeprefix("task.").removeprefix("scenario.")}
+        place: dict[str, Any] = {} if axis is None else {"axis": axis.removeprefix("task.").removeprefix("scenario.")}
         place |= {} if axis is None else {"value": job.options[axis]}
         methods += [method + suffix for method in job.run["plan"]["methods"]]
         for row in job.rows:
             named: dict[str, Any] = {"method": row.method + suffix, "versus": row.versus and row.versus + suffix}
-            rows.append(replace(row, **named | place))
+            rows.append(replace(row, **named, **place))
     unique = {(row.axis, row.value, row.method, row.metric): row for row in rows}
     return list(unique.values()), distinct(methods)

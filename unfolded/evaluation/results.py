@@ -3,9 +3,10 @@
 import csv
 import io
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import astuple, dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,11 @@ from unfolded.files import write_text
 FORMAT_VERSION = 1
 LAYER = "layer"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_PARSERS: dict[object, Callable[[str], Any]] = {
+    float: lambda cell: float(cell or "nan"),
+    int: int,
+    str: lambda cell: cell.removeprefix("'"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,13 +109,12 @@ def write_results(path: Path, rows: list[Row]) -> None:
 
 def read_results(path: Path) -> list[Row]:
     require(path.is_file(), f"There is no {path}. Give the output_dir of an evaluation.")
-    parse = {float: lambda cell: float(cell or "nan"), int: int, str: lambda cell: cell.removeprefix("'")}
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
             records = [record for record in csv.DictReader(file) if any(record.values())]
         newest = max(int(record["format_version"]) for record in records)
         if newest <= FORMAT_VERSION:
-            return [Row(**{f.name: parse[f.type](record[f.name]) for f in fields(Row)}) for record in records]  # type: ignore[index, operator]
+            return [Row(**{f.name: _PARSERS[f.type](record[f.name]) for f in fields(Row)}) for record in records]
     except (AttributeError, KeyError, TypeError, ValueError, csv.Error):
         raise InputError(f"{path} is not as evaluate.py wrote it. Run again with resume=true to restore it.") from None
     raise InputError(f"{path} has format version {newest}, and this release reads {FORMAT_VERSION}. Upgrade unfolded.")
