@@ -50,8 +50,9 @@ def _overlaid(jobs: Sequence[_Job]) -> tuple[list[Row], list[str]]:
     for job in jobs:
         # A receiver's name is its method's name already.
         suffix = "".join(f", {key}={job.options[key]}" for key in varied if key not in (axis, "receiver"))
-        place: dict[str, Any] = {} if axis is None else {"axis": axis.removeprefix("task.").removeprefix("scenario.")}
-        place |= {} if axis is None else {"value": job.options[axis]}
+        place: dict[str, Any] = {}
+        if axis is not None:
+            place = {"axis": axis.removeprefix("task.").removeprefix("scenario."), "value": job.options[axis]}
         methods += [method + suffix for method in job.run["plan"]["methods"]]
         for row in job.rows:
             named: dict[str, Any] = {"method": row.method + suffix, "versus": row.versus and row.versus + suffix}
