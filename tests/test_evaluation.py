@@ -12,6 +12,7 @@ from unfolded.evaluation.link_metrics import fixed_site_rates, multi_user_rates,
 from unfolded.evaluation.metrics import BER, Metric
 from unfolded.evaluation.report import redraw
 from unfolded.evaluation.results import read_results
+from unfolded.system.arrays import Array
 
 TASK = make_task("sparse", rows=12, columns=20, frames_per_matrix=4)
 MEAN = Metric("mean", "", "x")
@@ -126,5 +127,7 @@ def test_multi_user_sinr_against_explicit_sums():
 def test_paths_are_matched_by_assignment():
     truth = torch.tensor([[[[0.5, 0.5, 0.5], [0.99, 0.0, 0.0], [-0.3, 0.2, 0.0]]]])
     found = torch.tensor([[[[-0.99, 0.0, 0.0], [-0.3, 0.2, 0.0], [0.5, 0.5, 0.4]]]])
-    score = path_angle_nmse(found, torch.tensor([[[1.0, 0.0, 2.0]]]), truth)
+    score = path_angle_nmse(
+        found, torch.tensor([[[1.0, 0.0, 2.0]]]), truth, Array([0, 0, 0], (4, 1)), Array([[1, 0, 0]], (4, 4))
+    )
     assert float(score) == pytest.approx((0.01 + 0.02**2 + 0.13) / float(truth.square().sum()), rel=1e-4)

@@ -36,7 +36,7 @@ def test_a_path_list_gives_the_field_of_its_plane_waves(tmp_path):
     )
     fields = np.einsum("rup,rupn->urn", scene["user_ris_gain"], factors(elements, scene["user_ris_dir_ris"]))
     chosen = torch.cdist(truth.positions[0], torch.tensor(scene["user_positions"])).argmin(1)
-    np.testing.assert_allclose(user_ris_channel(truth.user_paths, (12, 12))[0], fields[chosen])
+    np.testing.assert_allclose(user_ris_channel(truth.user_paths, truth.ris)[0], fields[chosen])
 
 
 def test_the_shipped_scene_has_the_default_received_snr_and_survives_a_description():
@@ -52,7 +52,9 @@ def test_the_shipped_scene_has_the_default_received_snr_and_survives_a_descripti
 def test_a_path_list_in_a_mat_file_and_its_faults(tmp_path):
     scene = mirror_scene([GROUND], users=6)
     scipy.io.savemat(tmp_path / "scene.mat", scene)
-    both = [load_scenario(traced=path).traced.user_gains for path in (tmp_path / "scene.mat", saved(scene, tmp_path))]
+    both = [
+        load_scenario(traced=path).traced.user_ris_gain for path in (tmp_path / "scene.mat", saved(scene, tmp_path))
+    ]
     np.testing.assert_array_equal(*both)
     for name, value in {"ris_bs_dir_bs": 2 * scene["ris_bs_dir_bs"], "user_ris_gain": np.ones((2, 5, 2))}.items():
         with pytest.raises(InputError, match=name):
@@ -143,4 +145,4 @@ def test_sionna_itself_agrees_with_the_method_of_images(tmp_path):
         np.testing.assert_allclose(traced[name], expected[name], atol=1e-3, err_msg=name)
     direct = expected["user_ris_gain"][..., 0] * 0.0107 / (4 * np.pi)
     np.testing.assert_allclose(traced["user_ris_gain"][..., 0], direct, rtol=0.03)
-    assert load_scenario(traced=tmp_path / "traced.npz").traced.user_gains.shape == (6, 2, 2)
+    assert load_scenario(traced=tmp_path / "traced.npz").traced.user_ris_gain.shape == (2, 6, 2)

@@ -24,12 +24,12 @@ from unfolded.receivers import ClosedFormLocate, WeightedLocate
 from unfolded.receivers.fixed_site.refine import duplicate_atoms
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing
 from unfolded.receivers.multi_user.locate import closed_form_position
+from unfolded.receivers.multi_user.problem import pose
 from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing
-from unfolded.receivers.multi_user.state import pose
 from unfolded.receivers.path_fit import PathFit
 from unfolded.solvers.operators import Operator
+from unfolded.system.arrays import Array
 from unfolded.system.channels import transmit
-from unfolded.system.geometry import arrival_angles
 from unfolded.tensors import take
 
 pytestmark = pytest.mark.usefixtures("without_gradients")
@@ -148,7 +148,7 @@ def test_exact_angles_give_exact_positions_and_noisy_ones_the_stated_spread(surf
     ris, user = torch.tensor(RISS[:surfaces]).double(), torch.tensor([18.0, 9, 4]).double()
     generator = torch.Generator().manual_seed(0)
     root = 1e-4 * torch.randn(2 * surfaces, 2 * surfaces, dtype=torch.float64, generator=generator)
-    exact = arrival_angles(user, ris)
+    exact = ((ris - user) / (ris - user).norm(dim=-1, keepdim=True))[:, 1:]
     noisy = exact + (torch.randn(4000, 2 * surfaces, dtype=torch.float64, generator=generator) @ root.T).view(
         -1, surfaces, 2
     )
@@ -156,7 +156,9 @@ def test_exact_angles_give_exact_positions_and_noisy_ones_the_stated_spread(surf
     torch.testing.assert_close(position, user)
     misses = locate()(noisy, (root @ root.T).expand(4000, -1, -1), ris)[0] - user
     assert (misses.T @ misses / 4000 - spread @ spread.T).norm() < 0.08 * (spread @ spread.T).norm()
-    np.testing.assert_allclose(closed_form_position(noisy[0], ris), dense.position(noisy[0].numpy(), ris.numpy()))
+    np.testing.assert_allclose(
+        closed_form_position(noisy[0], Array(ris, (4, 4))), dense.position(noisy[0].numpy(), ris.numpy())
+    )
 
 
 @PRESETS
@@ -166,7 +168,7 @@ def test_any_number_of_riss(preset, surfaces):
     estimate = make_receiver(preset)(seen)
     assert (estimate.bits != truth.bits).double().mean() < 0.01
     if surfaces == 1:
-        assert not estimate.reliable.any()
+        assert estimate.reliable.all() and (estimate.position_covariance[..., 0, 0] == 1e12).all()
     else:
         assert (
             (estimate.positions - truth.positions).norm(dim=-1) < 10 * multi_user_bound(seen, truth).position_error

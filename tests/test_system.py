@@ -9,7 +9,7 @@ from scipy.special import erfc
 
 from tests.helpers import SMALL
 from unfolded import InputError, Scenario, load_scenario, simulate_fixed_site, simulate_multi_user
-from unfolded.system.arrays import analyse, grid_angles, plane_response, synthesise
+from unfolded.system.arrays import Array
 
 DOUBLE = {"dtype": torch.complex128}
 SIMULATORS = pytest.mark.parametrize("simulate", [simulate_fixed_site, simulate_multi_user])
@@ -110,11 +110,14 @@ def test_few_bit_phases_and_free_space_loss():
     assert float(truth.user_paths.gains[0, 0, 1].abs()) == pytest.approx(0.0107 / (4 * math.pi * distance))
 
 
-def test_grid_transforms_are_the_dictionary_and_a_tight_frame():
-    x = torch.randn(12, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
-    dictionary = plane_response(grid_angles((5, 6), x), (3, 4))
-    torch.testing.assert_close(analyse(x, (3, 4), (5, 6)), dictionary.conj() @ x)
-    torch.testing.assert_close(synthesise(analyse(x, (3, 4), (5, 6)), (3, 4), (5, 6)), 30 * x)
+@pytest.mark.parametrize("shape", [[(3, 4), (3, 4)], [(3, 4), (5, 2)], [(4, 1), (1, 6)]], ids=str)
+def test_grid_transforms_are_the_dictionary_and_a_tight_frame(shape):
+    ris = Array(np.eye(2, 3), shape, spacing=[(0.5, 0.5), (0.3, 0.7)])
+    x = torch.randn(2, ris.elements, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    x = x * ris.tensor("present", x)
+    dictionary = ris[:, None].response(ris.grid_angles((5, 6), x), centred=False)
+    torch.testing.assert_close(ris.analyse(x, (5, 6)), (dictionary.conj() @ x[..., None])[..., 0])
+    torch.testing.assert_close(ris.synthesise(ris.analyse(x, (5, 6)), (5, 6)), 30 * x)
 
 
 def test_default_codebook_is_the_published_set(peer):

@@ -2,9 +2,13 @@
 
 import difflib
 import math
+import textwrap
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
+
+# In characters, of the choices that a message lists.
+MAX_LISTED = 480
 
 
 class InputError(ValueError):
@@ -43,7 +47,8 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in known:
         close = difflib.get_close_matches(str(value), known, n=1)
         hint = f"Did you mean {close[0]!r}? " if close else ""
-        raise InputError(f"Unknown {name} {value!r}. {hint}Choose from: {', '.join(known)}.")
+        listed = textwrap.shorten(", ".join(known), MAX_LISTED, placeholder=" and more (see --help or the docs)")
+        raise InputError(f"Unknown {name} {value!r}. {hint}Choose from: {listed}.")
     return value
 
 

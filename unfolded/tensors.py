@@ -67,6 +67,21 @@ def surely_all(mask: Tensor) -> bool:
     return not mask.is_meta and bool(mask.all())
 
 
+def possibly_any(mask: Tensor) -> bool:
+    """For shortcuts: true on the meta device, where no value is known."""
+    return mask.is_meta or bool(mask.any())
+
+
+def rows_where(mask: Tensor) -> Tensor:
+    """The frames that `mask` [B] marks; on the meta device, all."""
+    return torch.arange(len(mask), device=mask.device) if mask.is_meta else mask.nonzero()[:, 0]
+
+
+def largest(counts: Tensor, limit: int) -> int:
+    """On the meta device, the `limit` that `counts` keep to."""
+    return limit if counts.is_meta else int(counts.max())
+
+
 def finite_frames(tensors: Sequence[Tensor], batch_axes: int = 1) -> Tensor:
     """True for each frame in which every entry of every tensor is finite."""
     sums = [x.detach().unsqueeze(-1).sum(tuple(range(batch_axes, x.ndim + 1))) for x in tensors]
@@ -74,16 +89,62 @@ def finite_frames(tensors: Sequence[Tensor], batch_axes: int = 1) -> Tensor:
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], tree: T) -> T:
-    """Applies `function` to every tensor in nested dataclasses and tuples."""
+    """Applies `function` to every tensor in nested dataclasses, tuples and dicts."""
     node: Any = tree
     if isinstance(node, Tensor):
         node = function(node)
     elif isinstance(node, tuple):
         node = tuple(map_tensors(function, item) for item in node)
+    elif isinstance(node, dict):
+        node = {key: map_tensors(function, item) for key, item in node.items()}
     elif dataclasses.is_dataclass(node) and not isinstance(node, type):
         fields = {field.name: map_tensors(function, getattr(node, field.name)) for field in dataclasses.fields(node)}
         node = dataclasses.replace(node, **fields)
     return node
+
+
+def merged(combine: Callable[[Tensor | None, Tensor], Tensor], old: T, new: Any, seen: Any = ...) -> T:
+    """`old`, with `combine(old, new)` for each tensor of `new`, unless it is the very one of `seen`.
+
+    None stands for zeros, so a part that only some frames have need not exist until one does.
+    """
+    node: Any = old
+    if new is seen or (new is None and old is None):
+        return old
+    if new is None:
+        return map_tensors(lambda x: combine(x, x.new_zeros(())), old)
+    if isinstance(new, Tensor):
+        node = combine(node, new)
+    elif isinstance(new, dict):
+        before = seen if isinstance(seen, dict) else {}
+        node = {key: merged(combine, (node or {}).get(key), item, before.get(key, ...)) for key, item in new.items()}
+    elif dataclasses.is_dataclass(new) and not isinstance(new, type):
+        names = (field.name for field in dataclasses.fields(new))
+        parts = {n: merged(combine, getattr(old, n, None), getattr(new, n), getattr(seen, n, ...)) for n in names}
+        node = dataclasses.replace(new, **parts)
+    return node
+
+
+def changed(tree: Any, seen: Any = ...) -> list[Tensor]:
+    """The tensors of `tree`, but for those that it shares with `seen`."""
+    found: list[Tensor] = []
+
+    def collect(old: Tensor | None, new: Tensor) -> Tensor:
+        found.append(new)
+        return new
+
+    merged(collect, None, tree, seen)
+    return found
+
+
+def where(mask: Tensor, new: T, old: T) -> T:
+    """The tree `new` in the frames that `mask` marks, and `old` in the others."""
+
+    def chosen(before: Tensor | None, after: Tensor) -> Tensor:
+        kept = torch.zeros_like(after) if before is None else before
+        return torch.where(per_frame(mask, kept), after, kept)
+
+    return merged(chosen, old, new, old)
 
 
 def chunks(count: int, size: int) -> list[range]:
@@ -96,16 +157,14 @@ def take(tree: T, frames: Tensor | slice | list[int]) -> T:
     return map_tensors(lambda x: x[frames], tree)
 
 
-def put(tree: T, frames: Tensor, part: T) -> T:
-    """The inverse of `take`: `tree` with those `frames` replaced by the frames of `part`."""
-    pieces: list[Tensor] = []
+def put(tree: T, frames: Tensor, part: T, seen: Any = ...) -> T:
+    """The inverse of `take`: `tree` with those `frames` replaced by `part`. What `seen` shares is not copied."""
 
-    def collect(x: Tensor) -> Tensor:
-        pieces.append(x)
-        return x
+    def copied(old: Tensor | None, new: Tensor) -> Tensor:
+        whole = new.new_zeros(len(changed(tree)[0]), *new.shape[1:]) if old is None else old
+        return whole.index_copy(0, frames, new.expand(len(frames), *whole.shape[1:]))
 
-    map_tensors(collect, part)
-    return map_tensors(lambda x: x.index_copy(0, frames, pieces.pop(0)), tree)
+    return merged(copied, tree, part, seen)
 
 
 def cast(tree: T, dtype: torch.dtype, device: torch.device | str | None = None) -> T:

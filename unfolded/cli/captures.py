@@ -18,6 +18,7 @@ from unfolded.evaluation.tasks.base import Batch, Task
 from unfolded.evaluation.tasks.receivers import ReceiverTask
 from unfolded.evaluation.tasks.recorded import RecordedTask
 from unfolded.files import refuse_overwrite
+from unfolded.receivers.misfit import misfit_warning
 from unfolded.runtime import check_device, check_precision
 from unfolded.solvers.component import build
 from unfolded.system.frames import MultiUserObservation
@@ -78,6 +79,8 @@ def receive_capture(config: Config, keys: list[str]) -> None:
         samples = {plan.base.key: {label: {key: x.double().numpy() for key, x in scores.items()}}}
         print_tables(publish(plan, samples, task.plotted, folder, str(device)), task, task.plotted)
         print(f"Report: {folder / 'report.html'}")
+    if warning := misfit_warning(estimates["misfit_db"].tolist()):
+        print(warning)
     reliable = estimates["reliable"]
     print(f"{int(reliable.sum())} of {reliable.numel()} estimates are marked reliable.")
     print(f"Estimates: {paths[0]}, and {paths[1].name} beside it")

@@ -8,13 +8,18 @@ import numpy as np
 import torch
 
 from unfolded.data.arrays import check_finite, read_arrays, write_arrays
-from unfolded.data.shapes import conform
+from unfolded.data.shapes import array_fields, conform
 from unfolded.errors import require
+from unfolded.system.arrays import Array
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, Truth
+from unfolded.system.layout import ARRAY_FIELDS, check_shape
 from unfolded.system.modulation import unit_energy
 from unfolded.system.scenario import Scenario, check_data_power
 
-_COMMON = {"ris_phases": "BRTN", "ris_positions": "R3", "ris_shape": "2", "data_power": ""}
+_COMMON = {"ris_phases": "BRTN", "ris_positions": "R3"}
+# Each is one value, or one for each RIS or user.
+_SHARED = {"ris_shape": "2", "data_power": ""}
+_OPTIONAL = (*ARRAY_FIELDS, "wavelength")
 _MULTI_USER = {"y": "BTSM", "pilots": "BKTS", "ris_bs_channel": "BRMN", **_COMMON}
 _FIXED_SITE = {"y": "BTM", "pilots": "BT", "site_ris_channel": "BRN", "bs_position": "3", **_COMMON}
 _MULTI_USER |= {"true_positions": "BK3", "true_bits": "BKTQ"}
@@ -28,6 +33,7 @@ _REAL = (
     "bs_position",
     "noise_var",
     "format_version",
+    *_OPTIONAL,
 )
 
 Capture = MultiUserObservation | FixedSiteObservation
@@ -37,7 +43,7 @@ Capture = MultiUserObservation | FixedSiteObservation
 class RecordedTruth:
     """Whatever of the truth a capture holds."""
 
-    ris_positions: np.ndarray
+    ris: Array
     bits: torch.Tensor | None
     positions: torch.Tensor | None
     ris_bs_channel: torch.Tensor | None
@@ -57,7 +63,7 @@ def read_capture(path: str | Path, scenario: Scenario) -> tuple[Capture, Recorde
     check_finite(arrays, _REAL)
     is_site = "site_ris_channel" in arrays or ("bs_position" in arrays and "ris_bs_channel" not in arrays)
     layout = _FIXED_SITE if is_site else _MULTI_USER
-    for name, axes in layout.items():
+    for name, axes in (layout | _SHARED).items():
         kind = "fixed-site" if is_site else "multi-user"
         require(
             name in arrays or name.startswith("true_"),
@@ -68,12 +74,9 @@ def read_capture(path: str | Path, scenario: Scenario) -> tuple[Capture, Recorde
         arrays["ris_phases"].dtype.kind == "c" or bool(np.isin(arrays["ris_phases"], (-1, 0, 1)).all()),
         "ris_phases must be the complex factors exp(j phase), not the phases themselves.",
     )
-    shape = arrays["ris_shape"].ravel()
-    require(
-        shape.size == 2 and bool((shape == shape.round()).all() and (shape >= 2).all()),
-        f"ris_shape must be two whole numbers of at least 2, not {shape[:4].tolist()}.",
-    )
-    sizes = {"2": 2, "3": 3, "N": int(shape[0]) * int(shape[1]), "R": max(arrays["ris_positions"].size // 3, 1)}
+    surfaces = max(arrays["ris_positions"].size // 3, 1)
+    shape = check_shape("ris_shape", arrays["ris_shape"].squeeze(), surfaces)
+    sizes = {"2": 2, "3": 3, "N": int(np.prod(shape, -1).max()), "R": surfaces}
     codebook = arrays.get("codebook", scenario.codebook)
     codebook = codebook.squeeze() if codebook.ndim > 3 else codebook
     if not is_site:
@@ -87,27 +90,31 @@ def read_capture(path: str | Path, scenario: Scenario) -> tuple[Capture, Recorde
         if not name.startswith("true_")
     }
     values |= {
-        "ris_shape": (int(shape[0]), int(shape[1])),
-        "data_power": check_data_power("data_power", float(named["data_power"])),
+        **array_fields(arrays, surfaces),
+        "ris_shape": shape,
+        "data_power": check_data_power("data_power", arrays["data_power"].ravel(), sizes.get("K", 1)),
         "noise_var": _noise_var(arrays.get("noise_var"), len(named["y"])),
     }
     places = [*values["ris_positions"], *([values["bs_position"]] if is_site else [])]
     require(
         len({tuple(p) for p in places}) == len(places), "ris_positions must differ from each other and from the BS's."
     )
+    capture: Capture
     if is_site:
-        return FixedSiteObservation(**values, sector=scenario.sector), _truth(named)
-    values["pilots"] = values["pilots"] / _pilot_unit(named["pilots"], codebook)
-    return MultiUserObservation(
-        **values, codebook=unit_energy(codebook), user_region=np.array(scenario.user_region)
-    ), _truth(named)
+        capture = FixedSiteObservation(**values, sector=scenario.sector)
+    else:
+        values["pilots"] = values["pilots"] / _pilot_unit(named["pilots"], codebook)
+        region = np.array(scenario.user_region)
+        capture = MultiUserObservation(**values, codebook=unit_energy(codebook), user_region=region)
+    capture.check()
+    return capture, _truth(named, capture.ris)
 
 
-def _truth(named: dict[str, np.ndarray]) -> RecordedTruth:
+def _truth(named: dict[str, np.ndarray], ris: Array) -> RecordedTruth:
     bits, positions, channel = (named.get(f"true_{name}") for name in ("bits", "positions", "ris_bs_channel"))
     require(bits is None or bool(np.isin(bits, (0, 1)).all()), "true_bits must hold only 0 and 1.")
     return RecordedTruth(
-        ris_positions=named["ris_positions"],
+        ris=ris,
         bits=None if bits is None else torch.tensor(bits).long(),
         positions=None if positions is None else torch.tensor(positions),
         ris_bs_channel=None if channel is None else torch.tensor(channel.astype(complex)),
@@ -147,6 +154,8 @@ def save_capture(path: str | Path, observation: Capture, truth: Truth | None = N
         name: getattr(truth, name.removeprefix("true_"), None)
         if name.startswith("true_")
         else getattr(observation, name, None)
-        for name in (*layout, "codebook", "noise_var")
+        for name in (*layout, *_SHARED, *_OPTIONAL, "codebook", "noise_var")
     }
+    if observation.ris_axes is not None:
+        arrays["ris_axes"] = observation.ris.axes
     write_arrays(Path(path).expanduser(), {name: x for name, x in arrays.items() if x is not None}, overwrite)

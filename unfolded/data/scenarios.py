@@ -5,12 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from unfolded.data.codebooks import load_codebook
-from unfolded.data.raytraced import load_traced
+from unfolded.data.raytraced import described_scene, load_traced
 from unfolded.errors import check_choice, require
 from unfolded.files import find, read_yaml, shipped
 from unfolded.solvers.component import from_plain
 from unfolded.system.scenario import SCENARIO_FIELDS, Scenario
-from unfolded.system.traced import TracedScene
 
 CODEBOOK_OPTIONS = ("codebook_axes", "codebook_variable")
 
@@ -36,10 +35,12 @@ def change_scenario(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     is_file = isinstance(fields.get("codebook"), str | Path)
     require(is_file or not any(reading), "codebook_axes and codebook_variable need a codebook file beside them.")
     if isinstance(traced := fields.get("traced"), str | Path):
-        fields |= load_traced(traced)
+        fixed, suggested = load_traced(traced)
+        if "antennas" in fields:
+            suggested.pop("bs_shape", None)
+        fields = suggested | fields | fixed
     elif isinstance(traced, Mapping):
-        arrays = {name: from_plain(values).numpy() for name, values in traced.items()}
-        fields["traced"] = TracedScene(**{name: x if "gains" in name else x.real for name, x in arrays.items()})
+        fields["traced"] = described_scene(traced)
     if "codebook" in fields:
         given = fields["codebook"]
         fields["codebook"] = load_codebook(given, *reading) if is_file else from_plain(given)

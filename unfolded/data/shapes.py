@@ -2,14 +2,26 @@
 
 import itertools
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from unfolded.errors import require
+from unfolded.errors import check_number, require
+from unfolded.system.layout import ARRAY_FIELDS, check_arrays
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(size for size in shape if size != 1)
+
+
+def array_fields(arrays: Mapping[str, np.ndarray], surfaces: int) -> dict[str, Any]:
+    """What a file says of the arrays' geometry and of the wavelength, checked."""
+    given = {name: arrays[name].squeeze() for name in ARRAY_FIELDS if name in arrays}
+    fields = check_arrays(given, surfaces)
+    if "wavelength" in arrays:
+        require(arrays["wavelength"].size == 1, "wavelength must be one number, in metres.")
+        fields["wavelength"] = check_number("wavelength (in metres)", arrays["wavelength"].item(), 0, 100, strict=True)
+    return fields
 
 
 def conform(

@@ -26,6 +26,13 @@ _AXIS_LABELS = {
     "slots": "Slots T",
     "data_power": "Share of power on data",
     "site_snr_db": "transmit SNR of stage 1 (dB)",
+    "ris_spacing": "Element spacing (wavelengths)",
+    "direct_path_db": "Direct path over the RISs' signal (dB)",
+    "frequency_offset": "Largest offset (cycles per block)",
+    "clip_level": "Clipping level (standard deviations)",
+    "iq_image_db": "I/Q image (dB)",
+    "phase_noise_deg": "Phase noise (degrees rms)",
+    "interferer_db": "Interferer over the signal (dB)",
     LAYER: "Layer or iteration",
 }
 

@@ -7,7 +7,8 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from unfolded.system.arrays import wrap
+from unfolded.system.arrays import Array
+from unfolded.system.channels import wrap_path_angles
 from unfolded.tensors import abs2, constant
 
 
@@ -41,7 +42,7 @@ def multi_user_rates(
 
     A user meets each interferer on the bands that they share, and N0 once.
     """
-    power = constant(np.reshape(data_power, (-1, 1)) * np.square(np.abs(codebook)).mean(1)[:, None], cascade)
+    power = constant(np.atleast_1d(data_power)[..., None] * np.square(np.abs(codebook)).mean(1)[:, None], cascade)
     occupied = constant(codebook.any(1).astype(float), cascade)
     wanted = abs2(estimate).sum(-1)[..., None] * power
     leaked = abs2(cascade - estimate).sum(-1)[..., None] * abs2(symbols)
@@ -50,15 +51,20 @@ def multi_user_rates(
     return torch.log2(1 + wanted.sum(-1) / (unwanted + noise_var[:, None, None])).sum(1) / codebook.shape[-1]
 
 
-def path_angle_nmse(angles: Tensor, gains: Tensor, truth: Tensor) -> Tensor:
-    """NMSE(phi) [B] of paths [B, R, P, 3] against `truth` [B, R, L, 3], matched by assignment.
+def path_angle_nmse(angles: Tensor, gains: Tensor, truth: Tensor, bs: Array, ris: Array) -> Tensor:
+    """NMSE(phi) [B] of paths [B, R, P, J] against `truth` [B, R, L, J], matched by assignment.
 
     An RIS offers its 2 L strongest paths, so a dense grid earns nothing. A true path left over counts in full.
     """
     paths = truth.shape[2]
+    sensed = constant(np.hstack([np.tile(bs.senses[: bs.angle_count], (len(ris), 1)), ris.senses[:, :2]]), truth)[
+        :, None
+    ]
+    angles, truth = angles * sensed, truth * sensed
     strength, offered = gains.abs().topk(min(2 * paths, gains.shape[-1]))
     candidates = angles.take_along_dim(offered[..., None], 2)
-    cost = wrap(truth[:, :, :, None] - candidates[:, :, None]).square().sum(-1)
+    gaps = wrap_path_angles((truth[:, :, :, None] - candidates[:, :, None]).flatten(2, 3), bs, ris)
+    cost = gaps.square().sum(-1).unflatten(2, (paths, -1))
     unmatched = truth.square().sum(-1, keepdim=True)
     cost = torch.cat([torch.where(strength[:, :, None] > 0, cost, unmatched), unmatched.expand(-1, -1, -1, paths)], -1)
     errors = [matrix[linear_sum_assignment(matrix)].sum() for matrix in cost.flatten(0, 1).numpy(force=True)]

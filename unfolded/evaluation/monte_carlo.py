@@ -13,6 +13,7 @@ from unfolded.evaluation.measure import Measurements, measure
 from unfolded.evaluation.plan import Plan, Point
 from unfolded.evaluation.shards import Shards
 from unfolded.files import atomic_write, write_text
+from unfolded.solvers.component import as_described_by
 
 FORMAT_VERSION = 1
 # A narrow interval from fewer frames than this is luck.
@@ -33,7 +34,8 @@ class SampleStore:
                 earlier = json.loads(self.plan_path.read_text())
             except ValueError:
                 raise InputError(f"{self.plan_path} is damaged. Start again in another output_dir.") from None
-            changed = [name for name in wanted if wanted[name] != earlier.get(name) and name != "trials"]
+            same = wanted | {"methods": as_described_by(earlier.get("methods"), wanted["methods"])}
+            changed = [name for name in wanted if same[name] != earlier.get(name) and name != "trials"]
             require(
                 not changed,
                 f"Cannot resume with another {', '.join(changed)}. Restore it, or choose another output_dir.",
@@ -95,7 +97,12 @@ def _run_point(plan: Plan, point: Point, store: SampleStore, shards: Shards, pro
 def _joined(batches: Iterable[Measurements]) -> Measurements:
     first, *rest = batches
     return {
-        label: {name: np.concatenate([x, *(other[label][name] for other in rest)]) for name, x in samples.items()}
+        label: {
+            name: np.concatenate([x, *(other[label][name] for other in rest)])
+            for name, x in samples.items()
+            # Batches that an earlier release stored lack the metrics that came later.
+            if all(name in other[label] for other in rest)
+        }
         for label, samples in first.items()
     }
 

@@ -11,8 +11,8 @@ from unfolded.solvers.loop import Solver
 from unfolded.system.frames import MultiUserObservation
 from unfolded.tensors import cast, take
 
-_BOTH = ("bits", "reliable", "llr", "noise_var", "status")
-_MULTI_USER = ("positions", "position_covariance", "angles", "path_count", *_BOTH)
+_BOTH = ("bits", "reliable", "llr", "noise_var", "status", "frequency_offset", "misfit_db")
+_MULTI_USER = ("positions", "position_covariance", "angles", "angle_covariance", "path_count", *_BOTH)
 _FIXED_SITE = ("ris_bs_channel", "path_angles", "path_gains", *_BOTH)
 
 

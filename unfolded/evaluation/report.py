@@ -17,8 +17,9 @@ from unfolded.evaluation.metrics import SECONDS
 from unfolded.evaluation.results import FORMAT_VERSION, LAYER, Row, all_metrics, read_results
 from unfolded.evaluation.tables import Table, distinct, paired_table, sweep_table
 from unfolded.evaluation.tasks import TASKS
-from unfolded.evaluation.tasks.receivers import BOUND
+from unfolded.evaluation.tasks.receivers import BOUND, UNEXPLAINED
 from unfolded.files import atomic_write, refuse_overwrite, write_text
+from unfolded.receivers.misfit import ADVICE, MISFIT_LIMIT_DB
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1180px; margin: 2em auto; padding: 0 1em }
@@ -104,6 +105,11 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
     if any(row.method.startswith(BOUND) for row in rows):
         limits += " The bound is on each root mean square error, so a mean or a median of errors may lie below it."
     parts = [f"<p>{escape(conditions(rows))} {limits}</p>"]
+    for row in rows:
+        if row.metric == UNEXPLAINED.name and row.estimate > 0 and not row.axis:
+            count = f"{round(row.estimate * row.trials)} of {row.trials} frames"
+            line = f"The model does not explain {count} for {row.method}: misfit_db is above {MISFIT_LIMIT_DB:g}."
+            parts.append(f"<p><strong>{escape(line)}</strong> {escape(ADVICE)}</p>")
     for axis in distinct(row.axis for row in rows):
         if axis == LAYER:
             parts += ["<h2>Layer by layer, and against wall time</h2>", *plots(LAYER), *plots(SECONDS.name)]

@@ -14,6 +14,7 @@ from unfolded.evaluation.results import Row, all_metrics, summarise, write_resul
 from unfolded.evaluation.shards import join_shards
 from unfolded.evaluation.tasks.base import Task
 from unfolded.evaluation.tasks.receivers import BOUND, MultiUserTask
+from unfolded.receivers.multi_user.locate import can_locate
 from unfolded.runtime import check_device, check_precision, versions
 from unfolded.solvers.loop import Solver
 from unfolded.system.draws import SPLITS
@@ -96,7 +97,7 @@ def publish(plan: Plan, results: dict[str, Measurements], plots: Sequence[str], 
 
 def _geometry(plan: Plan, results: dict[str, Measurements]) -> dict[str, Any]:
     """The scene and the map of the bound, at the task's own point if that was measured."""
-    located = [p for p in plan.points if isinstance(p.task, MultiUserTask) and p.task.scenario.surfaces > 1]
+    located = [p for p in plan.points if isinstance(p.task, MultiUserTask) and can_locate(p.task.scenario.ris)]
     if not located:
         return {}
     point = next((p for p in located if p.key == plan.base.key), located[-1])

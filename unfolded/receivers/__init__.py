@@ -3,6 +3,7 @@
 from unfolded.receivers.baselines.links import FixedSitePilotsOnly, MultiUserPilotsOnly, StaticLink
 from unfolded.receivers.baselines.stages import GridOmp, GridUamp, SingleUserDetect, StayOnGrid
 from unfolded.receivers.fixed_site.detect import LemmaDetect, SoftDetect
+from unfolded.receivers.fixed_site.disturbances import SiteDisturbances
 from unfolded.receivers.fixed_site.grid import GridSbl
 from unfolded.receivers.fixed_site.pipeline import FixedSiteEstimate, FixedSiteReceiver
 from unfolded.receivers.fixed_site.refine import EmRefine, JointRefine
@@ -10,6 +11,7 @@ from unfolded.receivers.fixed_site.search import GreedySearch
 from unfolded.receivers.multi_user.acquire import UampSearch
 from unfolded.receivers.multi_user.calibration import ElementCalibration
 from unfolded.receivers.multi_user.detect import HardMpa, SoftMpa
+from unfolded.receivers.multi_user.disturbances import Disturbances
 from unfolded.receivers.multi_user.locate import ClosedFormLocate, WeightedLocate
 from unfolded.receivers.multi_user.pipeline import MultiUserEstimate, MultiUserReceiver
 from unfolded.receivers.multi_user.posterior import PosteriorSearch
@@ -21,6 +23,7 @@ from unfolded.receivers.steps import DecayingStep
 __all__ = [
     "ClosedFormLocate",
     "DecayingStep",
+    "Disturbances",
     "ElementCalibration",
     "EmRefine",
     "FixedSiteEstimate",
@@ -41,6 +44,7 @@ __all__ = [
     "PosteriorSearch",
     "Reflections",
     "SingleUserDetect",
+    "SiteDisturbances",
     "SoftDetect",
     "SoftMpa",
     "StaticLink",

@@ -9,8 +9,9 @@ from unfolded.receivers.fixed_site.grid import GridSbl
 from unfolded.receivers.fixed_site.search import GreedySearch
 from unfolded.receivers.multi_user.acquire import UampSearch
 from unfolded.receivers.multi_user.posterior import PosteriorSearch
+from unfolded.receivers.multi_user.problem import SHORT_BLOCK
 from unfolded.receivers.multi_user.reflections import Reflections
-from unfolded.receivers.multi_user.state import SHORT_BLOCK
+from unfolded.receivers.multi_user.uneven import CANDIDATES, SHORT_CANDIDATES
 
 # Beyond this, a larger batch is no faster on a CPU, and a kill would cost more.
 MAX_FRAMES = 16
@@ -43,7 +44,9 @@ def _stage_entries(stage: nn.Module, sizes: Sizes) -> float:
         return 4 * links * sizes.elements * max(sizes.elements, sizes.slots)
     if isinstance(stage, PosteriorSearch):
         slots = sizes.slots if sizes.slots <= SHORT_BLOCK else 1
-        return 6 * links * slots * stage.oversampling**2 * sizes.elements
+        # Only the frames tell whether their phases are uneven, and so need cascades for a few candidates each.
+        candidates = (SHORT_CANDIDATES if sizes.slots <= SHORT_BLOCK else CANDIDATES) * sizes.slots * sizes.antennas
+        return links * max(6 * slots * stage.oversampling**2 * sizes.elements, 2 * candidates)
     if isinstance(stage, GridSbl):
         return 8 * (sizes.surfaces * stage.grid_points) ** 2
     if isinstance(stage, GreedySearch):

@@ -68,6 +68,14 @@ def from_plain(value: Any) -> Any:
     return build(value) if isinstance(value, Mapping) else value
 
 
+def as_described_by(earlier: Any, now: Any) -> Any:
+    """The description `now` without the options that its classes have gained since `earlier` was stored."""
+    if not (isinstance(earlier, dict) and isinstance(now, dict)):
+        return now
+    is_same_class = "type" in now and now["type"] == earlier.get("type")
+    return {key: as_described_by(earlier.get(key), x) for key, x in now.items() if key in earlier or not is_same_class}
+
+
 def build(description: Mapping[str, Any]) -> Any:
     """The component that `description` names under `type`, with its other entries as arguments."""
     require(isinstance(description, Mapping), f"A model is described by `type` and options, not by {description!r}.")

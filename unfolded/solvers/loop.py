@@ -1,6 +1,5 @@
 """The one loop that runs every solver and receiver, and turns it into a network."""
 
-import dataclasses
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Container, Iterator
@@ -14,7 +13,17 @@ from torch import Tensor, nn
 from unfolded.errors import check_flag, check_integer, check_number, require
 from unfolded.solvers.component import Component
 from unfolded.solvers.schedule import Learnable
-from unfolded.tensors import abs2, finite_frames, map_tensors, one_if_zero, per_frame, surely_all, take
+from unfolded.tensors import (
+    abs2,
+    changed,
+    finite_frames,
+    map_tensors,
+    one_if_zero,
+    put,
+    surely_all,
+    take,
+    where,
+)
 
 State = TypeVar("State")
 
@@ -89,15 +98,14 @@ class Solver(Component, ABC, Generic[State]):
             if layer in detach_before:
                 state = map_tensors(Tensor.detach, state)
             proposal = self._advance(state, layer, running)
-            updates = _updates(state, proposal)
             with torch.no_grad():
                 change = self.change(state, proposal)
             if running is None:
                 running = torch.ones_like(change, dtype=torch.bool)
                 status = torch.full_like(change, Status.HIT_CAP, dtype=torch.int64)
                 iterations = torch.zeros_like(status)
-            accepted = running & finite_frames([change, *updates.values()], change.ndim)
-            state = proposal if surely_all(accepted) else _merge(state, updates, accepted)
+            accepted = running & finite_frames([change, *changed(proposal, state)], change.ndim)
+            state = proposal if surely_all(accepted) else where(accepted, proposal, state)
             converged = accepted & (change < self.tolerance)
             status = status.masked_fill(converged, Status.CONVERGED).masked_fill(running & ~accepted, Status.NON_FINITE)
             iterations = iterations + accepted
@@ -111,8 +119,7 @@ class Solver(Component, ABC, Generic[State]):
             return self.step(state, layer)
         rows = running.nonzero()[:, 0]
         part = take(state, rows)
-        updates = _updates(part, self.step(part, layer))
-        return _replace(state, {name: getattr(state, name).index_copy(0, rows, x) for name, x in updates.items()})
+        return put(state, rows, self.step(part, layer), part)
 
     def fix_depth(self) -> Self:
         """Makes this solver, and those inside it, run every iteration."""
@@ -143,16 +150,3 @@ class Solver(Component, ABC, Generic[State]):
 def relative_change(previous: Tensor, current: Tensor) -> Tensor:
     """||current - previous||^2 / ||current||^2 over the last axis."""
     return abs2(current - previous).sum(-1) / one_if_zero(abs2(current).sum(-1))
-
-
-def _replace(state: Any, fields: dict[str, Tensor]) -> Any:
-    return dataclasses.replace(state, **fields)
-
-
-def _updates(state: Any, proposal: Any) -> dict[str, Tensor]:
-    values = {field.name: getattr(proposal, field.name) for field in dataclasses.fields(proposal)}
-    return {name: x for name, x in values.items() if isinstance(x, Tensor) and x is not getattr(state, name)}
-
-
-def _merge(state: State, updates: dict[str, Tensor], accepted: Tensor) -> State:
-    return _replace(state, {n: torch.where(per_frame(accepted, x), x, getattr(state, n)) for n, x in updates.items()})

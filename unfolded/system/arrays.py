@@ -1,60 +1,284 @@
-"""Responses of half-wavelength arrays, with entries of modulus one."""
+"""An array of elements as one value: its responses, slopes, search grid and visible directions.
+
+A source's *angles* (u, v) are the cosines between the two index axes and the direction toward it. A spherical wave adds
+a third coordinate, its *nearness*: the array's radius over the source's distance.
+"""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from unfolded.tensors import constant
+
 Shape = tuple[int, int]
+
+# The paper's arrays: indices run toward -y and -z, so they face +x, and elements are half a wavelength apart.
+PAPER_AXES = ((0.0, -1.0, 0.0), (0.0, 0.0, -1.0))
+PAPER_SPACING = 0.5
+# An invisible direction counts as grazing, at this squared cosine to the normal.
+GRAZING = 1e-4
 
 
 def phasor(phase: Tensor) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
-def line_slopes(size: int, like: Tensor, centred: bool = True) -> Tensor:
-    """d(phase) / du of each element of a line [size], counted from its centre or from element 0."""
-    index = torch.arange(size, dtype=like.dtype.to_real(), device=like.device)
-    return math.pi * (index - (size - 1) / 2 if centred else index)
+class Array:
+    """One rectangular array, or a stack of them. Element n = n_1 N_2 + n_2, and a line has shape (N, 1).
+
+    The stack's axes broadcast against the inputs' leading axes, and index like NumPy's: R RISs take angles [..., R, 2],
+    and `ris[:, None]` takes [..., R, P, 2]. Where sizes differ, N is the largest, and the others end in zeros.
+
+    Args:
+        centre: [..., 3], in metres.
+        shape: elements along each index axis, [2] or [..., 2].
+        axes: the orthogonal unit vectors [..., 2, 3] along which the indices run. The array faces their cross product.
+        spacing: in wavelengths; one, [2] or [..., 2].
+        wavelength: in metres, if waves are spherical.
+    """
+
+    def __init__(
+        self,
+        centre: ArrayLike,
+        shape: ArrayLike,
+        axes: ArrayLike | None = None,
+        spacing: ArrayLike | None = None,
+        wavelength: float | None = None,
+    ) -> None:
+        self.centre = np.asarray(centre, float)
+        stack = self.centre.shape[:-1]
+        self.shape = np.broadcast_to(np.asarray(shape, int), (*stack, 2))
+        self.axes = np.broadcast_to(np.asarray(PAPER_AXES if axes is None else axes, float), (*stack, 2, 3))
+        self.spacing = np.broadcast_to(np.asarray(PAPER_SPACING if spacing is None else spacing, float), (*stack, 2))
+        self.wavelength = wavelength
+        self.box: Shape = (int(self.shape[..., 0].max()), int(self.shape[..., 1].max()))  # holds any of the stack
+        self.elements = int(self.shape.prod(-1).max())
+        self._fills_box = bool((self.shape == self.box).all())
+        self._memory: dict[Any, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    def __getitem__(self, index: Any) -> "Array":
+        return self.remember(repr(index), lambda: self._part(index, self.wavelength))
+
+    def repeated(self, count: int) -> "Array":
+        """The whole stack, `count` times over."""
+        order = np.tile(np.arange(len(self)), count)
+        return self.remember(("repeated", count), lambda: self._part(order, self.wavelength))
+
+    def for_plane_waves(self) -> "Array":
+        return self.remember("plane", lambda: self._part(slice(None), None))
+
+    def _part(self, index: Any, wavelength: float | None) -> "Array":
+        part = Array(self.centre[index], self.shape[index], self.axes[index], self.spacing[index], wavelength)
+        part.box, part.elements, part._fills_box = self.box, self.elements, self._fills_box
+        return part
+
+    def remember(self, key: Any, compute: Callable[[], Any]) -> Any:
+        """What depends on the geometry alone is computed, and sent to a device, once."""
+        if key not in self._memory:
+            with torch.inference_mode(False):
+                self._memory[key] = compute()
+        return self._memory[key]
+
+    def tensor(self, name: str, like: Tensor) -> Tensor:
+        """An attribute, at the precision and on the device of `like`."""
+        return self.remember((name, like.dtype.to_real(), like.device), lambda: constant(getattr(self, name), like))
+
+    @property
+    def coordinates(self) -> int:
+        """How many describe a source: its two angles, and its nearness if waves are spherical."""
+        return 2 if self.wavelength is None else 3
+
+    @property
+    def angle_count(self) -> int:
+        """A base station that is a line along its first axis has only that angle."""
+        return 1 if self.box[1] == 1 else 2
+
+    @cached_property
+    def frame(self) -> np.ndarray:
+        """The two index axes and the normal [..., 3, 3]."""
+        return np.concatenate([self.axes, np.cross(self.axes[..., :1, :], self.axes[..., 1:, :])], -2)
+
+    @cached_property
+    def is_as_in_paper(self) -> bool:
+        """Whether its centre is all that it takes to turn angles into rays."""
+        return bool((self.axes == PAPER_AXES).all()) and self.wavelength is None and not self.is_ambiguous
+
+    @cached_property
+    def is_ambiguous(self) -> bool:
+        """Whether visible directions can share a response: on a line's cone, or in grating lobes."""
+        return bool(((self.shape == 1) | (self.spacing > 0.5)).any())
+
+    @cached_property
+    def senses(self) -> np.ndarray:
+        """1 for each coordinate that the response depends on, else 0 [..., J]."""
+        return np.concatenate([self.shape > 1, self.shape.prod(-1, keepdims=True) > 2], -1)[..., : self.coordinates] * 1
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """1 for an element and 0 for padding [..., N]."""
+        return (np.arange(self.elements) < self.shape.prod(-1, keepdims=True)) * 1.0
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """Of each element from the centre, along each axis, in wavelengths [..., 2, N]."""
+        indices = np.stack(np.divmod(np.arange(self.elements), self.shape[..., 1:]), -2)
+        return (indices - (self.shape[..., None] - 1) / 2) * self.spacing[..., None] * self.present[..., None, :]
+
+    @cached_property
+    def radius(self) -> np.ndarray:
+        """From the centre to a corner, in wavelengths [..., 1]."""
+        return np.maximum(np.linalg.norm((self.shape - 1) / 2 * self.spacing, axis=-1, keepdims=True), 0.25)
+
+    @cached_property
+    def period(self) -> np.ndarray:
+        """The shift of each angle [..., 2] that leaves a plane wave's response as it was."""
+        return 1 / self.spacing
+
+    @cached_property
+    def beamwidth(self) -> np.ndarray:
+        """From a beam's peak to its first null, in each coordinate [..., J]."""
+        return np.concatenate([self.period / self.shape, 2 / self.radius], -1)[..., : self.coordinates]
+
+    @cached_property
+    def slope_power(self) -> np.ndarray:
+        """The mean of (d phase / d coordinate)^2 over the elements [..., J], for a far source on the normal."""
+        bend = np.square(self.offsets).sum(-2, keepdims=True) / (2 * self.radius[..., None])
+        slopes = 2 * math.pi * np.concatenate([self.offsets, bend], -2)[..., : self.coordinates, :]
+        return np.square(slopes).sum(-1) / self.shape.prod(-1, keepdims=True)
+
+    def response(self, source: Tensor, centred: bool = True) -> Tensor:
+        """sqrt(N) b_N(u, v): coordinates [..., J] to [..., N].
+
+        Referring phases to the centre decouples an angle from its gain. The paper refers them to element 0.
+        """
+        if source.shape[-1] == 3 or not self._fills_box:
+            values = phasor(2 * math.pi * self._lead(source)[0]) * self.tensor("present", source)
+            return values if centred else values * phasor(self.centre_phase(source))[..., None]
+        lines, step = [], 2 * math.pi * self.tensor("spacing", source)
+        for axis, size in enumerate(self.box[: source.shape[-1]]):
+            index = torch.arange(size, dtype=source.dtype, device=source.device) - centred * (size - 1) / 2
+            lines.append(phasor(source[..., axis, None] * (step[..., axis, None] * index)))
+        return lines[0] if len(lines) == 1 else (lines[0][..., :, None] * lines[1][..., None, :]).flatten(-2)
+
+    def sloped_response(self, source: Tensor) -> Tensor:
+        """The centred response, and then its derivative in each coordinate [..., 1 + J, N]."""
+        response, slopes = self.response(source)[..., None, :], self.tensor("offsets", source)
+        if source.shape[-1] == 3:
+            lead, stretch = (x[..., None, :] for x in self._lead(source))
+            bend = (lead.square() - slopes.square().sum(-2, keepdim=True)) / self.tensor("radius", source)[..., None]
+            slopes = torch.cat([slopes / stretch, bend / (2 * stretch)], -2)
+        return torch.cat([response, 2j * math.pi * slopes[..., : source.shape[-1], :] * response], -2)
+
+    def _lead(self, source: Tensor) -> tuple[Tensor, Tensor]:
+        """How many wavelengths nearer than the centre each element is [..., N], and its distance over the centre's."""
+        offsets = self.tensor("offsets", source)
+        along = (source[..., :2, None] * offsets).sum(-2)
+        if source.shape[-1] == 2:
+            return along, torch.ones_like(along)
+        curvature = source[..., 2:] / self.tensor("radius", source)
+        shortening = 2 * along - curvature * offsets.square().sum(-2)
+        stretch = (1 - curvature * shortening).clamp_min(1e-4).sqrt()
+        # In this form the difference of two distances loses no digits, however far the source is.
+        return shortening / (1 + stretch), stretch
+
+    def centre_phase(self, source: Tensor) -> Tensor:
+        """Of a plane wave at the centre, relative to element 0 [...]."""
+        corner = self.tensor("offsets", source)[..., : source.shape[-1], 0]
+        return -2 * math.pi * (source[..., :2] * corner).sum(-1)
+
+    def wrap(self, angles: Tensor) -> Tensor:
+        """The angles [..., 1 or 2] nearest the normal that have the same response."""
+        period = self.tensor("period", angles)[..., : angles.shape[-1]]
+        return angles - period * (angles / period).round()
+
+    def is_visible(self, angles: Tensor, margin: float = 0.0) -> Tensor:
+        """[...]: whether `angles` [..., 2] are a direction, to within `margin` beamwidths."""
+        widths = self.tensor("beamwidth", angles) * self.tensor("senses", angles)
+        return angles.norm(dim=-1) <= 1 + margin * widths[..., :2].amax(-1)
+
+    @staticmethod
+    def nearest_visible(angles: Tensor) -> Tensor:
+        length = angles.square().sum(-1, keepdim=True).clamp_min(1).sqrt()
+        # Slightly inside, so that rounding cannot put it outside again.
+        return torch.where(length > 1, angles / (length * (1 + 1e-6)), angles)
+
+    def grid(self, oversampling: float) -> Shape:
+        """The size of a search grid with `oversampling` points per element along each axis."""
+        first, second = (math.ceil(size * oversampling - 1e-9) if size > 1 else 1 for size in self.box)
+        return first, second
+
+    def grid_angles(self, grid: Shape, like: Tensor) -> Tensor:
+        """The angles [..., G, 2] of a grid that covers one period evenly, in the order of an FFT's bins."""
+        turns = [torch.fft.fftfreq(size, dtype=like.dtype.to_real(), device=like.device) for size in grid]
+        scale = self.tensor("period", like) * self.tensor("senses", like)[..., :2]
+        return torch.cartesian_prod(*turns) * scale[..., None, :]
+
+    def analyse(self, values: Tensor, grid: Shape) -> Tensor:
+        """b(u, v)^H values at every point of `grid_angles`, with phases from element 0: [..., N] to [..., G]."""
+        if not self._fills_box:
+            rows, columns = np.divmod(np.arange(math.prod(self.box)), self.box[1])
+            inside = (rows < self.shape[..., :1]) & (columns < self.shape[..., 1:])
+            values = _picked(values, rows * self.shape[..., 1:] + columns, inside)
+        return torch.fft.fft2(values.unflatten(-1, self.box), s=grid).flatten(-2)
+
+    def synthesise(self, coefficients: Tensor, grid: Shape) -> Tensor:
+        """The adjoint of `analyse`: [..., G] to [..., N]."""
+        values = torch.fft.ifft2(coefficients.unflatten(-1, grid), norm="forward")
+        values = values[..., : self.box[0], : self.box[1]].flatten(-2)
+        if self._fills_box:
+            return values
+        rows, columns = np.divmod(np.arange(self.elements), self.shape[..., 1:])
+        return _picked(values, rows * self.box[1] + columns, self.present > 0)
+
+    def angles_along(self, directions: Tensor) -> Tensor:
+        """Of a source that lies along the unit vectors `directions` [..., 3]."""
+        return (self.tensor("axes", directions) * directions[..., None, :]).sum(-1)
+
+    def direction(self, angles: Tensor) -> Tensor:
+        """The unit vector [..., 3] toward a source in front."""
+        depth = (1 - angles[..., :2].square().sum(-1, keepdim=True)).clamp_min(GRAZING).sqrt()
+        return (torch.cat([angles[..., :2], depth], -1)[..., None] * self.tensor("frame", angles)).sum(-2)
+
+    def faces(self, directions: Tensor) -> Tensor:
+        """[...]: whether `directions` [..., 3] point to its front."""
+        return (self.tensor("frame", directions)[..., 2, :] * directions).sum(-1) > 0
+
+    def toward(self, points: Tensor) -> Tensor:
+        """The vector from the centre to `points` [..., 3]."""
+        return points - self.tensor("centre", points)
+
+    def sight(self, points: Tensor) -> Tensor:
+        """The coordinates [..., J] of sources at `points` [..., 3]."""
+        offset = self.toward(points)
+        distance = offset.norm(dim=-1, keepdim=True)
+        angles = self.angles_along(offset / distance)
+        if self.wavelength is None:
+            return angles
+        return torch.cat([angles, self.wavelength * self.tensor("radius", points) / distance], -1)
+
+    def sight_slopes(self, points: Tensor) -> Tensor:
+        """d sight / d point [..., J, 3]."""
+        offset, source = self.toward(points)[..., None, :], self.sight(points)[..., None]
+        distance = offset.norm(dim=-1, keepdim=True)
+        axes = torch.nn.functional.pad(self.tensor("axes", points), (0, 0, 0, self.coordinates - 2))
+        return (axes - source * offset / distance) / distance
 
 
-def plane_slopes(shape: Shape, like: Tensor) -> Tensor:
-    """d(phase) / d(u, v) of each element of an RIS [2, N], counted from its centre."""
-    along_y, along_z = torch.meshgrid(line_slopes(shape[0], like), line_slopes(shape[1], like), indexing="ij")
-    return torch.stack([along_y.flatten(), along_z.flatten()])
+def at_points(points: Tensor, chosen: Tensor) -> Tensor:
+    """The angles [..., R, 2] of the grid points numbered `chosen` [..., R], among each RIS's `points` [R, G, 2]."""
+    return points[torch.arange(len(points), device=points.device), chosen]
 
 
-def line_response(u: Tensor, size: int, centred: bool = False) -> Tensor:
-    """sqrt(M) a_M(u): [...] to [..., M]. Referring phases to the centre decouples an angle from its gain."""
-    return phasor(u[..., None] * line_slopes(size, u, centred))
-
-
-def plane_response(angles: Tensor, shape: Shape, centred: bool = False) -> Tensor:
-    """sqrt(N) b_N(u, v): [..., 2] to [..., N], with element n = n_y N_z + n_z."""
-    along_y, along_z = (line_response(angles[..., axis], shape[axis], centred) for axis in (0, 1))
-    return (along_y[..., :, None] * along_z[..., None, :]).flatten(-2)
-
-
-def wrap(angles: Tensor) -> Tensor:
-    """The equivalent angles in [-1, 1]: a half-wavelength array cannot tell u from u + 2."""
-    return angles - 2 * (angles / 2).round()
-
-
-def grid_angles(grid: Shape, like: Tensor) -> Tensor:
-    """The angles [G, 2] of a grid that covers [-1, 1) evenly, in the order of an FFT's bins."""
-    axes = [2 * torch.fft.fftfreq(size, dtype=like.dtype.to_real(), device=like.device) for size in grid]
-    return torch.cartesian_prod(*axes)
-
-
-def analyse(values: Tensor, shape: Shape, grid: Shape) -> Tensor:
-    """b(u, v)^H values at every point of `grid_angles`, with phases from element 0: [..., N] to [..., G]."""
-    return torch.fft.fft2(values.unflatten(-1, shape), s=grid).flatten(-2)
-
-
-def synthesise(coefficients: Tensor, shape: Shape, grid: Shape) -> Tensor:
-    """The adjoint of `analyse`: [..., G] to [..., N]."""
-    return torch.fft.ifft2(coefficients.unflatten(-1, grid), norm="forward")[..., : shape[0], : shape[1]].flatten(-2)
-
-
-def oversampled(shape: Shape, factor: float) -> Shape:
-    return math.ceil(shape[0] * factor - 1e-9), math.ceil(shape[1] * factor - 1e-9)
+def _picked(values: Tensor, index: np.ndarray, valid: np.ndarray) -> Tensor:
+    """`values` at `index` along the last axis, and zero where not `valid`."""
+    place = torch.as_tensor(index * valid, device=values.device).expand(*values.shape[:-1], -1)
+    return values.gather(-1, place) * constant(valid, values)

@@ -1,37 +1,85 @@
-"""The channels of the paper's equations `Hr` and `hb`, and their cascade through the RISs."""
+"""The forward model: the channels of the paper's equations `Hr` and `hb`, and their cascade through the RISs.
 
+The simulator, the bounds and the receivers' fits all go through these functions.
+"""
+
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from unfolded.system.arrays import Shape, line_response, phasor, plane_response, plane_slopes
-from unfolded.system.geometry import travel_angles
-from unfolded.tensors import constant
+from unfolded.system.arrays import Array, phasor
 
 
 @dataclass(frozen=True)
 class Paths:
-    """Path 0 of each link is its line of sight. Gains hold every scale factor and refer to element 0."""
+    """Path 0 of each link is its line of sight. Gains hold every scale factor, and refer to element 0 and slot 0.
 
-    angles: Tensor  # [B, R, L, 3] (u at the BS, u and v at the RIS), or [B, K, R, L, 2] for users
+    A path of H has u at the BS, v there too if the BS is planar, and then (u, v) of the wave's travel at the RIS.
+    """
+
+    angles: Tensor  # [B, R, L, 3 or 4] for H, or [B, K, R, L, 2] for users
     gains: Tensor  # [B, R, L] or [B, K, R, L]
+    nearness: Tensor | None = None  # [B, K, R, L], of spherical waves
+
+    @property
+    def sources(self) -> Tensor:
+        return coordinates(self.angles, self.nearness)
 
 
-def ris_bs_channel(paths: Paths, antennas: int, shape: Shape, centred: bool = False) -> Tensor:
+def coordinates(angles: Tensor, nearness: Tensor | None) -> Tensor:
+    """As an `Array` takes them [..., 2 or 3]."""
+    return angles if nearness is None else torch.cat([angles, nearness[..., None]], -1)
+
+
+def ris_bs_channel(paths: Paths, bs: Array, ris: Array, centred: bool = False) -> Tensor:
     """H_r [B, R, M, N]."""
-    at_bs = line_response(paths.angles[..., 0], antennas, centred) * paths.gains[..., None]
-    return at_bs.mT @ plane_response(paths.angles[..., 1:], shape, centred).conj()
+    at_bs = bs.response(paths.angles[..., :-2], centred) * paths.gains[..., None]
+    return at_bs.mT @ ris[:, None].response(paths.angles[..., -2:], centred).conj()
 
 
-def user_ris_channel(paths: Paths, shape: Shape) -> Tensor:
+def user_ris_channel(paths: Paths, ris: Array) -> Tensor:
     """h_b [B, K, R, N]."""
-    return (paths.gains[..., None] * plane_response(paths.angles, shape)).sum(-2)
+    return (paths.gains[..., None] * ris[:, None].response(paths.sources, centred=False)).sum(-2)
 
 
-def centre_phasor(angles: Tensor, antennas: int, shape: Shape) -> Tensor:
+def centre_phasor(angles: Tensor, bs: Array, ris: Array) -> Tensor:
     """Turns the gain of a path of H, referred to element 0 of both arrays, into one referred to their centres."""
-    return phasor((angles * constant([antennas - 1.0, 1 - shape[0], 1 - shape[1]], angles)).sum(-1) * torch.pi / 2)
+    return phasor(bs.centre_phase(angles[..., :-2]) - ris[:, None].centre_phase(angles[..., -2:]))
+
+
+def path_angles(at_bs: Tensor, leaving_ris: Tensor, bs: Array, ris: Array) -> Tensor:
+    """Of paths of H [R, L, 3 or 4], from the unit vectors [R, L, 3] that point along them from either end."""
+    return torch.cat([bs.angles_along(at_bs)[..., : bs.angle_count], ris[:, None].angles_along(-leaving_ris)], -1)
+
+
+def line_of_sight(bs: Array, ris: Array) -> Tensor:
+    """The angles [R, 3 or 4] of the straight path from each RIS to the BS."""
+    offset = torch.tensor(bs.centre - ris.centre)[:, None]
+    leaving = offset / offset.norm(dim=-1, keepdim=True)
+    return path_angles(-leaving, leaving, bs, ris)[:, 0]
+
+
+def wrap_path_angles(angles: Tensor, bs: Array, ris: Array) -> Tensor:
+    """`Array.wrap` at both ends of paths of H [..., R, L, 3 or 4]."""
+    return torch.cat([bs.wrap(angles[..., :-2]), ris[:, None].wrap(angles[..., -2:])], -1)
+
+
+def block_time(slots: int, like: Tensor) -> Tensor:
+    """t / T of each slot [T], counted from the block's middle, where an offset is decoupled from its gain."""
+    return (torch.arange(slots, dtype=like.dtype.to_real(), device=like.device) - (slots - 1) / 2) / slots
+
+
+def rotation(offsets: Tensor, slots: int, centred: bool = True) -> Tensor:
+    """exp(j 2 pi f t / T) [..., T] for `offsets` f [...] in cycles per block, from the middle or from slot 0."""
+    time = block_time(slots, offsets)
+    return phasor(2 * math.pi * offsets[..., None] * (time if centred else time - time[0]))
+
+
+def rotated(cascades: Tensor, offsets: Tensor | None, centred: bool = True) -> Tensor:
+    """`cascades` [..., T, M] under frequency `offsets` [...], if any."""
+    return cascades if offsets is None else cascades * rotation(offsets, cascades.shape[-2], centred)[..., None]
 
 
 def link_cascades(channel: Tensor, phases: Tensor, incident: Tensor) -> Tensor:
@@ -43,14 +91,17 @@ def link_cascades(channel: Tensor, phases: Tensor, incident: Tensor) -> Tensor:
     return (phases @ weighted.mT).unflatten(-1, (incident.shape[1], -1)).permute(0, 3, 1, 2, 4).contiguous()
 
 
-def sloped_cascades(channel: Tensor, phases: Tensor, angles: Tensor, shape: Shape) -> Tensor:
-    """The cascade of each link's path at unit gain, and its derivatives in u and v [B, K, 3 R, T, M]."""
-    slopes = 1j * plane_slopes(shape, angles)
-    incident = (
-        plane_response(angles, shape, centred=True)[:, :, None] * torch.cat([slopes[:1] * 0 + 1, slopes])[:, None]
-    )
-    cascades = link_cascades(channel, phases, incident.flatten(1, 2))
-    return cascades.unflatten(1, (-1, 3)).transpose(2, 3).flatten(2, 3)
+def sloped_cascades(channel: Tensor, phases: Tensor, ris: Array, sources: Tensor, offsets: Tensor | None) -> Tensor:
+    """The cascade of each link's path at unit gain, and then its derivatives [B, K, R, 1 + J, T, M].
+
+    They are in the coordinates `sources` [B, K, R, 2 or 3], and last in the `offsets` [B, K, R] if there are any.
+    """
+    incident = ris.sloped_response(sources).transpose(2, 3)  # [B, K, 1 + J, R, N]
+    cascades = link_cascades(channel, phases, incident.flatten(1, 2)).unflatten(1, incident.shape[1:3]).transpose(2, 3)
+    if offsets is None:
+        return cascades.contiguous()
+    by_offset = 2j * math.pi * block_time(phases.shape[2], sources)[:, None] * cascades[:, :, :, :1]
+    return rotated(torch.cat([cascades, by_offset], 3), offsets[..., None])
 
 
 def transmit(symbols: Tensor, cascade: Tensor) -> Tensor:
@@ -58,6 +109,6 @@ def transmit(symbols: Tensor, cascade: Tensor) -> Tensor:
     return symbols.permute(0, 2, 3, 1) @ cascade.transpose(1, 2)
 
 
-def line_of_sight(ris_positions: Tensor, bs_position: Tensor) -> Tensor:
-    """The angles [R, 3] of the direct path from each RIS to the BS."""
-    return travel_angles(ris_positions, bs_position)[..., [0, 0, 1]]
+def signal_columns(symbols: Tensor, cascades: Tensor) -> Tensor:
+    """What each of a user's `cascades` [B, K, n, T, M] adds to y, apart: [B, T, S, M, K n]."""
+    return torch.einsum("bkts,bkntm->btsmkn", symbols, cascades).flatten(4)

@@ -3,13 +3,17 @@
 Every tensor leads with the frame axis. What all frames share is a number or a NumPy array.
 """
 
+import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from unfolded.errors import require
+from unfolded.errors import check_number, require
+from unfolded.system.arrays import Array
 from unfolded.system.channels import Paths
+from unfolded.system.layout import check_arrays, check_shape
 from unfolded.system.modulation import data_shares, default_codebook
 from unfolded.system.scenario import check_data_power
 
@@ -20,14 +24,28 @@ class Observation:
     pilots: Tensor  # before the power split
     ris_phases: Tensor  # theta [B, R, T, N]
     ris_positions: np.ndarray  # [R, 3]
-    ris_shape: tuple[int, int]
-    data_power: float  # xi
+    ris_shape: Any  # [2], or [R, 2] with N the largest size
+    data_power: Any  # xi, or in multi-user frames that for each user
     noise_var: Tensor | None = None  # N0 [B], if the receiver is told
     pilot_slots: int = 0  # if above 0, pilots fill this many first slots and data the rest, whatever data_power is
+    # None is as in the paper. `Array` explains them.
+    ris_axes: Any = None
+    ris_spacing: Any = None
+    bs_shape: Any = None
+    bs_axes: Any = None
+    bs_spacing: Any = None
+    wavelength: float | None = None  # in metres; with it, the users' wavefronts are spherical
+
+    @property
+    def ris(self) -> Array:
+        given = check_arrays(vars(self), len(self.ris_positions))
+        return Array(
+            self.ris_positions, self.ris_shape, given.get("ris_axes"), given.get("ris_spacing"), self.wavelength
+        )
 
     @property
     def data_shares(self) -> np.ndarray:
-        """xi in each slot [T]."""
+        """xi in each slot [T], or [K, T] if it differs by user."""
         return data_shares(self.y.shape[1], self.data_power, self.pilot_slots)
 
     def layout(self) -> dict[str, str]:
@@ -35,8 +53,9 @@ class Observation:
         return {"ris_positions": "R3", "ris_phases": "BRTN", "noise_var": "B"}
 
     def check(self) -> None:
-        check_data_power("data_power", self.data_power)
-        sizes = {"2": 2, "3": 3, "N": self.ris_shape[0] * self.ris_shape[1]}
+        surfaces = len(np.atleast_2d(self.ris_positions))
+        elements = int(np.prod(check_shape("ris_shape", self.ris_shape, surfaces), -1).max())
+        sizes = {"2": 2, "3": 3, "N": elements}
         for name, axes in self.layout().items():
             if (array := getattr(self, name)) is None:
                 continue
@@ -47,6 +66,11 @@ class Observation:
             )
             require(fits, f"{name} must have shape [{expected}], not {shape}.")
         require(self.y.is_complex(), f"y must be complex, not {self.y.dtype}.")
+        check_data_power("data_power", self.data_power, sizes.get("K"))
+        antennas = math.prod(check_arrays(vars(self), surfaces).get("bs_shape", [sizes["M"]]))
+        require(antennas == sizes["M"], f"bs_shape has {antennas} antennas, but y has {sizes['M']}.")
+        if self.wavelength is not None:
+            check_number("wavelength", self.wavelength, 0, strict=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +95,12 @@ class FixedSiteObservation(Observation):
     bs_position: np.ndarray  # [3]
     sector: tuple[float, float] = (-1.0, 1.0)  # what the paper's grids span
 
+    @property
+    def bs(self) -> Array:
+        given = check_arrays(vars(self), len(self.ris_positions))
+        shape = given.get("bs_shape", (self.y.shape[-1], 1))
+        return Array(self.bs_position, shape, given.get("bs_axes"), given.get("bs_spacing"))
+
     def layout(self) -> dict[str, str]:
         return {"y": "BTM", "pilots": "BT", "site_ris_channel": "BRN", "bs_position": "3"} | super().layout()
 
@@ -82,12 +112,16 @@ class Truth:
     ris_phases: Tensor  # [B, R, T, N], with the elements' errors
     bits: Tensor  # [B, K, T, log2 C] or [B, T, 2]
     symbols: Tensor  # as sent, pilots included: [B, K, T, S] or [B, T]
-    cascade: Tensor  # each sender's channel in each slot: [B, K, T, M] or [B, T, M]
+    cascade: Tensor  # each sender's channel in each slot, its direct path included: [B, K, T, M] or [B, T, M]
     noise_var: Tensor  # N0 [B]
     received_power: Tensor  # [B], of the noiseless y, per antenna and band
+    direct_channel: Tensor | None = None  # straight to the BS, in slot 0: [B, K, M] or [B, M]
+    frequency_offset: Tensor | None = None  # in cycles per block: [B, K, R], or [B] for all the fixed site's paths
 
 
 @dataclass(frozen=True, kw_only=True)
 class MultiUserTruth(Truth):
     positions: Tensor  # [B, K, 3]
     user_paths: Paths
+    ris: Array  # as the receiver is told
+    direct_offset: Tensor | None = None  # the frequency offset of each direct path [B, K]

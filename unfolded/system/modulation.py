@@ -19,9 +19,11 @@ def qpsk(signs: Tensor) -> Tensor:
     return torch.complex(signs[..., 0], signs[..., 1]) / math.sqrt(2)
 
 
-def data_shares(slots: int, data_power: float, pilot_slots: int) -> np.ndarray:
-    """xi in each slot [T]: `data_power`, or with time-multiplexed pilots 0 and then 1."""
-    return (np.arange(slots) >= pilot_slots).astype(float) if pilot_slots else np.full(slots, data_power)
+def data_shares(slots: int, data_power: float | tuple[float, ...], pilot_slots: int) -> np.ndarray:
+    """xi in each slot [T], or [K, T] by user: `data_power`, or with time-multiplexed pilots 0 and then 1."""
+    if pilot_slots:
+        return (np.arange(slots) >= pilot_slots).astype(float)
+    return np.asarray(data_power, float)[..., None].repeat(slots, -1)
 
 
 def superimpose(data: Tensor, pilots: Tensor, shares: np.ndarray) -> Tensor:

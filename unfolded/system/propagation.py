@@ -1,4 +1,4 @@
-"""Draws the paths, the users and the RIS phases of a scenario."""
+"""Draws the paths and the users of a scenario."""
 
 import math
 
@@ -6,90 +6,145 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.system.arrays import phasor, plane_response
-from unfolded.system.channels import Paths, centre_phasor, line_of_sight
+from unfolded.system.arrays import Array, phasor
+from unfolded.system.channels import Paths, centre_phasor, line_of_sight, path_angles
 from unfolded.system.draws import Draws
-from unfolded.system.geometry import arrival_angles
-from unfolded.system.hardware import true_ris_positions
+from unfolded.system.hardware import true_ris
 from unfolded.system.scenario import Scenario
+from unfolded.system.traced import TracedScene
+from unfolded.tensors import abs2, one_if_zero
 
 
 def draw_ris_bs_paths(scenario: Scenario, draws: Draws) -> Paths:
-    if scenario.traced is not None:
-        angles, gains = torch.tensor(scenario.traced.ris_bs_angles), _scaled(scenario, scenario.traced.ris_bs_gains)
-        gains = gains * centre_phasor(angles, scenario.antennas, scenario.ris_shape).conj()
+    ris, bs = true_ris(scenario), scenario.bs
+    if (scene := scenario.traced) is not None:
+        angles = path_angles(torch.tensor(scene.ris_bs_dir_bs), torch.tensor(scene.ris_bs_dir_ris), bs, ris)
+        gains = _traced_gains(scenario, scene, "ris_bs")[0] * centre_phasor(angles, bs, ris).conj()
         return Paths(angles.repeat(len(draws), 1, 1, 1), gains.repeat(len(draws), 1, 1))
-    ris, bs = true_ris_positions(scenario), _points(scenario.bs_position)
-    shape = (scenario.surfaces, scenario.paths - 1)
+    counts = torch.tensor(scenario.paths, dtype=torch.float64).expand(scenario.surfaces)[:, None]
+    shape = (scenario.surfaces, int(counts.max()) - 1)
     scattered = draws.each("scattered angles", lambda rng: _visible_angles(rng, shape, scenario.sector))
-    angles = torch.cat([line_of_sight(ris, bs)[:, None].expand(len(draws), -1, -1, -1), scattered], 2)
-    direct = phasor(2 * math.pi * draws.uniform("direct gains", scenario.surfaces, 1))
-    gains = torch.cat([direct, draws.complex_normal("scattered gains", *shape)], 2) / math.sqrt(scenario.paths)
-    return Paths(angles, gains * _loss(scenario, ris - bs)[:, None])
+    if bs.angle_count == 2:
+        low, high = scenario.sector
+        room = (1 - scattered[..., :1].square()).sqrt()
+        second = room * (low + (high - low) * draws.uniform("scattered angles at a planar BS", *shape, 1))
+        scattered = torch.cat([scattered[..., :1], second, scattered[..., 1:]], -1)
+    angles = torch.cat([line_of_sight(bs, ris)[:, None].expand(len(draws), -1, -1, -1), scattered], 2)
+    straight = phasor(2 * math.pi * draws.uniform("direct gains", scenario.surfaces, 1))
+    gains = torch.cat([straight, draws.complex_normal("scattered gains", *shape)], 2) / counts.sqrt()
+    exists = torch.arange(shape[1] + 1) < counts
+    loss = _loss(scenario, torch.tensor(ris.centre - bs.centre))[:, None]
+    return Paths(angles * exists[..., None], gains * exists * loss)
 
 
 def draw_users(scenario: Scenario, draws: Draws) -> tuple[Tensor, Paths]:
     """The users' positions [B, K, 3] and their links to each RIS."""
-    users, scene = len(scenario.codebook), scenario.traced
-    if scene is None:
-        low, high = _points(scenario.user_region).unbind(-1)
-        positions = low + (high - low) * draws.uniform("user positions", users, 3)
-        paths = _with_scattering(scenario, draws, draw_direct_paths(scenario, draws, positions, "user"))
+    if (scene := scenario.traced) is None:
+        low, high = torch.tensor(scenario.user_region, dtype=torch.float64).unbind(-1)
+        positions = low + (high - low) * draws.uniform("user positions", len(scenario.codebook), 3)
+        paths = _with_scattering(scenario, draws, draw_lines_of_sight(scenario, draws, positions, "user"))
     else:
-        chosen = draws.each("traced users", lambda rng: rng.choice(len(scene.user_positions), users, replace=False))
-        positions, angles = torch.tensor(scene.user_positions)[chosen], torch.tensor(scene.user_angles)[chosen]
-        at_element_0 = plane_response(angles, scenario.ris_shape, centred=True)[..., 0]
-        paths = Paths(angles, _scaled(scenario, scene.user_gains)[chosen] * at_element_0)
-    amplitude = 10 ** (scenario.power_spread_db * (draws.uniform("user powers", users, 1, 1) - 0.5) / 20)
-    return positions, Paths(paths.angles, amplitude * paths.gains)
+        positions, paths = _traced_users(scenario, scene, _places(scenario, scene, draws))
+    return positions, Paths(paths.angles, _amplitudes(scenario, draws)[..., None] * paths.gains, paths.nearness)
 
 
-def draw_direct_paths(scenario: Scenario, draws: Draws, positions: Tensor, purpose: str) -> Paths:
-    """The lines of sight from `positions` [B, K, 3] to each RIS."""
-    ris = true_ris_positions(scenario)
+def draw_lines_of_sight(scenario: Scenario, draws: Draws, positions: Tensor, purpose: str) -> Paths:
+    """From `positions` [B, K, 3] to each RIS."""
+    ris, points = true_ris(scenario), positions[..., None, :]
     gains = phasor(2 * math.pi * draws.uniform(f"{purpose} gains", positions.shape[1], scenario.surfaces))
-    gains = gains * _loss(scenario, ris - positions[..., None, :])
-    return Paths(arrival_angles(positions, ris)[..., None, :], gains[..., None])
+    sources = ris.sight(points)[..., None, :]
+    nearness = None if ris.wavelength is None else sources[..., 2]
+    return Paths(sources[..., :2], (gains * _loss(scenario, ris.toward(points)))[..., None], nearness)
 
 
-def _with_scattering(scenario: Scenario, draws: Draws, direct: Paths) -> Paths:
-    """Rician links of the same mean power, with scattered paths from anywhere in the visible range."""
+def draw_direct_channel(
+    scenario: Scenario, draws: Draws, senders: Tensor, through_ris: Tensor, purpose: str
+) -> Tensor | None:
+    """From `senders` [B, K, 3] straight to the BS [B, K, M], beside their cascades `through_ris` [B, K, T, M].
+
+    `purpose` is "user" or "site". The result is None where the scenario has no direct path.
+    """
+    bs, scene, level = scenario.bs, scenario.traced, scenario.direct_path_db
+    is_traced = purpose == "user" and scene is not None and scene.user_bs_gain is not None
+    if level == -math.inf or (level is None and not is_traced):
+        return None
+    if scene is not None and is_traced:
+        responses = bs.response(bs.angles_along(torch.tensor(scene.user_bs_dir_bs)))
+        channel = (torch.tensor(scene.user_bs_gain)[..., None] * responses).sum(1)[_places(scenario, scene, draws)]
+        unit = math.prod(_traced_gains(scenario, scene, link)[1] for link in ("ris_bs", "user_ris"))
+        channel = channel * _amplitudes(scenario, draws) / unit
+    else:
+        channel = _rician_direct_channel(scenario, draws, senders, purpose)
+    if level is None:
+        return channel
+    ratio = abs2(through_ris).mean((2, 3)) / one_if_zero(abs2(channel).mean(2))
+    return channel * (10 ** (level / 10) * ratio).sqrt()[..., None]
+
+
+def draw_offsets(scenario: Scenario, draws: Draws, purpose: str, *shape: int) -> Tensor | None:
+    """Frequency offsets [B, *shape] in cycles per block, if the scenario has any."""
+    if scenario.frequency_offset == 0:
+        return None
+    return scenario.frequency_offset * (2 * draws.uniform(f"{purpose} frequency offsets", *shape) - 1)
+
+
+def _rician_direct_channel(scenario: Scenario, draws: Draws, senders: Tensor, purpose: str) -> Tensor:
+    bs, users, count = scenario.bs, senders.shape[1], scenario.direct_paths - 1
+    gains = phasor(2 * math.pi * draws.uniform(f"{purpose} to BS gains", users, 1))
+    channel = gains * bs.response(bs.sight(senders))
+    if count == 0:
+        return channel
+    angles = draws.each(f"{purpose} to BS angles", lambda rng: _visible_angles(rng, (users, count), (-1, 1)))[..., 1:]
+    gains = draws.complex_normal(f"{purpose} to BS scattered gains", users, count, 1)
+    return channel + (gains * bs.response(angles)).sum(2) / math.sqrt(10 ** (scenario.rician_k_db / 10) * count)
+
+
+def _with_scattering(scenario: Scenario, draws: Draws, straight: Paths) -> Paths:
+    """Rician links of the same mean power, with scattered plane waves from anywhere in the visible range."""
     if scenario.user_paths == 1:
-        return direct
-    shape, ratio = (*direct.gains.shape[1:3], scenario.user_paths - 1), 10 ** (scenario.rician_k_db / 10)
+        return straight
+    shape, ratio = (*straight.gains.shape[1:3], scenario.user_paths - 1), 10 ** (scenario.rician_k_db / 10)
     angles = draws.each("user scattered angles", lambda rng: _visible_angles(rng, shape, (-1, 1)))[..., 1:]
-    gains = direct.gains * draws.complex_normal("user scattered gains", *shape) / math.sqrt(ratio * shape[-1])
+    gains = straight.gains * draws.complex_normal("user scattered gains", *shape) / math.sqrt(ratio * shape[-1])
     return Paths(
-        torch.cat([direct.angles, angles], 3), torch.cat([direct.gains, gains], 3) * math.sqrt(ratio / (1 + ratio))
+        torch.cat([straight.angles, angles], 3),
+        torch.cat([straight.gains, gains], 3) * math.sqrt(ratio / (1 + ratio)),
+        None if straight.nearness is None else torch.nn.functional.pad(straight.nearness, (0, shape[-1])),
     )
 
 
-def _scaled(scenario: Scenario, gains: np.ndarray) -> Tensor:
-    """Traced gains as they are, or without path loss at unit mean power per link, which keeps their differences."""
-    unit = 1 if scenario.path_loss == "free_space" else np.sqrt(np.square(np.abs(gains)).sum(-1).mean())
-    return torch.tensor(gains / unit)
+def _places(scenario: Scenario, scene: TracedScene, draws: Draws) -> Tensor:
+    """Which traced place each user is at [B, K]."""
+    users = len(scenario.codebook)
+    return draws.each("traced users", lambda rng: rng.choice(len(scene.user_positions), users, replace=False))
 
 
-def draw_phases(scenario: Scenario, draws: Draws, purpose: str) -> Tensor:
-    """theta [B, R, T, N]. Slots are drawn in order, so a short block is the start of a long one."""
-    turns = draws.uniform(f"{purpose} phases", scenario.slots, scenario.surfaces, scenario.elements)
-    if scenario.hold_phases:
-        turns = turns[:, :1].expand_as(turns)
-    if scenario.phase_bits:
-        turns = (turns * 2**scenario.phase_bits).floor() / 2**scenario.phase_bits
-    return phasor(2 * math.pi * turns.transpose(1, 2).contiguous())
+def _amplitudes(scenario: Scenario, draws: Draws) -> Tensor:
+    """Of each user's transmitter [B, K, 1]."""
+    return 10 ** (scenario.power_spread_db * (draws.uniform("user powers", len(scenario.codebook), 1) - 0.5) / 20)
 
 
-def active_elements(scenario: Scenario) -> Tensor:
-    """What stands for H [R, R A, N] when A elements in a corner of each RIS are the antennas."""
-    rows, columns = scenario.active_shape
-    corner = torch.arange(scenario.elements).view(scenario.ris_shape)[:rows, :columns].flatten()
-    picks = torch.eye(scenario.elements, dtype=torch.complex128)[corner]
-    return torch.block_diag(*[picks] * scenario.surfaces).unflatten(1, (scenario.surfaces, -1)).transpose(0, 1)
+def _traced_users(scenario: Scenario, scene: TracedScene, places: Tensor) -> tuple[Tensor, Paths]:
+    """A path list gives no path's length, so only the lines of sight can be spherical."""
+    ris, positions = scenario.ris, torch.tensor(scene.user_positions)[places]
+    angles = ris[:, None].angles_along(torch.tensor(scene.user_ris_dir_ris).transpose(0, 1)[places])
+    gains = _traced_gains(scenario, scene, "user_ris")[0].transpose(0, 1)[places]
+    nearness = None
+    if ris.wavelength is not None:
+        nearness = torch.nn.functional.pad(ris.sight(positions[..., None, :])[..., 2:], (0, gains.shape[-1] - 1))
+    return positions, Paths(angles, gains * phasor(-ris[:, None].centre_phase(angles)), nearness)
 
 
-def _points(values: tuple) -> Tensor:
-    return torch.tensor(values, dtype=torch.float64)
+def _traced_gains(scenario: Scenario, scene: TracedScene, link: str) -> tuple[Tensor, float]:
+    """The gains of the paths that meet their RIS's front, and the unit that they were divided by.
+
+    Without path loss they have unit mean power per link, which keeps the links' differences.
+    """
+    gains, directions = getattr(scene, f"{link}_gain"), torch.tensor(getattr(scene, f"{link}_dir_ris"))
+    ris: Array = scenario.ris[:, *[None] * (gains.ndim - 1)]
+    gains = gains * ris.faces(directions).numpy()
+    unit = 1.0 if scenario.path_loss == "free_space" else float(np.sqrt(np.square(np.abs(gains)).sum(-1).mean()))
+    return torch.tensor(gains / unit), unit
 
 
 def _loss(scenario: Scenario, offset: Tensor) -> Tensor:

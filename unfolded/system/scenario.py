@@ -1,13 +1,18 @@
 """What is simulated: the geometry, the sizes and the waveform."""
 
 import dataclasses
+import itertools
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
-from unfolded.errors import InputError, check_choice, check_flag, check_integer, check_number, check_sizes, require
+from unfolded.errors import check_choice, check_flag, check_integer, check_number, check_sizes, require
+from unfolded.system.arrays import PAPER_AXES, PAPER_SPACING, Array
+from unfolded.system.layout import as_tuples, check_arrays, check_shape, numbers
 from unfolded.system.modulation import default_codebook, unit_energy
 from unfolded.system.traced import TracedScene
 
@@ -26,11 +31,11 @@ class Scenario:
     site_position: Point = (10.0, 20.0, 5.0)
     user_region: tuple[tuple[float, float], ...] = ((10.0, 30.0), (5.0, 25.0), (0.0, 20.0))  # limits of x, y, z
     antennas: int = 16  # M
-    ris_shape: tuple[int, int] = (12, 12)  # N_y, N_z
-    paths: int = 3  # L, per RIS, the line of sight included
+    ris_shape: Any = (12, 12)  # elements along the two axes, or that for each RIS
+    paths: Any = 3  # L, the line of sight included, or that for each RIS
     sector: tuple[float, float] = (-0.7, 0.1)  # limits of the scattered paths' angles
     slots: int = 256  # T
-    data_power: float = 0.5  # xi
+    data_power: Any = 0.5  # xi, or that for each user
     codebook: np.ndarray = field(default_factory=default_codebook, repr=False)  # [K, C, S]; sets K, C and S
     pilot_slots: int = 0  # if above 0, pilots fill this many first slots and data the rest, whatever data_power is
     pilot_share: float = 0.0  # the same, as a share of the slots
@@ -46,23 +51,41 @@ class Scenario:
     rician_k_db: float = 10.0  # the line of sight's power over that of a user link's other paths
     traced: TracedScene | None = field(default=None, repr=False)  # takes the place of the drawn paths and positions
     path_loss: str = "none"  # or "free_space"
-    wavelength: float = 0.0107  # 28 GHz; only free-space loss depends on it
+    wavelength: float = 0.0107  # 28 GHz; only free-space loss and spherical waves depend on it
+    ris_axes: Any = (
+        PAPER_AXES  # along which the element indices run, or that for each RIS; it faces their cross product
+    )
+    ris_spacing: Any = PAPER_SPACING  # in wavelengths: one, one for each axis, or that for each RIS
+    bs_shape: tuple[int, int] | None = None  # a planar BS; it sets `antennas`
+    bs_axes: Any = PAPER_AXES
+    bs_spacing: Any = PAPER_SPACING
+    wavefront: str = "plane"  # of the users' waves at the RISs, or "spherical"
+    direct_path_db: float | None = None  # a sender's power straight to the BS, over its power through the RISs
+    direct_paths: int = 3  # of that link, the line of sight included
+    frequency_offset: float = 0.0  # each link's is uniform within plus and minus this, in cycles per block
+    phase_design: str = "random"  # or "dft", or "steered" at points of the users' region
+    clip_level: float | None = None  # of y's real and imaginary parts, in their standard deviations
+    iq_image_db: float | None = None  # the power of the conjugate that the mixer adds
+    phase_noise_deg: float = 0.0  # rms of the oscillator's phase, independent from slot to slot
+    interferer_db: float | None = None  # its power over y's, during one burst of 5% of the slots
 
     def __post_init__(self) -> None:
         require(self.name is not None, "scenario.name is empty. Give it a name, or leave it out.")
+        positions = _numbers("ris_positions", self.ris_positions, (-1, 3), "a list of [x, y, z]")
+        codebook = unit_energy(self.codebook)
         checked = {
             "name": str(self.name),
             "bs_position": _numbers("bs_position", self.bs_position, (3,), "[x, y, z]"),
-            "ris_positions": _numbers("ris_positions", self.ris_positions, (-1, 3), "a list of [x, y, z]"),
+            "ris_positions": positions,
             "site_position": _numbers("site_position", self.site_position, (3,), "[x, y, z]"),
             "user_region": _numbers("user_region", self.user_region, (3, 2), "[low, high] for each of x, y and z"),
             "antennas": check_integer("scenario.antennas", self.antennas),
-            "ris_shape": check_sizes("scenario.ris_shape", self.ris_shape, 2, low=2),
-            "paths": check_integer("scenario.paths", self.paths, 1, 64),
+            "ris_shape": check_shape("scenario.ris_shape", self.ris_shape, len(positions)),
+            "paths": _path_counts(self.paths, len(positions)),
             "sector": _numbers("sector", self.sector, (2,), "[low, high]"),
             "slots": check_integer("scenario.slots", self.slots),
-            "data_power": check_data_power("scenario.data_power", self.data_power),
-            "codebook": unit_energy(self.codebook),
+            "data_power": check_data_power("scenario.data_power", self.data_power, len(codebook)),
+            "codebook": codebook,
             "pilot_slots": check_integer("scenario.pilot_slots", self.pilot_slots, 0),
             "pilot_share": check_number("scenario.pilot_share", self.pilot_share, 0, 1),
             "hold_phases": check_flag("scenario.hold_phases", self.hold_phases),
@@ -77,7 +100,24 @@ class Scenario:
             "rician_k_db": check_number("scenario.rician_k_db", self.rician_k_db, -100, 100),
             "path_loss": check_choice("scenario.path_loss", self.path_loss, ("none", "free_space")),
             "wavelength": check_number("scenario.wavelength", self.wavelength, 0, strict=True),
+            "wavefront": check_choice("scenario.wavefront", self.wavefront, ("plane", "spherical")),
+            "direct_path_db": _optional("direct_path_db", self.direct_path_db, -200, 200, also=-math.inf),
+            "direct_paths": check_integer("scenario.direct_paths", self.direct_paths, 1, 64),
+            "frequency_offset": check_number("scenario.frequency_offset", self.frequency_offset, 0, 100),
+            "phase_design": check_choice("scenario.phase_design", self.phase_design, ("random", "dft", "steered")),
+            "clip_level": _optional("clip_level", self.clip_level, 0.01, 1000),
+            "iq_image_db": _optional("iq_image_db", self.iq_image_db, -200, 0),
+            "phase_noise_deg": check_number("scenario.phase_noise_deg", self.phase_noise_deg, 0),
+            "interferer_db": _optional("interferer_db", self.interferer_db, -200, 200),
+            **check_arrays(vars(self), len(positions), "scenario."),
         }
+        if self.bs_shape is not None:
+            antennas = math.prod(checked["bs_shape"])
+            require(
+                self.antennas in (antennas, Scenario.antennas),
+                f"scenario.bs_shape has {antennas} antennas, but scenario.antennas is {self.antennas}. Give only one.",
+            )
+            checked["antennas"] = antennas
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_consistency()
@@ -92,35 +132,63 @@ class Scenario:
         require(len(set(self.ris_positions)) == self.surfaces, "scenario.ris_positions must all differ.")
         require(
             self.active_shape == (0, 0)
-            or all(2 <= a <= n for a, n in zip(self.active_shape, self.ris_shape, strict=True)),
+            or (min(self.active_shape) >= 2 and bool((self.ris.shape >= self.active_shape).all())),
             "scenario.active_shape must be [0, 0], or at least 2 and at most scenario.ris_shape along both axes.",
         )
-        front = max(position[0] for position in self.ris_positions)
-        nearest = {
-            "user_region": self.user_region[0][0],
-            "site_position": self.site_position[0],
-            "bs_position": self.bs_position[0],
-        }
-        for name, x in nearest.items():
-            require(x > front, f"scenario.{name} reaches behind an RIS. The RISs face +x, so keep x above {front:g}.")
+        require(
+            self.active_shape == (0, 0) or self.direct_path_db is None,
+            "With scenario.active_shape the BS receives nothing, so leave scenario.direct_path_db out.",
+        )
         users, _, bands = self.codebook.shape
         if self.traced is not None:
             self._check_traced(self.traced)
+        else:
+            self.check_in_front("user_region", list(itertools.product(*self.user_region)))
+            self.check_in_front("bs_position", [self.bs_position])
+        # Stage 1 checks the site in any case. Those who simulate stage 2 alone need not move it.
+        if self.site_position != Scenario.site_position:
+            self.check_in_front("site_position", [self.site_position])
         per_slot = max(self.surfaces * self.elements, users * bands * self.antennas)
         require(
             max(self.slots * per_slot, users * self.surfaces * self.elements * self.antennas) <= MAX_FRAME_ENTRIES,
             "One frame would take several GB. Lower scenario.slots, scenario.antennas or scenario.ris_shape.",
         )
 
+    def check_in_front(self, name: str, points: list[Any]) -> None:
+        in_front = self.ris.faces(self.ris.toward(torch.tensor(points, dtype=torch.float64)[:, None])).all(0)
+        behind = int(in_front.int().argmin())
+        require(
+            bool(in_front.all()),
+            f"scenario.{name} reaches behind the RIS at {list(self.ris_positions[behind])}, which faces "
+            f"{(self.ris.frame[behind, 2].round(3) + 0).tolist()}. Move it, or turn the RIS with scenario.ris_axes.",
+        )
+
     def _check_traced(self, scene: TracedScene) -> None:
         require(isinstance(scene, TracedScene), "scenario.traced must name a path list. Use load_scenario.")
-        places, surfaces, _ = scene.user_gains.shape
+        surfaces, places, _ = scene.user_ris_gain.shape
         require(surfaces == self.surfaces, f"scenario.ris_positions must be those of the {surfaces} traced RISs.")
         require(places >= len(self.codebook), f"scenario.traced has {places} user positions, fewer than the users.")
         require(
             self.user_paths == 1 and self.ris_position_error == 0,
             "scenario.traced sets the paths, so leave scenario.user_paths at 1 and scenario.ris_position_error at 0.",
         )
+        for link, ris in (("ris_bs", self.ris[:, None]), ("user_ris", self.ris[:, None, None])):
+            counted = ris.faces(torch.tensor(getattr(scene, f"{link}_dir_ris"))).numpy() * getattr(
+                scene, f"{link}_gain"
+            )
+            require(
+                bool(counted.reshape(surfaces, -1).any(1).all()),
+                f"Every path of {link}_gain is behind one of the RISs. Give ris_axes whose cross product faces them.",
+            )
+
+    @cached_property
+    def ris(self) -> Array:
+        wavelength = self.wavelength if self.wavefront == "spherical" else None
+        return Array(self.ris_positions, self.ris_shape, self.ris_axes, self.ris_spacing, wavelength)
+
+    @cached_property
+    def bs(self) -> Array:
+        return Array(self.bs_position, self.bs_shape or (self.antennas, 1), self.bs_axes, self.bs_spacing)
 
     @property
     def surfaces(self) -> int:
@@ -129,8 +197,8 @@ class Scenario:
 
     @property
     def elements(self) -> int:
-        """N."""
-        return self.ris_shape[0] * self.ris_shape[1]
+        """N, of the largest RIS."""
+        return self.ris.elements
 
     @property
     def leading_pilots(self) -> int:
@@ -140,24 +208,44 @@ class Scenario:
     def replace(self, **changes: Any) -> "Scenario":
         for name in changes:
             check_choice("scenario option", name, SCENARIO_FIELDS)
+        if "bs_shape" in changes and changes["bs_shape"] is not None:
+            changes = {"antennas": Scenario.antennas} | changes
+        elif changes.get("antennas", self.antennas) != self.antennas:
+            changes = {"bs_shape": None} | changes
         return dataclasses.replace(self, **changes)
+
+    def described(self) -> dict[str, Any]:
+        """The fields that identify it. Those after `wavelength` count once set, so stored runs keep their identity."""
+        always = SCENARIO_FIELDS[: SCENARIO_FIELDS.index("wavelength") + 1]
+        values = {name: getattr(self, name) for name in SCENARIO_FIELDS}
+        return {name: x for name, x in values.items() if name in always or x != getattr(Scenario, name)}
 
 
 SCENARIO_FIELDS = tuple(entry.name for entry in dataclasses.fields(Scenario))
 
 
-def check_data_power(name: str, value: Any) -> float:
+def check_data_power(name: str, value: Any, users: int | None = None) -> Any:
+    """One share, or with `users` also a tuple of one for each."""
+    if users is not None and (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0):
+        listed = numbers(name, value, [(users,), (1,)], f"one share, or one for each of the {users} users")
+        shares = tuple(check_data_power(name, share) for share in listed)
+        return shares if len(set(shares)) > 1 else shares[0]
     share = check_number(name, value, 0, 1)
     require(share < 1, f"{name} must be below 1: with no power left for pilots, no receiver can start.")
     return share
 
 
-def _numbers(name: str, value: Any, shape: tuple[int, ...], expected: str) -> tuple[Any, ...]:
-    try:
-        array = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        array = np.empty(0)
-    fits = array.ndim == len(shape) and all(want in (-1, got) for want, got in zip(shape, array.shape, strict=True))
-    if not (fits and array.size and np.isfinite(array).all()):
-        raise InputError(f"scenario.{name} must be {expected}, in finite numbers, not {value!r}.")
-    return tuple(map(tuple, array.tolist())) if array.ndim == 2 else tuple(array.tolist())
+def _path_counts(value: Any, surfaces: int) -> Any:
+    if not isinstance(value, list | tuple):
+        return check_integer("scenario.paths", value, 1, 64)
+    return tuple(
+        check_integer("scenario.paths", count, 1, 64) for count in check_sizes("scenario.paths", value, surfaces)
+    )
+
+
+def _optional(name: str, value: Any, low: float, high: float, also: float | None = None) -> float | None:
+    return value if value in (None, also) else check_number(f"scenario.{name}", value, low, high)
+
+
+def _numbers(name: str, value: Any, shape: tuple[int, ...], expected: str) -> Any:
+    return as_tuples(numbers(f"scenario.{name}", value, [shape], expected))

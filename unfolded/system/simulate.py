@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,8 +12,10 @@ from unfolded.errors import check_number
 from unfolded.system import channels, propagation
 from unfolded.system.draws import Draws
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
-from unfolded.system.hardware import element_gains
+from unfolded.system.hardware import distort, element_gains
+from unfolded.system.layout import ARRAY_FIELDS
 from unfolded.system.modulation import data_shares, encode, qpsk, superimpose, word_bits
+from unfolded.system.phases import active_elements, draw_phases
 from unfolded.system.scenario import Scenario
 from unfolded.tensors import abs2, cast
 
@@ -28,29 +31,32 @@ def simulate_fixed_site(
     dtype: torch.dtype = torch.complex64,
 ) -> tuple[FixedSiteObservation, Truth]:
     """Stage 1 (`Y0`) at the transmit SNR 1 / N0. `frames` is a count or the frames' indices."""
+    scenario.check_in_front("site_position", [scenario.site_position])
+    scenario = (
+        scenario if np.ndim(scenario.data_power) == 0 else scenario.replace(data_power=np.mean(scenario.data_power))
+    )
     draws = Draws(seed, split, frames)
     paths = propagation.draw_ris_bs_paths(scenario, draws)
-    channel = channels.ris_bs_channel(paths, scenario.antennas, scenario.ris_shape)
+    channel = channels.ris_bs_channel(paths, scenario.bs, scenario.ris)
     site = torch.tensor(scenario.site_position, dtype=torch.float64).expand(len(draws), 1, 3)
-    incident = channels.user_ris_channel(
-        propagation.draw_direct_paths(scenario, draws, site, "site"), scenario.ris_shape
-    )
-    phases = propagation.draw_phases(scenario, draws, "site")
+    incident = channels.user_ris_channel(propagation.draw_lines_of_sight(scenario, draws, site, "site"), scenario.ris)
+    phases = draw_phases(scenario, draws, "site")
     applied = phases * element_gains(scenario)[:, None]
-    cascade = channels.link_cascades(channel, applied, incident).sum((1, 2))
+    cascade = channels.link_cascades(channel, applied, incident).sum(2)
+    direct = propagation.draw_direct_channel(scenario, draws, site, cascade, "site")
+    # The site does not move, so all its paths share its carrier's offset.
+    offset = propagation.draw_offsets(scenario, draws, "site")
+    cascade = channels.rotated(cascade[:, 0] if direct is None else cascade[:, 0] + direct, offset, centred=False)
 
     bits, pilot_bits = (draws.integers(purpose, 2, scenario.slots, 2) for purpose in ("site data", "site pilots"))
     pilots = qpsk(1 - 2 * pilot_bits.double())
     symbols = superimpose(qpsk(1 - 2 * bits.double()), pilots, _shares(scenario))
     y, noise_var, power = _add_noise(symbols[..., None] * cascade, linear("snr_db", snr_db), draws, "site noise")
     observation = FixedSiteObservation(
-        y=y,
+        **_told(scenario),
+        y=distort(y, scenario, draws, "site"),
         pilots=pilots,
         ris_phases=phases,
-        ris_positions=np.array(scenario.ris_positions),
-        ris_shape=scenario.ris_shape,
-        data_power=scenario.data_power,
-        pilot_slots=scenario.leading_pilots,
         noise_var=noise_var if noise_known else None,
         site_ris_channel=incident[:, 0],
         bs_position=np.array(scenario.bs_position),
@@ -65,6 +71,8 @@ def simulate_fixed_site(
         cascade=cascade,
         noise_var=noise_var,
         received_power=power,
+        direct_channel=None if direct is None else direct[:, 0],
+        frequency_offset=offset,
     )
     return cast((observation, truth), dtype)
 
@@ -82,30 +90,33 @@ def simulate_multi_user(
     """Stage 2 (`YU`) at the transmit Eb/N0. A frame has the H of the fixed-site frame of the same index."""
     draws = Draws(seed, split, frames)
     paths = propagation.draw_ris_bs_paths(scenario, draws)
-    channel = channels.ris_bs_channel(paths, scenario.antennas, scenario.ris_shape)
+    channel = channels.ris_bs_channel(paths, scenario.bs, scenario.ris)
     positions, user_paths = propagation.draw_users(scenario, draws)
-    phases = propagation.draw_phases(scenario, draws, "user")
+    phases = draw_phases(scenario, draws, "user")
     if any(scenario.active_shape):
-        channel, phases = propagation.active_elements(scenario).expand(len(draws), -1, -1, -1), torch.ones_like(phases)
+        channel, phases = active_elements(scenario).expand(len(draws), -1, -1, -1), torch.ones_like(phases)
     applied = phases * element_gains(scenario)[:, None]
-    cascade = channels.link_cascades(channel, applied, channels.user_ris_channel(user_paths, scenario.ris_shape)).sum(2)
+    links = channels.link_cascades(channel, applied, channels.user_ris_channel(user_paths, scenario.ris))
+    offsets = propagation.draw_offsets(scenario, draws, "link", *links.shape[1:3])
+    cascade = channels.rotated(links, offsets, centred=False).sum(2)
+    direct, direct_offset = propagation.draw_direct_channel(scenario, draws, positions, cascade, "user"), None
+    if direct is not None:
+        direct_offset = propagation.draw_offsets(scenario, draws, "direct path", links.shape[1])
+        cascade = cascade + channels.rotated(direct[:, :, None].expand_as(cascade), direct_offset, centred=False)
 
     codebook = torch.from_numpy(scenario.codebook)
     users, count, _ = codebook.shape
     bits_per_word = count.bit_length() - 1
     words, pilot_words = (draws.integers(name, count, scenario.slots, users).mT for name in ("data", "pilots"))
     pilots = encode(pilot_words, codebook)
-    symbols = superimpose(encode(words, codebook), pilots, _shares(scenario)[:, None])
+    symbols = superimpose(encode(words, codebook), pilots, _shares(scenario)[..., None])
     snr = bits_per_word * linear("snr_db", ebn0_db)
     y, noise_var, power = _add_noise(channels.transmit(symbols, cascade), snr, draws, "user noise")
     observation = MultiUserObservation(
-        y=y,
+        **_told(scenario),
+        y=distort(y, scenario, draws, "user"),
         pilots=pilots,
         ris_phases=phases,
-        ris_positions=np.array(scenario.ris_positions),
-        ris_shape=scenario.ris_shape,
-        data_power=scenario.data_power,
-        pilot_slots=scenario.leading_pilots,
         noise_var=noise_var if noise_known else None,
         ris_bs_channel=channel,
         codebook=scenario.codebook,
@@ -122,6 +133,10 @@ def simulate_multi_user(
         received_power=power,
         positions=positions,
         user_paths=user_paths,
+        ris=scenario.ris,
+        direct_channel=direct,
+        frequency_offset=offsets,
+        direct_offset=direct_offset,
     )
     return cast((observation, truth), dtype)
 
@@ -129,6 +144,18 @@ def simulate_multi_user(
 def linear(name: str, decibels: float) -> float:
     """A ratio from decibels, of which infinity means no noise."""
     return math.inf if decibels == math.inf else 10 ** (check_number(name, decibels, -100, 300) / 10)
+
+
+def _told(scenario: Scenario) -> dict[str, Any]:
+    """What both stages' receivers know of the scenario."""
+    return {
+        "ris_positions": np.array(scenario.ris_positions),
+        "ris_shape": scenario.ris_shape,
+        "data_power": scenario.data_power,
+        "pilot_slots": scenario.leading_pilots,
+        "wavelength": scenario.ris.wavelength,
+        **{name: value for name, value in scenario.described().items() if name in ARRAY_FIELDS},
+    }
 
 
 def _shares(scenario: Scenario) -> np.ndarray:

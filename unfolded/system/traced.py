@@ -1,4 +1,4 @@
-"""Ray-traced channels, held as path lists in this project's angle convention."""
+"""Ray-traced channels, held as path lists."""
 
 from dataclasses import dataclass
 
@@ -7,10 +7,16 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class TracedScene:
-    """Path 0 of a link is its line of sight, and zero gains are padding. Gains refer to the arrays' centres."""
+    """Path 0 of a link is its line of sight, and zero gains are padding. Gains refer to the arrays' centres.
 
-    ris_bs_angles: np.ndarray  # [R, L, 3]
-    ris_bs_gains: np.ndarray  # [R, L]
+    Directions are unit vectors that point from an array along the path, so they hold for any array at that place.
+    """
+
+    ris_bs_gain: np.ndarray  # [R, L]
+    ris_bs_dir_ris: np.ndarray  # [R, L, 3]
+    ris_bs_dir_bs: np.ndarray  # [R, L, 3]
     user_positions: np.ndarray  # [U, 3]
-    user_angles: np.ndarray  # [U, R, P, 2]
-    user_gains: np.ndarray  # [U, R, P]
+    user_ris_gain: np.ndarray  # [R, U, P]
+    user_ris_dir_ris: np.ndarray  # [R, U, P, 3]
+    user_bs_gain: np.ndarray | None = None  # [U, Q]
+    user_bs_dir_bs: np.ndarray | None = None  # [U, Q, 3]

@@ -11,10 +11,10 @@ from unfolded.data.captures import RecordedTruth
 from unfolded.data.sparse_problems import SparseTruth
 from unfolded.evaluation.tasks.solvers import ScmaTruth, nmse
 from unfolded.receivers.multi_user.calibration import calibration_misfit
-from unfolded.system.arrays import grid_angles, wrap
+from unfolded.receivers.multi_user.priors import grid_steps
+from unfolded.system.arrays import Array
 from unfolded.system.frames import MultiUserTruth, Truth
-from unfolded.system.geometry import arrival_angles
-from unfolded.tensors import constant, map_tensors
+from unfolded.tensors import map_tensors
 
 # Errors below these earn nothing more.
 NMSE_FLOOR = 1e-9
@@ -43,14 +43,14 @@ def _fixed_site(truth: Truth, result: Any) -> Tensor:
 
 @frame_loss.register
 def _multi_user(truth: MultiUserTruth, result: Any) -> Tensor:
-    return _angle_loss(result, truth.user_paths.angles[..., 0, :]) + _bit_loss(result.llr, truth.bits)
+    return _angle_loss(result, truth.user_paths.sources[..., 0, :], truth.ris) + _bit_loss(result.llr, truth.bits)
 
 
 @frame_loss.register
 def _recorded(truth: RecordedTruth, result: Any) -> Tensor:
     terms = [] if truth.bits is None else [_bit_loss(result.llr, truth.bits)]
     if truth.positions is not None:
-        terms.append(_angle_loss(result, arrival_angles(truth.positions, constant(truth.ris_positions, result.angles))))
+        terms.append(_angle_loss(result, truth.ris.sight(truth.positions[..., None, :]), truth.ris))
     if truth.ris_bs_channel is not None:
         terms.append(_channel_loss(result, truth.ris_bs_channel))
     return torch.stack(terms).sum(0)
@@ -60,18 +60,21 @@ def _channel_loss(result: Any, channel: Tensor) -> Tensor:
     return (nmse(result.ris_bs_channel, channel) + NMSE_FLOOR).log()
 
 
-def _angle_loss(result: Any, angles: Tensor) -> Tensor:
+def _angle_loss(result: Any, sources: Tensor, ris: Array) -> Tensor:
     """Angles stand in for positions, whose formulas are singular for a lost user.
 
     Picking a grid point has no gradient, so the posterior's mass around the truth is scored as well.
     """
-    grid = result.grid_log_prob.shape[-2:]
-    off_grid = (wrap(result.angles - angles).square().sum(-1) + ANGLE_FLOOR**2).log()
-    steps = wrap(grid_angles(grid, angles) - angles[..., None, :]) * angles.new_tensor(grid) / 2
+    grid, angles = result.grid_log_prob.shape[-2:], sources[..., :2]
+    miss = ris.wrap(result.angles - angles) * ris.tensor("senses", angles)[:, :2]
+    off_grid = (miss.square().sum(-1) + ANGLE_FLOOR**2).log()
+    steps = grid_steps(ris, grid, angles[..., None, :])
     near_truth = (result.grid_log_prob.flatten(-2) - steps.square().sum(-1).div(1.5).square()).logsumexp(-1)
     loss = (0.05 * off_grid + (-near_truth).clamp_min(0).log1p()).mean((1, 2))
     if (gains := result.element_gains) is not None:
-        loss = loss + calibration_misfit(map_tensors(Tensor.detach, result._state), gains.detach(), gains, angles).log()
+        loss = (
+            loss + calibration_misfit(map_tensors(Tensor.detach, result._state), gains.detach(), gains, sources).log()
+        )
     return loss
 
 

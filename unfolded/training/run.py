@@ -18,6 +18,7 @@ from unfolded.errors import check_integer, require
 from unfolded.evaluation.tasks.base import Task
 from unfolded.files import refuse_overwrite
 from unfolded.runtime import check_device, check_precision, versions
+from unfolded.solvers.component import as_described_by
 from unfolded.solvers.loop import Solver
 from unfolded.solvers.schedule import Schedule
 from unfolded.tensors import cast, chunks
@@ -121,6 +122,7 @@ def _check_resumable(earlier: Checkpoint, wanted: Checkpoint) -> Checkpoint:
         }
 
     before, now = essentials(earlier), essentials(wanted)
+    now["model"] = as_described_by(earlier.model, wanted.model)
     changed = [name for name in now if now[name] != before.get(name)]
     require(not changed, f"Cannot resume with another {', '.join(changed)}. Restore it, or choose another output_dir.")
     step = earlier.training["step"]

@@ -99,6 +99,8 @@ class Task(ABC):
         """As plain data, from which `make_task` builds it again."""
 
         def plain(value: Any) -> Any:
+            if isinstance(value, Scenario):
+                return {name: plain(item) for name, item in value.described().items()}
             if dataclasses.is_dataclass(value):
                 return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
             return to_plain(value)

@@ -17,9 +17,10 @@ from unfolded.evaluation.tasks.solvers import bit_samples, nmse
 from unfolded.receivers import FixedSiteEstimate, MultiUserEstimate, make_receiver
 from unfolded.receivers.baselines.links import LinkEstimate
 from unfolded.receivers.memory import Sizes, frames_within
+from unfolded.receivers.misfit import MISFIT_LIMIT_DB
+from unfolded.receivers.multi_user.locate import can_locate
 from unfolded.solvers.linalg import solve
 from unfolded.solvers.loop import Solver
-from unfolded.system.arrays import wrap
 from unfolded.system.channels import link_cascades
 from unfolded.system.scenario import Scenario
 from unfolded.system.simulate import linear, simulate_fixed_site, simulate_multi_user
@@ -31,12 +32,32 @@ BOUND = "Cramér-Rao bound"
 
 SPECTRAL_EFFICIENCY = Metric("spectral_efficiency", "Spectral efficiency (bit/s/Hz)", "se", scale="linear")
 RELIABLE = Metric("reliable", "Marked reliable", "reliable", "rate", "linear")
+MISFIT = Metric("misfit_db", "Median residual over noise (dB)", "misfit_db", "median", "linear")
+UNEXPLAINED = Metric("unexplained", "Frames that the model does not explain", "unexplained", "rate", "linear")
+
+
+def misfit_samples(result: Any) -> Samples:
+    misfit = getattr(result, "misfit_db", None)
+    return {} if misfit is None else {"misfit_db": misfit, "unexplained": misfit > MISFIT_LIMIT_DB}
 
 
 def position_samples(result: MultiUserEstimate, positions: torch.Tensor) -> Samples:
     miss = result.positions.double() - positions
     distance = (miss * solve(result.position_covariance.double(), miss)).sum(-1)
-    return {"error": miss.norm(dim=-1), "covered": distance < chi2.ppf(0.95, 3)}
+    overconfident = torch.where(result.reliable, (distance > chi2.ppf(0.999, 3)).double(), math.nan)
+    return {"error": miss.norm(dim=-1), "covered": distance < chi2.ppf(0.95, 3), "overconfident": overconfident}
+
+
+def _cascade(result: Any, observation: Any) -> torch.Tensor:
+    """In double precision. A user's own result needs only the fields of the paper's model."""
+    if isinstance(result, MultiUserEstimate | FixedSiteEstimate):
+        estimate: Any = result
+        return cast(replace(estimate, _state=None), torch.complex128).cascade(observation)
+    if hasattr(result, "user_ris_channel"):
+        fields = cast(result.user_ris_channel, torch.complex128)
+        return link_cascades(observation.ris_bs_channel, observation.ris_phases, fields).sum(2)
+    channel = cast(result.ris_bs_channel, torch.complex128)
+    return link_cascades(channel, observation.ris_phases, observation.site_ris_channel[:, None]).sum((1, 2))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +105,8 @@ class FixedSiteTask(ReceiverTask):
         ),
         Metric("throughput", "Throughput (bits per block)", "throughput", scale="linear"),
         RELIABLE,
+        MISFIT,
+        UNEXPLAINED,
     )
     plotted = ("median_nmse_db", "nmse_db", "angle_nmse_db", "ber", "spectral_efficiency")
     snr_convention = "transmit SNR"
@@ -103,14 +126,14 @@ class FixedSiteTask(ReceiverTask):
         if isinstance(result, LinkEstimate):
             cascade = cast(result.cascade, torch.complex128)
         else:
-            channel = cast(result.ris_bs_channel, torch.complex128)
-            cascade = link_cascades(channel, observation.ris_phases, observation.site_ris_channel[:, None]).sum((1, 2))
+            channel, arrays = cast(result.ris_bs_channel, torch.complex128), (observation.bs, observation.ris)
+            cascade = _cascade(result, observation)
+            angles = (result.path_angles.double(), result.path_gains, truth.ris_bs_paths.angles)
             samples = {
                 "nmse": nmse(channel, truth.ris_bs_channel),
-                "angle_nmse": path_angle_nmse(
-                    result.path_angles.double(), result.path_gains, truth.ris_bs_paths.angles
-                ),
+                "angle_nmse": path_angle_nmse(*angles, *arrays),
                 "reliable": result.reliable,
+                **misfit_samples(result),
             }
         if observation.data_shares.any():
             link = (cascade, truth.cascade, truth.noise_var, observation.data_shares)
@@ -151,6 +174,12 @@ class MultiUserTask(ReceiverTask):
         RELIABLE,
         Metric("lost_if_reliable", "Lost, of those marked reliable", "lost_if_reliable", "rate", "linear"),
         Metric("reliable_if_good", "Marked reliable, of those not lost", "reliable_if_good", "rate", "linear"),
+        Metric(
+            "overconfident", "Outside the 99.9% ellipsoid, of those marked reliable", "overconfident", "rate", "linear"
+        ),
+        Metric("median_angle_error", "Median angle error", "angle_error", "median"),
+        MISFIT,
+        UNEXPLAINED,
     )
     plotted = ("median_error_m", "mean_error_m", "lost", "ber")
     snr_convention = "transmit Eb/N0"
@@ -193,17 +222,18 @@ class MultiUserTask(ReceiverTask):
         return Batch((observation,), truth)
 
     def score(self, batch: Batch, result: MultiUserEstimate) -> Samples:
-        observation, truth, result = cast((batch.inputs[0], batch.truth, result), torch.complex128)
-        cascade = link_cascades(observation.ris_bs_channel, observation.ris_phases, result.user_ris_channel).sum(2)
+        observation, truth = cast((batch.inputs[0], batch.truth), torch.complex128)
+        cascade, ris = _cascade(result, observation), self.scenario.ris
         link = (truth.symbols, truth.noise_var, observation.codebook, observation.data_shares)
-        samples = {
-            "angle_error": wrap(result.angles - truth.user_paths.angles[..., 0, :]).square().mean((2, 3)).sqrt(),
-        }
+        miss = result.angles.double() - truth.user_paths.angles[..., 0, :]
+        # Grating lobes are different directions, but at half a wavelength only -1 and 1 share a response.
+        squares = ((miss if ris.is_ambiguous else ris.wrap(miss)) * ris.tensor("senses", miss)[:, :2]).square()
+        samples = {"angle_error": (squares.sum((2, 3)) / ris.senses[:, :2].sum()).sqrt(), **misfit_samples(result)}
         if observation.data_shares.any():
             samples["se"] = multi_user_rates(cascade, truth.cascade, *link).mean(1)
             samples |= bit_samples(*(bits[:, :, observation.pilot_slots :] for bits in (result.bits, truth.bits)))
-        if self.scenario.surfaces == 1:
-            return samples
+        if not can_locate(ris):
+            return samples | {"reliable": result.reliable}
         samples, good = samples | position_samples(result, truth.positions), result.reliable
         ratio = samples["error"] / batch.remember("bound", lambda: multi_user_bound(observation, truth)).position_error
         lost = ratio > LOST
@@ -218,8 +248,9 @@ class MultiUserTask(ReceiverTask):
 
     def references(self, batch: Batch) -> dict[str, Samples]:
         bound = batch.remember("bound", lambda: multi_user_bound(batch.inputs[0], batch.truth))
-        samples = {"angle_error": bound.angle_covariance.diagonal(dim1=-2, dim2=-1).mean(-1).sqrt()}
-        if self.scenario.surfaces > 1:
+        variance = bound.angle_covariance.diagonal(dim1=-2, dim2=-1).sum(-1) / self.scenario.ris.senses[:, :2].sum()
+        samples = {"angle_error": variance.sqrt()}
+        if can_locate(self.scenario.ris):
             error = bound.position_error
             samples |= {"error": error, "ratio": torch.ones_like(error), "positions": batch.truth.positions}
         return {BOUND: samples}

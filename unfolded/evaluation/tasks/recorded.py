@@ -11,7 +11,7 @@ import torch
 from unfolded.data.captures import Capture, RecordedTruth
 from unfolded.errors import require
 from unfolded.evaluation.tasks.base import Batch, Samples, Task
-from unfolded.evaluation.tasks.receivers import position_samples
+from unfolded.evaluation.tasks.receivers import misfit_samples, position_samples
 from unfolded.evaluation.tasks.solvers import bit_samples, nmse
 from unfolded.receivers.memory import Sizes, frames_within
 from unfolded.solvers.loop import Solver
@@ -47,7 +47,7 @@ class RecordedTask(Task):
 
     def score(self, batch: Batch, result: Any) -> Samples:
         truth = batch.truth
-        samples = {"reliable": result.reliable}
+        samples = {"reliable": result.reliable, **misfit_samples(result)}
         if truth.bits is not None:
             samples |= bit_samples(result.bits, truth.bits)
         if truth.positions is not None:

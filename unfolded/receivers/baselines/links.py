@@ -13,7 +13,7 @@ from unfolded.receivers.fixed_site.pipeline import FixedSiteEstimate, FixedSiteR
 from unfolded.receivers.multi_user.pipeline import MultiUserEstimate, MultiUserReceiver
 from unfolded.solvers.loop import Outcome, Solver, relative_change
 from unfolded.solvers.mpa import ScmaMpa
-from unfolded.system.channels import link_cascades, transmit
+from unfolded.system.channels import transmit
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, Observation
 from unfolded.system.modulation import qpsk, word_bits
 from unfolded.tensors import abs2, constant, one_if_zero, rms
@@ -41,8 +41,9 @@ class _PilotsOnly(Solver[_Sensed[Any]]):
 
     def init(self, seen: Observation) -> _Sensed[Any]:
         slots, axis = seen.pilot_slots or seen.y.shape[1], seen.layout()["pilots"].index("T")
-        pilots = seen.pilots.narrow(axis, 0, slots) * (1 - seen.data_shares[0]) ** 0.5
-        arrays = {"y": seen.y[:, :slots], "pilots": pilots, "ris_phases": seen.ris_phases[:, :, :slots]}
+        share = seen.data_shares[..., :1, None] if seen.data_shares.ndim > 1 else seen.data_shares[0]
+        pilots = seen.pilots.narrow(axis, 0, slots) * constant(np.sqrt(1 - share), seen.y)
+        arrays: dict[str, Any] = {"y": seen.y[:, :slots], "pilots": pilots, "ris_phases": seen.ris_phases[:, :, :slots]}
         return _Sensed(seen, self.sensor(replace(seen, **arrays, data_power=0.0, pilot_slots=0)))
 
     def step(self, state: _Sensed[Any], layer: int) -> _Sensed[Any]:
@@ -50,6 +51,13 @@ class _PilotsOnly(Solver[_Sensed[Any]]):
 
     def change(self, previous: _Sensed[Any], state: _Sensed[Any]) -> Tensor:
         return torch.zeros_like(state.estimate.noise_var)
+
+
+def _over_whole_block(estimate: Any, seen: Observation) -> Any:
+    """An estimate from the first slots, with its offsets in cycles of all the slots."""
+    if estimate.frequency_offset is None or not seen.pilot_slots:
+        return estimate
+    return replace(estimate, frequency_offset=estimate.frequency_offset * seen.y.shape[1] / seen.pilot_slots)
 
 
 def _site_llr(seen: FixedSiteObservation, cascade: Tensor, noise_var: Tensor) -> Tensor:
@@ -67,9 +75,8 @@ class FixedSitePilotsOnly(_PilotsOnly):
         super().__init__(sensor)
 
     def result(self, outcome: Outcome[_Sensed[FixedSiteObservation]]) -> FixedSiteEstimate:
-        seen, estimate = outcome.state.observation, outcome.state.estimate
-        cascade = link_cascades(estimate.ris_bs_channel, seen.ris_phases, seen.site_ris_channel[:, None]).sum((1, 2))
-        llr = _site_llr(seen, cascade, estimate.noise_var)
+        seen, estimate = outcome.state.observation, _over_whole_block(outcome.state.estimate, outcome.state.observation)
+        llr = _site_llr(seen, estimate.cascade(seen), estimate.noise_var)
         return replace(estimate, llr=llr, bits=(llr <= 0).long())
 
 
@@ -82,9 +89,13 @@ class MultiUserPilotsOnly(_PilotsOnly):
         super().__init__(sensor)
 
     def result(self, outcome: Outcome[_Sensed[MultiUserObservation]]) -> MultiUserEstimate:
-        seen, estimate = outcome.state.observation, outcome.state.estimate
-        cascade = link_cascades(seen.ris_bs_channel, seen.ris_phases, estimate.user_ris_channel).sum(2)
-        shares = constant(seen.data_shares[:, None], seen.y)
+        seen, estimate = outcome.state.observation, _over_whole_block(outcome.state.estimate, outcome.state.observation)
+        if (direct := estimate.direct_channel) is not None:
+            # The direct paths are held as the last pilot left them.
+            slots = torch.arange(seen.y.shape[1], device=seen.y.device).clamp_max(direct.shape[2] - 1)
+            estimate = replace(estimate, direct_channel=direct[:, :, slots])
+        cascade = estimate.cascade(seen)
+        shares = constant(seen.data_shares[..., None], seen.y)
         y = seen.y - transmit(seen.pilots * (1 - shares).sqrt(), cascade)
         h = (cascade * shares.sqrt()).transpose(1, 2)[:, :, :, None].expand(-1, -1, -1, y.shape[2], -1)
         detector = ScmaMpa(seen.codebook)

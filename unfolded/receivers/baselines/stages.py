@@ -34,7 +34,7 @@ class GridUamp(GridSbl):
         self.uamp.damping = Schedule(check_number("damping", damping, 0.01, 1))
 
     def _learn(self, state: site.State, sensing: Operator) -> Any:
-        return self.uamp.solve(self.uamp.pose(sensing, state.problem.y.flatten(1))).state
+        return self.uamp.solve(self.uamp.pose(sensing, state.through_ris.flatten(1))).state
 
 
 class GridOmp(PathSearch):

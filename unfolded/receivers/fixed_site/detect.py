@@ -30,9 +30,9 @@ class LemmaDetect(Component):
 
     def forward(self, state: State, layer: int) -> State:
         problem = state.problem
-        energy = abs2(state.cascade).sum(-1) + self.variance_weight(layer, problem.y) * state.cascade_var
+        energy = abs2(state.whole_cascade).sum(-1) + self.variance_weight(layer, problem.y) * state.cascade_var
         # This is xd times a positive number, which demodulation ignores.
-        data = (state.cascade.conj() * problem.y).sum(-1) - energy * problem.pilots
+        data = (state.whole_cascade.conj() * state.y).sum(-1) - energy * problem.pilots
         llr = qpsk_llr(data / (self.temperature(layer, data) * state.noise_var[:, None]), problem.data_gain)
         signs = 1 - 2 * (llr <= 0).to(llr.dtype)
         return replace(state, llr=llr, symbols=problem.pilots + problem.data_gain * qpsk(signs))
@@ -53,22 +53,22 @@ class SoftDetect(Component):
         self.temperature = Schedule(1.0)
 
     def forward(self, state: State, layer: int) -> State:
-        problem, residual = state.problem, state.residual
-        beams = nulling_beams(residual, state.cascade, self.loading(layer, residual)).conj()
+        problem, residual, cascade = state.problem, state.residual, state.whole_cascade
+        beams = nulling_beams(residual, cascade, self.loading(layer, residual)).conj()
         covariance = residual.mT @ residual.conj() / residual.shape[1]
         noise = (
             ((beams @ covariance) * beams.conj())
             .sum(-1)
             .real.maximum(problem.noise_floor[:, None] * abs2(beams).sum(-1))
         )
-        gain = (beams * state.cascade).sum(-1).real
+        gain = (beams * cascade).sum(-1).real
         weight = gain / one_if_zero(noise) / self.temperature(layer, noise)
 
         turns = constant([1, 1j, -1, -1j], residual)
-        outputs = (beams * problem.y).sum(-1)[:, None] * turns.conj()[:, None]
+        outputs = (beams * state.y).sum(-1)[:, None] * turns.conj()[:, None]
         llr = qpsk_llr(weight[:, None] * (outputs - (gain * problem.pilots)[:, None]), problem.data_gain)
         pilot_fit = 2 * (weight[:, None] * outputs * problem.pilots.conj()[:, None]).real
         best = (pilot_fit + torch.logaddexp(llr / 2, -llr / 2).sum(-1)).sum(-1).argmax(1)
-        llr, turn = llr.take_along_dim(best[:, None, None, None], 1)[:, 0], turns[best][:, None, None]
+        llr = llr.take_along_dim(best[:, None, None, None], 1)[:, 0]
         symbols = problem.pilots + problem.data_gain * qpsk(torch.tanh(llr / 2))
-        return replace(state, llr=llr, symbols=symbols, gains=state.gains * turn, cascade=state.cascade * turn)
+        return replace(state.turned(turns[best]), llr=llr, symbols=symbols)

@@ -23,6 +23,8 @@ class PathSearch(Component):
     """What every search shares: room for `max_paths` paths per RIS."""
 
     grid_points = 0
+    # The paper's search does not ask whether u^2 + v^2 <= 1, and its results are kept as they are.
+    keeps_to_visible = False
 
     def __init__(self, max_paths: int) -> None:
         super().__init__()
@@ -78,11 +80,13 @@ class GridSbl(PathSearch):
         weights = (abs2(problem.pilots) + self.tikhonov(0, problem.y) ** 2 * share + epsilon(at_bs) ** 2).sqrt()
         gram = KroneckerSensing(at_bs, over_slots * weights[:, None, None]).gram()
         gram = add_diagonal(gram, self.ridge(0, gram) * diagonal(gram).mean(-1, keepdim=True))
-        matched = KroneckerSensing(at_bs, over_slots * problem.pilots[:, None, None]).adjoint(problem.y.flatten(1))
+        matched = KroneckerSensing(at_bs, over_slots * problem.pilots[:, None, None]).adjoint(
+            state.through_ris.flatten(1)
+        )
         cascade = KroneckerSensing(at_bs, over_slots).apply(solve(gram, matched)).view_as(problem.y)
 
         noise_var = state.noise_var if problem.known_noise_var is None else problem.known_noise_var
-        data = (cascade.conj() * (problem.y - problem.pilots[..., None] * cascade)).sum(-1)
+        data = (cascade.conj() * (state.through_ris - problem.pilots[..., None] * cascade)).sum(-1)
         data = data / (abs2(cascade).sum(-1) + noise_var.maximum(problem.noise_floor)[:, None])
         return replace(state, cascade=cascade, symbols=problem.pilots + data * (share > 0))
 
@@ -110,5 +114,5 @@ class GridSbl(PathSearch):
 
     def _learn(self, state: State, sensing: Operator) -> Any:
         """The sparse solver's final state. EM goes on from where the round before left it."""
-        start = self.sbl.init(self.sbl.pose(sensing, state.problem.y.flatten(1)))
+        start = self.sbl.init(self.sbl.pose(sensing, state.through_ris.flatten(1)))
         return self.sbl.finish(replace(start, prior_var=state.grid_prior_var, noise_var=state.noise_var)).state

@@ -7,14 +7,23 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import require
-from unfolded.receivers.fixed_site.atoms import channel_modes, parameter_root
+from unfolded.receivers.fixed_site.atoms import parameter_root
+from unfolded.receivers.fixed_site.disturbances import SiteDisturbances
 from unfolded.receivers.fixed_site.grid import PathSearch
 from unfolded.receivers.fixed_site.search import noise_level, spectrum
 from unfolded.receivers.fixed_site.state import Problem, State, blank_state, pose
+from unfolded.receivers.misfit import EVEN_RESIDUAL, misfit_ratio
 from unfolded.solvers.component import Component
 from unfolded.solvers.loop import Outcome, Solver, Status
-from unfolded.system.arrays import wrap
-from unfolded.system.channels import Paths, centre_phasor, ris_bs_channel
+from unfolded.system.channels import (
+    Paths,
+    centre_phasor,
+    link_cascades,
+    ris_bs_channel,
+    rotated,
+    rotation,
+    wrap_path_angles,
+)
 from unfolded.system.frames import FixedSiteObservation
 from unfolded.tensors import abs2, constant, per_frame
 
@@ -24,27 +33,37 @@ MAX_ERROR = 1e-2
 
 @dataclass(frozen=True)
 class FixedSiteEstimate:
-    ris_bs_channel: Tensor  # H [B, R, M, N]
+    ris_bs_channel: Tensor  # H in slot 0 [B, R, M, N]
     reliable: Tensor  # [B]
     bits: Tensor  # [B, T, 2]
     llr: Tensor  # ln P(0) / P(1) [B, T, 2]
-    path_angles: Tensor  # [B, R, P, 3]; path 0 is the line of sight
+    path_angles: Tensor  # [B, R, P, 3], or 4 with a planar BS's v second; path 0 is the line of sight
     path_gains: Tensor  # [B, R, P], referred to element 0; zero where there is no path
     noise_var: Tensor  # [B]
     status: Tensor  # [B], values of Status
     iterations: Tensor  # [B]
     _state: State
+    frequency_offset: Tensor | None = None  # [B], of the carrier, in cycles per block; zero where none shows
+    direct_channel: Tensor | None = None  # [B, M], straight to the BS, in slot 0; likewise
+    misfit_db: Tensor | None = None  # [B], the residual's power over the noise's
+
+    def cascade(self, observation: FixedSiteObservation) -> Tensor:
+        """The site's channel in each slot of `observation` [B, T, M]."""
+        links = link_cascades(self.ris_bs_channel, observation.ris_phases, observation.site_ris_channel[:, None])
+        direct = 0 if self.direct_channel is None else self.direct_channel[:, None]
+        return rotated(links.sum((1, 2)) + direct, self.frequency_offset, centred=False)
 
     def channel_error(self) -> Tensor:
         """[B, E, R, M, N]: H is off by these, weighted by real unit Gaussians. Stage 2 takes it as `channel_error`."""
         state, atoms = self._state, self._state.problem.atoms
-        fit = atoms.fit(state.angles, state.active, state.symbols, state.problem.y)
+        fit = state.fit(state.angles, state.active)
         # Unit-power gains and angles within the visible range: this keeps atoms that coincide finite.
-        prior = state.noise_var[:, None] * constant([1, 1, 1.5, 1.5, 1.5], state.angles).repeat(fit.matched.shape[1])
+        each = constant([1, 1] + [1.5] * state.angles.shape[-1], state.angles)
+        prior = state.noise_var[:, None] * each.repeat(fit.matched.shape[1])
         root = parameter_root(fit, state.gains, state.noise_var, prior)
         root = root if root.is_meta else root[:, root.any(2).any(0)]
-        modes = channel_modes(state.angles, state.gains, root, atoms.antennas, atoms.ris_shape)
-        return modes * per_frame(state.problem.gain_unit, modes)
+        modes = atoms.channel_modes(state.angles, state.gains, root)
+        return modes * per_frame(state.problem.gain_unit * _to_first_slot(state), modes)
 
 
 class FixedSiteReceiver(Solver[State]):
@@ -54,58 +73,93 @@ class FixedSiteReceiver(Solver[State]):
         acquire, refine, detect: each maps (state, round) to a state, in this order in every round.
         iterations: j_max, the cap on rounds, and the depth once unfolded.
         tolerance: delta_chi, on the squared change of the log-likelihood.
+        track: finds a direct path and a carrier offset, after `refine` in every round.
     """
 
     skips_finished_frames = True
     solves = "fixed_site"
 
     def __init__(
-        self, acquire: PathSearch, refine: Component, detect: Component, iterations: int = 60, tolerance: float = 1e-3
+        self,
+        acquire: PathSearch,
+        refine: Component,
+        detect: Component,
+        iterations: int = 60,
+        tolerance: float = 1e-3,
+        track: SiteDisturbances | None = None,
     ) -> None:
         super().__init__(iterations, tolerance)
         require(isinstance(acquire, PathSearch), "acquire must be a fixed-site search, such as GreedySearch.")
-        self.acquire, self.refine, self.detect = acquire, refine, detect
+        self.acquire, self.refine, self.detect, self.track = acquire, refine, detect, track
 
     def pose(self, observation: FixedSiteObservation) -> Problem:
         require(isinstance(observation, FixedSiteObservation), "A fixed-site receiver needs fixed-site frames.")
         return pose(observation)
 
     def init(self, problem: Problem) -> State:
-        return self.acquire.start(blank_state(problem, self.acquire.max_paths, self.acquire.grid_points))
+        state = blank_state(problem, self.acquire.max_paths, self.acquire.grid_points)
+        return self.acquire.start(state if self.track is None else self.track.start(state))
 
     def step(self, state: State, layer: int) -> State:
-        return self.detect(self.refine(self.acquire(state, layer), layer), layer)
+        state = self.refine(self.acquire(state, layer), layer)
+        return self.detect(state if self.track is None else self.track(state, layer), layer)
 
     def change(self, previous: State, state: State) -> Tensor:
         # On the grid, two rounds can pick the same atoms and so the same objective, with all refinement still to come.
         on_grid = (state.grid_prior_var != previous.grid_prior_var).any(-1)
-        return (state.objective - previous.objective).square() + on_grid * self.tolerance
+        # What tracking has just found shows in the objective only a round later.
+        is_new = (state.has_direct != previous.has_direct) | ((_offset(state) != 0) != (_offset(previous) != 0))
+        return (state.objective - previous.objective).square() + (on_grid | is_new) * self.tolerance
 
     def result(self, outcome: Outcome[State]) -> FixedSiteEstimate:
         state, problem, atoms = outcome.state, outcome.state.problem, outcome.state.problem.atoms
         status = outcome.status.masked_fill(~problem.finite, Status.NON_FINITE)
-        gains = state.gains * per_frame(problem.gain_unit, state.gains)
+        turn, residual = _to_first_slot(state), state.residual
+        gains = state.gains * per_frame(problem.gain_unit * turn, state.gains)
+        angles = wrap_path_angles(state.angles, atoms.bs, atoms.ris)
+        if self.acquire.keeps_to_visible:
+            angles = torch.cat(
+                [atoms.bs.nearest_visible(angles[..., :-2]), atoms.ris.nearest_visible(angles[..., -2:])], -1
+            )
+        everywhere = torch.ones_like(residual[:, 0], dtype=torch.bool)
+        freedom = residual[0].numel() - state.fitted
+        misfit, _ = misfit_ratio(residual, freedom, everywhere, problem.known_noise_var, state.through_ris, problem.y)
+        direct = torch.zeros_like(residual[:, 0]) if state.direct is None else state.direct
         return FixedSiteEstimate(
-            ris_bs_channel=ris_bs_channel(Paths(state.angles, gains), atoms.antennas, atoms.ris_shape, centred=True),
-            reliable=_is_reliable(state) & (status != Status.NON_FINITE),
+            ris_bs_channel=ris_bs_channel(Paths(state.angles, gains), atoms.bs, atoms.ris, centred=True),
+            reliable=_is_reliable(state, misfit) & (status != Status.NON_FINITE),
             bits=(state.llr <= 0).long(),
             llr=state.llr,
-            path_angles=wrap(state.angles),
-            path_gains=gains * centre_phasor(state.angles, atoms.antennas, atoms.ris_shape).conj(),
+            path_angles=angles,
+            path_gains=gains * centre_phasor(state.angles, atoms.bs, atoms.ris).conj(),
             noise_var=state.noise_var * problem.y_unit**2,
             status=status,
             iterations=outcome.iterations,
             _state=state,
+            frequency_offset=_offset(state),
+            direct_channel=direct * (problem.y_unit * turn)[:, None],
+            misfit_db=10 * misfit.log10(),
         )
 
 
+def _offset(state: State) -> Tensor:
+    return torch.zeros_like(state.noise_var) if state.offset is None else state.offset
+
+
+def _to_first_slot(state: State) -> Tensor:
+    """What turns a channel at the block's middle into that in slot 0 [B]."""
+    return rotation(_offset(state), state.symbols.shape[1])[:, 0]
+
+
 @torch.no_grad()
-def _is_reliable(state: State) -> Tensor:
+def _is_reliable(state: State, misfit: Tensor) -> Tensor:
     """The error is what noise leaves in the fitted parameters, plus what stands out of the residual's spectrum."""
     residual = state.residual
     noise_edge = 1.3 * sum(math.sqrt(size) for size in residual.shape[1:]) ** 2 * noise_level(residual)
     unexplained = (spectrum(residual) - noise_edge[:, None]).clamp_min(0).sum(1)
-    error = unexplained + 2.5 * state.active.sum((1, 2)) * state.noise_var
-    accurate = error < MAX_ERROR * abs2(state.problem.y - residual).sum((1, 2))
+    error = unexplained + state.problem.atoms.parameters / 2 * state.active.sum((1, 2)) * state.noise_var
+    accurate = error < MAX_ERROR * abs2(state.through_ris - residual).sum((1, 2))
     doubt = torch.sigmoid(-state.llr.abs()).mean(2) * (state.problem.data_gain > 0)
+    # Under uneven phases a small residual can stand for a large error, in a direction that they barely light.
+    accurate = accurate & (~state.problem.is_uneven | (misfit < EVEN_RESIDUAL))
     return accurate & (doubt.mean(1) < MAX_ERROR)

@@ -64,7 +64,7 @@ class EmRefine(Component):
     def forward(self, state: State, layer: int) -> State:
         problem, atoms, like = state.problem, state.problem.atoms, state.angles
         active, samples = state.active.flatten(1), problem.y.shape[1] * problem.y.shape[2]
-        fit = atoms.fit(state.angles, state.active, state.symbols, problem.y)
+        fit = state.fit(state.angles, state.active)
         noise_var = self.noise_scale(layer, like) * state.noise_var[:, None]
         spread = inverse(add_diagonal(fit.response_gram, noise_var / state.prior_var.flatten(1)))
         mean = matvec(spread, fit.matched[..., 0])
@@ -73,7 +73,7 @@ class EmRefine(Component):
         def expected_misfit(move: Tensor | float, gram: Tensor | None = None) -> Tensor:
             moved = state.with_paths(state.angles + move, mean, state.active)
             if gram is None:
-                gram = atoms.fit(moved.angles, state.active, state.symbols, problem.y, slopes=False).response_gram
+                gram = state.fit(moved.angles, state.active, slopes=False).response_gram
             return abs2(moved.residual).sum((1, 2)) + (gram * covariance.mT).sum((1, 2)).real
 
         moment = abs2(mean) + diagonal(covariance)
@@ -88,7 +88,7 @@ class EmRefine(Component):
             # Atoms that share a path all chase the same error, and together overshoot.
             size, own = (moment + epsilon(moment)).sqrt(), one_if_zero(diagonal(fit.response_gram))
             crowding = matvec((abs2(fit.response_gram) + epsilon(own)).sqrt(), size) / (own * size)
-            new, old = (x.flatten(1, 2) / atoms.beamwidth for x in (direction, state.move))
+            new, old = ((x / atoms.beamwidth).flatten(1, 2) for x in (direction, state.move))
             stride = new.square().sum(-1) + 1e-10
             persistence = (new * old).sum(-1) / (stride + old.square().sum(-1))
             strength = (power / one_if_zero(power.amax(-1, keepdim=True))).flatten(1)
@@ -122,7 +122,7 @@ class EmRefine(Component):
         """The atoms that stay, and their gains."""
 
         def fitted(active: Tensor) -> tuple[PathFit, Tensor]:
-            fit = state.problem.atoms.fit(angles, active, state.symbols, state.problem.y, slopes=False)
+            fit = state.fit(angles, active, slopes=False)
             return fit, fit.gains(self.ridge(layer, angles) * diagonal(fit.response_gram))
 
         fit, gains = fitted(kept)
@@ -161,7 +161,9 @@ class JointRefine(Component):
             angles = torch.where(better[..., None], trial.angles, state.angles)
             state = state.refitted(angles, state.active & ~(suspect & better))
         noise_var, samples = state.residual_var(), state.problem.y[0].numel()
-        return replace(state, noise_var=noise_var, objective=-samples * (1 + noise_var.log()))
+        # Without a price on paths, dropping a spurious one would look like convergence, with others still to go.
+        objective = -samples * (1 + noise_var.log()) - self.significance * state.active.sum((1, 2))
+        return replace(state, noise_var=noise_var, objective=objective)
 
     def _descend(self, state: State, layer: int) -> State:
         for _ in range(self.steps):
@@ -170,11 +172,11 @@ class JointRefine(Component):
 
     def _move(self, state: State, layer: int) -> Tensor:
         atoms, like = state.problem.atoms, state.angles
-        fit = atoms.fit(state.angles, state.active, state.symbols, state.problem.y)
+        fit = state.fit(state.angles, state.active)
         gains = fit.gains()
         normal = fit.normal_matrix(gains)
         move = solve(add_diagonal(normal, self.damping(layer, like) * diagonal(normal)), fit.descent(gains))
-        move = self.step_size(layer, like) * move.view(*state.active.shape, 5)[..., 2:]
+        move = self.step_size(layer, like) * move.view(*state.active.shape, -1)[..., 2:]
         limit = self.limit(layer, like) * atoms.beamwidth
         move = move.clamp(-limit, limit)
         scale = backtrack(move, lambda trial: _error(state.refitted(state.angles + trial, state.active)), halvings=4)
@@ -183,9 +185,10 @@ class JointRefine(Component):
     @torch.no_grad()
     def _suspect(self, state: State) -> Tensor:
         """Marks the path [B, R, P] that the others could best make up for, if they nearly could."""
-        fit = state.problem.atoms.fit(state.angles, state.active, state.symbols, state.problem.y)
+        fit = state.fit(state.angles, state.active)
         gains = state.gains.flatten(1)
-        spread = inverse(fit.normal_matrix(gains)).view(len(gains), -1, 5, gains.shape[1], 5)
+        by_path = (gains.shape[1], state.problem.atoms.parameters)
+        spread = inverse(fit.normal_matrix(gains)).view(-1, *by_path, *by_path)
         precision = inverse(spread.diagonal(dim1=1, dim2=3).movedim(-1, 1))[..., :2, :2]
         parts = torch.view_as_real(gains)
         worth = (parts * matvec(precision, parts)).sum(-1)

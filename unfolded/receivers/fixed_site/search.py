@@ -10,8 +10,8 @@ from unfolded.receivers.fixed_site.grid import PathSearch
 from unfolded.receivers.fixed_site.state import State
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, eigen, solve_factored
 from unfolded.solvers.schedule import Schedule
-from unfolded.system.arrays import analyse, grid_angles, oversampled
-from unfolded.tensors import abs2, one_if_zero
+from unfolded.system.arrays import at_points
+from unfolded.tensors import abs2, one_if_zero, possibly_any
 
 # Beyond this many slots, every atom has about the same energy.
 SHORT_BLOCK = 64
@@ -49,6 +49,8 @@ class GreedySearch(PathSearch):
         loading: of the beams that suppress the other paths.
     """
 
+    keeps_to_visible = True
+
     def __init__(
         self, max_paths: int = 8, oversampling: float = 3.0, false_alarm: float = 1e-3, loading: float = 0.1
     ) -> None:
@@ -66,31 +68,33 @@ class GreedySearch(PathSearch):
         return state.with_candidates(candidate, found & (state.residual_var() > state.problem.noise_floor)[:, None])
 
     def _strongest(self, state: State, layer: int) -> tuple[Tensor, Tensor]:
-        """The best new path of each RIS [B, R, 3], and whether it is significant [B, R]."""
-        atoms, residual = state.problem.atoms, state.residual
+        """The best new path of each RIS [B, R, J], and whether it is significant [B, R]."""
+        atoms, residual, is_uneven = state.problem.atoms, state.residual, state.problem.is_uneven
         _, surfaces, slots, elements = atoms.lit.shape
-        grid = oversampled(atoms.ris_shape, self.oversampling)
-        ris_points = grid_angles(grid, residual)
-        bs_points = grid_angles((math.ceil(self.oversampling * atoms.antennas), 1), residual)[:, 0]
-        steering = atoms.at_bs(bs_points).expand(len(residual), -1, -1)
+        bs, ris, grid = atoms.bs, atoms.ris[:, None], atoms.ris.grid(self.oversampling)
+        ris_points = atoms.ris.grid_angles(grid, residual)
+        bs_points = bs.grid_angles(bs.grid(self.oversampling), residual)
+        is_direction = bs.is_visible(bs_points, 0.5)[:, None] & ris.is_visible(ris_points, 0.5)[:, None]
+        steering = bs.response(bs_points[:, : bs.angle_count]).expand(len(residual), -1, -1)
         beams = nulling_beams(residual, steering, self.loading(layer, residual))
         beams = beams / (beams * steering.conj()).sum(-1, keepdim=True)
         outputs = beams @ residual.mH * state.symbols[:, None]
 
-        power = abs2(analyse(outputs[:, None] @ atoms.lit, atoms.ris_shape, grid))
-        if slots <= SHORT_BLOCK:
-            energy = abs2(analyse(atoms.lit.conj(), atoms.ris_shape, grid)).sum(2)
-        else:
-            energy = abs2(atoms.lit).sum((2, 3))[..., None]
-        explained = power / one_if_zero(energy[:, :, None])
+        power = abs2(ris.analyse(outputs[:, None] @ atoms.lit, grid))
+        energy = abs2(atoms.lit).sum((2, 3))[..., None]
+        if slots <= SHORT_BLOCK or possibly_any(is_uneven):
+            weight = torch.where(is_uneven[:, None], abs2(state.symbols), 1)[:, None, None]
+            exact = (weight @ abs2(ris.analyse(atoms.lit.conj(), grid)))[:, :, 0]
+            energy = torch.where(is_uneven[:, None, None] | (slots <= SHORT_BLOCK), exact, energy)
+        explained = power / one_if_zero(energy[:, :, None]) * is_direction
 
         # In noise, a squared correlation exceeds r with probability (1 - r)^(T - 1), in each of about 10 M N R cells.
-        chance = self.false_alarm / (10 * atoms.antennas * elements * surfaces)
+        chance = self.false_alarm / (10 * bs.elements * elements * surfaces)
         needed = (1 - chance ** (1 / max(slots - 1, 1))) * abs2(outputs).sum(-1)
         # Several paths in one beam of a short block hide each other from that test, but not from this one.
         beam_noise = noise_level(residual)[:, None] * abs2(beams).sum(-1) * abs2(state.symbols).mean(1, keepdim=True)
         needed = needed.minimum(-10 * math.log(chance) * beam_noise)
         # Well above the noise a side lobe correlates as well as its path, so the strongest significant point wins.
         best = (explained * (explained > needed[:, None, :, None])).flatten(2).max(-1)
-        beam, point = best.indices // len(ris_points), best.indices % len(ris_points)
-        return torch.cat([bs_points[beam, None], ris_points[point]], -1), best.values > 0
+        beam, point = best.indices // ris_points.shape[1], best.indices % ris_points.shape[1]
+        return torch.cat([bs_points[beam, : bs.angle_count], at_points(ris_points, point)], -1), best.values > 0

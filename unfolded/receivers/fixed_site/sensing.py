@@ -11,6 +11,8 @@ from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal
 from unfolded.solvers.operators import Matrix, Operator, UnitaryForm
 from unfolded.tensors import abs2, constant, epsilon
 
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
 
 class KroneckerSensing(Operator):
     """Z(X, nu), from omega [B, R G23 G1] to y [B, T M]. Its factors are [B, R, G1, M] and [B, R, G23, T]."""
@@ -44,14 +46,21 @@ class KroneckerSensing(Operator):
 
 
 def dictionary(problem: Problem, grid: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
-    """Every atom's angles [B, R, G, 3], and the two Kronecker factors."""
-    (low, high), direct = problem.sector, problem.line_of_sight
-    lines = []
-    for axis, size in enumerate(grid):
+    """Every atom's angles [B, R, G, J], and the two Kronecker factors.
+
+    A planar BS keeps its G1 points, which then form a lattice over both of its angles.
+    """
+    (low, high), straight, atoms = problem.sector, problem.line_of_sight, problem.atoms
+
+    def line(axis: int, size: int, shuffled: bool = False) -> Tensor:
         # The ends are on the grid, or a path near one is fitted by large atoms that cancel. -1 and 1 are one angle.
-        span = constant(np.linspace(low, high, size - 1, endpoint=high - low < 2), direct)
-        lines.append(torch.cat([direct[..., axis, None], span.expand(*direct.shape[:2], -1)], -1))
-    bs, along_y, along_z = lines
-    axes = bs[..., None, None, :], along_y[..., :, None, None], along_z[..., None, :, None]
-    points = torch.stack(torch.broadcast_tensors(*axes), -1).flatten(2, 3)
-    return points.flatten(2, 3), problem.atoms.at_bs(bs), problem.atoms.over_slots(points[:, :, :, 0, 1:])
+        span = np.linspace(low, high, size - 1, endpoint=high - low < 2)
+        span = span[np.argsort(np.arange(size - 1) * GOLDEN_RATIO % 1)] if shuffled else span
+        return torch.cat([straight[..., axis, None], constant(span, straight).expand(*straight.shape[:2], -1)], -1)
+
+    at_bs = torch.stack([line(axis, grid[0], axis > 0) for axis in range(atoms.bs.angle_count)], -1)
+    first, second = line(-2, grid[1])[..., :, None], line(-1, grid[2])[..., None, :]
+    at_ris = torch.stack(torch.broadcast_tensors(first, second), -1).flatten(2, 3)  # [B, R, G2 G3, 2]
+    pairs = (*straight.shape[:2], at_ris.shape[2], grid[0], -1)
+    points = torch.cat([at_bs[:, :, None].expand(pairs), at_ris[:, :, :, None].expand(pairs)], -1)
+    return points.flatten(2, 3), atoms.bs.response(at_bs), atoms.over_slots(at_ris)

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.fixed_site.atoms import Atoms
+from unfolded.receivers.lighting import is_uneven
+from unfolded.receivers.path_fit import PathFit
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero
-from unfolded.system.channels import line_of_sight
+from unfolded.system.channels import line_of_sight, rotated
 from unfolded.system.frames import FixedSiteObservation
-from unfolded.tensors import abs2, constant, per_frame, rms
+from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms
 
 
 @dataclass(frozen=True)
@@ -21,11 +23,12 @@ class Problem:
     y: Tensor  # [B, T, M]
     pilots: Tensor  # sqrt(1 - xi) x_p [B, T]
     atoms: Atoms
-    line_of_sight: Tensor  # [B, R, 3]
+    line_of_sight: Tensor  # [B, R, J]
     known_noise_var: Tensor | None  # [B]
     noise_floor: Tensor  # [B]
     y_unit: Tensor  # [B]
     gain_unit: Tensor  # [B]
+    is_uneven: Tensor  # [B]: the phases favour some directions, or repeat
     finite: Tensor  # [B]; other frames have been zeroed
     data_shares: np.ndarray  # xi [T]
     sector: tuple[float, float]
@@ -41,9 +44,9 @@ class State:
     """Each RIS has room for P paths, of which the `active` ones count."""
 
     problem: Problem
-    angles: Tensor  # nu [B, R, P, 3]
+    angles: Tensor  # nu [B, R, P, J]
     gains: Tensor  # omega [B, R, P], referred to the arrays' centres
-    move: Tensor  # the angles' latest step [B, R, P, 3]
+    move: Tensor  # the angles' latest step [B, R, P, J]
     active: Tensor  # [B, R, P]
     prior_var: Tensor  # 1 / gamma [B, R, P]
     grid_prior_var: Tensor  # 1 / gamma on the grid [B, R G]
@@ -53,24 +56,65 @@ class State:
     llr: Tensor  # [B, T, 2]
     noise_var: Tensor  # 1 / beta [B]
     objective: Tensor  # L(chi) [B]
+    direct: Tensor | None = None  # [B, M], straight to the BS; zero in a frame without, and None if all are
+    offset: Tensor | None = None  # [B], of the carrier, in cycles per block; likewise
+
+    @property
+    def has_direct(self) -> Tensor:
+        return torch.zeros_like(self.problem.finite) if self.direct is None else (self.direct != 0).any(1)
+
+    @property
+    def y(self) -> Tensor:
+        """With the carrier's offset undone."""
+        return rotated(self.problem.y, None if self.offset is None else -self.offset)
+
+    @property
+    def through_ris(self) -> Tensor:
+        """y without the direct path."""
+        return self.y if self.direct is None else self.y - self.symbols[..., None] * self.direct[:, None]
+
+    @property
+    def whole_cascade(self) -> Tensor:
+        return self.cascade if self.direct is None else self.cascade + self.direct[:, None]
 
     @property
     def residual(self) -> Tensor:
-        return self.problem.y - self.symbols[..., None] * self.cascade
+        return self.through_ris - self.symbols[..., None] * self.cascade
+
+    def fit(self, angles: Tensor, active: Tensor, slopes: bool = True) -> PathFit:
+        direct = None if self.direct is None else self.has_direct
+        return self.problem.atoms.fit(angles, active, self.symbols, self.through_ris, slopes, direct)
 
     def with_paths(self, angles: Tensor, gains: Tensor, active: Tensor) -> "State":
         gains = gains.view(active.shape) * active
-        return replace(
-            self, angles=angles, gains=gains, active=active, cascade=self.problem.atoms.cascade(angles, gains)
-        )
+        cascade = self.problem.atoms.cascade(angles, gains)
+        state = replace(self, angles=angles, gains=gains, active=active, cascade=cascade)
+        return state if self.direct is None else state.with_direct(self.has_direct)
+
+    def with_direct(self, present: Tensor) -> "State":
+        """With the least-squares direct path in the frames that `present` [B] marks."""
+        step = (self.symbols.conj()[:, None] @ self.residual)[:, 0] / one_if_zero(abs2(self.symbols).sum(1))[:, None]
+        return replace(self, direct=(step if self.direct is None else self.direct + step) * present[:, None])
+
+    def turned(self, turn: Tensor) -> "State":
+        """With every channel times `turn` [B]."""
+        direct = None if self.direct is None else self.direct * turn[:, None]
+        turn = turn[:, None, None]
+        return replace(self, gains=self.gains * turn, cascade=self.cascade * turn, direct=direct)
 
     def refitted(self, angles: Tensor, active: Tensor) -> "State":
         """With these paths, at their least-squares gains."""
-        fit = self.problem.atoms.fit(angles, active, self.symbols, self.problem.y, slopes=False)
-        return self.with_paths(angles, fit.gains(), active)
+        return self.with_paths(angles, self.fit(angles, active, slopes=False).gains(), active)
+
+    @property
+    def fitted(self) -> Tensor:
+        """How many complex numbers have been fitted [B]."""
+        parameters = self.problem.atoms.parameters
+        paths = parameters * self.active.sum((1, 2)) - (parameters - 2) * self.active.shape[1]
+        return paths / 2 + self.has_direct * self.problem.y.shape[2]
 
     def with_candidates(self, angles: Tensor, found: Tensor) -> "State":
-        """With one more path at `angles` [B, R, 3] for each RIS that has `found` [B, R] one and has room."""
+        """With one more path at `angles` [B, R, J] for each RIS that has `found` [B, R] one and has room."""
         vacancy = ~self.active & ((~self.active).cumsum(-1) == 1) & found[..., None]
         placed = torch.where(vacancy[..., None], angles[:, :, None], self.angles)
         return replace(self, angles=placed, active=self.active | vacancy)
@@ -78,8 +122,9 @@ class State:
     def residual_var(self) -> Tensor:
         """The residual's power per sample [B], allowing for the parameters that were fitted."""
         samples = self.problem.y.shape[1] * self.problem.y.shape[2]
-        fitted = 2.5 * self.active.sum((1, 2)) - 1.5 * self.active.shape[1]
-        return (abs2(self.residual).sum((1, 2)) / (samples - fitted).clamp_min(1)).maximum(self.problem.noise_floor)
+        return (abs2(self.residual).sum((1, 2)) / (samples - self.fitted).clamp_min(1)).maximum(
+            self.problem.noise_floor
+        )
 
 
 def pose(observation: FixedSiteObservation) -> Problem:
@@ -88,17 +133,17 @@ def pose(observation: FixedSiteObservation) -> Problem:
     frames, surfaces, elements = incident.shape
     incident_unit, y_unit = rms(incident.detach(), 2), rms(y.detach(), 2) / math.sqrt(surfaces * elements)
     lit = (incident / per_frame(incident_unit, incident))[:, :, None] * phases
-    points = (torch.tensor(x, dtype=torch.float64) for x in (observation.ris_positions, observation.bs_position))
-    noise = observation.noise_var
+    bs, ris, noise = observation.bs, observation.ris.for_plane_waves(), observation.noise_var
     return Problem(
         y=y / per_frame(y_unit, y),
         pilots=pilots * constant(np.sqrt(1 - observation.data_shares), y),
-        atoms=Atoms(lit, y.shape[-1], observation.ris_shape),
-        line_of_sight=constant(line_of_sight(*points), y).expand(frames, -1, -1),
+        atoms=Atoms(lit, bs, ris),
+        line_of_sight=constant(line_of_sight(bs, ris), y).expand(frames, -1, -1),
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
         noise_floor=torch.full_like(y_unit, NOISE_FLOOR * surfaces * elements),
         y_unit=y_unit,
         gain_unit=y_unit / incident_unit,
+        is_uneven=is_uneven(torch.ones_like(lit[:, :, :1]), lit, ris),
         finite=finite,
         data_shares=observation.data_shares,
         sector=observation.sector,

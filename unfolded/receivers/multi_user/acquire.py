@@ -7,28 +7,31 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import check_choice, check_number
+from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing, link_grams
-from unfolded.receivers.multi_user.state import Problem, State
+from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, solve_factored
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.uamp_sbl import UampSbl
-from unfolded.system.arrays import Shape, grid_angles, oversampled
-from unfolded.system.channels import link_cascades
+from unfolded.system.arrays import Shape, at_points
 from unfolded.tensors import abs2, one_if_zero
 
 CONJUGATE_STEPS = 4
 
 
 class GridSearch(Component):
-    """What every search shares: a grid over [-1, 1)^2 with `oversampling` points per element along each axis."""
+    """What every search shares: a grid of angles with `oversampling` points per element along each axis."""
+
+    # The paper's search does not ask whether u^2 + v^2 <= 1, and its results are kept as they are.
+    keeps_to_visible = False
 
     def __init__(self, oversampling: float) -> None:
         super().__init__()
         self.oversampling = check_number("oversampling", oversampling, 1, 8)
 
     def grid(self, problem: Problem) -> Shape:
-        return oversampled(problem.ris_shape, self.oversampling)
+        return problem.ris.grid(self.oversampling)
 
     def start(self, state: State) -> State:
         """What the first detection has to go on."""
@@ -63,8 +66,8 @@ class UampSearch(GridSearch):
         problem = state.problem
         sensing = ElementSensing(problem, problem.pilots)
         solve = sensing.least_squares if self.factorisation == "exact" else partial(_by_links, problem, sensing)
-        field = solve(problem.y.flatten(1)).unflatten(1, sensing.x_shape)
-        return replace(state, diffuse=link_cascades(problem.channel, problem.phases, field))
+        field = solve(state.through_ris.flatten(1)).unflatten(1, sensing.x_shape)
+        return state.doubting(diffuse=problem.cascades(field))
 
     def forward(self, state: State, layer: int) -> State:
         if layer > 0:
@@ -72,13 +75,16 @@ class UampSearch(GridSearch):
         problem, grid = state.problem, self.grid(state.problem)
         if self.factorisation == "exact":
             sensing = GridSensing(problem, state.symbols, grid)
-            result = self.uamp(sensing, sensing.padded(problem.y))
+            result = self.uamp(sensing, sensing.padded(state.through_ris))
         else:
             links = LinkSensing(problem, state.symbols, grid)
-            result = self.uamp(links, links.rotate(problem.y, self.cancellation(layer, problem.y) * state.links))
+            result = self.uamp(
+                links, links.rotate(state.through_ris, self.cancellation(layer, problem.y) * state.links)
+            )
         log_prob = (abs2(result.mean) + result.variance).log().view_as(state.grid_log_prob).log_softmax(-1)
-        best = abs2(result.mean).view_as(log_prob).argmax(-1)
-        state = state.with_paths(grid_angles(grid, problem.y)[best], torch.zeros_like(state.gains))
+        points = problem.ris.grid_angles(grid, problem.y)
+        best = (abs2(result.mean).view_as(log_prob) * (points.abs() <= 1).all(-1)).argmax(-1)
+        state = state.with_paths(at_points(points, best), torch.zeros_like(state.gains))
         return replace(state.taken_as_certain(), grid_log_prob=log_prob)
 
 

@@ -1,19 +1,23 @@
-"""How far the final estimates can be trusted: the angles' covariance, and each user's `reliable` flag."""
+"""How far the final estimates can be trusted: the coordinates' covariance, the misfit, and each user's flag."""
 
 from dataclasses import dataclass
 
+import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from unfolded.receivers.multi_user.refine import fitting_weights, with_priors
+from unfolded.receivers.lighting import same_configuration
+from unfolded.receivers.misfit import EVEN_RESIDUAL, misfit_ratio
+from unfolded.receivers.multi_user.direct import direct_subspace
+from unfolded.receivers.multi_user.locate import sighting_error
+from unfolded.receivers.multi_user.refine import fitting_weights, linearised, with_priors
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.weights import DiagonalWeights, SampleWeights
 from unfolded.receivers.path_fit import project_on_parameters
 from unfolded.solvers.linalg import cholesky, diagonal, inverse, matvec, whiten
-from unfolded.system.arrays import plane_response
-from unfolded.system.channels import link_cascades, transmit
-from unfolded.system.geometry import arrival_angles, arrival_jacobian
-from unfolded.tensors import abs2
+from unfolded.system.arrays import Array
+from unfolded.system.channels import link_cascades, rotated, transmit
+from unfolded.tensors import abs2, one_if_zero, possibly_any
 
 MIN_CONFIDENCE = 0.9  # that each of the user's paths is the right one
 MIN_GAIN_SNR = 16.0  # of each path; noise alone reaches about 9 somewhere on the grid
@@ -21,64 +25,114 @@ MAX_INFLATION = 6.0  # of the angles' standard deviation, over what the noise al
 GOOD_ENOUGH = 3e-6  # an angle error, about a millimetre, that counts as noise even where there is none
 MAX_SPREAD = 0.1  # the position's standard deviation over its distance
 FALSE_ALARM = 1e-4  # of the test that the RISs' rays meet
+STUDENT = 3.0  # over the degrees of freedom, about what those tails add to a 95% ellipse
 
 
 @dataclass(frozen=True)
 class Assessment:
-    covariance: Tensor  # of each user's angles [B, K, 2 R, 2 R]
+    covariance: Tensor  # of each user's coordinates [B, K, R J, R J]
     acquired: Tensor  # [B, K]: every path is found, settled, and not swamped by users who are not
+    misfit: Tensor  # [B], the residual's power over the noise's
 
 
 def assess(state: State) -> Assessment:
-    problem, gains = state.problem, state.gains.flatten(1)
-    weights, cascades = fitting_weights(state), problem.sloped_cascades(state.angles)
-    fit = weights.fit(cascades, state.symbols, problem.y)
-    spread = inverse(with_priors(fit.normal_matrix(gains)))
+    problem, gains, y = state.problem, state.gains.flatten(1), state.through_ris
+    weights, cascades, unknown = fitting_weights(state), linearised(state), direct_subspace(state)
+    fit, links = weights.fit(cascades, state.symbols, y, unknown), gains.shape[1]
+    spread = inverse(with_priors(fit.normal_matrix(gains), links))
 
     # A residual larger than the weights foresee widens the covariance, as does a step that is still to be made.
-    residual = (problem.y - transmit(state.symbols, state.path.sum(2)))[..., None]
-    misfit = (residual.conj() * weights.weigh(residual)).real.flatten(1).sum(1)
-    freedom = (problem.y.shape[1] * problem.y.shape[2] * problem.rank - 2 * gains.shape[1]).clamp_min(1)
+    residual = (y - transmit(state.symbols, state.path.sum(2)))[..., None]
+    surplus = (residual.conj() * weights.weigh(residual)).real.flatten(1).sum(1)
+    terms = torch.zeros_like(problem.rank) if state.direct is None else state.direct.terms
+    left = problem.samples - terms * state.gains.shape[1]
+    fitted = links * (1 + problem.ris.coordinates / 2)
+    freedom = (left * problem.rank - fitted).clamp_min(1)
+    surplus = surplus / freedom
+    if problem.is_sounding:
+        # A noise level from so few configurations gives errors Student's tails.
+        independent = (problem.samples * problem.rank / problem.repeats - fitted - terms).clamp_min(1)
+        shared = _persistence(state, residual[..., 0]) * freedom / (independent * problem.repeats)
+        surplus = surplus * shared.clamp_min(1) * (1 + STUDENT / independent)
     pending = matvec(spread, fit.descent(gains))
-    covariance = (misfit / freedom).clamp_min(1)[:, None, None] * spread / 2 + pending[:, :, None] * pending[:, None]
-    variance = diagonal(covariance).unflatten(1, (*state.gains.shape[1:], 4))
+    of_noise, of_step = surplus.clamp_min(1)[:, None, None] * spread / 2, pending[:, :, None] * pending[:, None]
+    variance = diagonal(of_noise + of_step).unflatten(1, (*state.gains.shape[1:], -1))
+    misfit, noise_var = _misfit(state, residual[..., 0], left * problem.antennas - fitted)
+    if possibly_any(is_distorted := misfit > EVEN_RESIDUAL):
+        # Distortion follows the signal, so it pulls harder than noise of its power: each slot's own pull says how hard.
+        pulls = _slot_pulls(state, weights, cascades, residual) @ spread
+        # In few slots, the fit has taken up much of each pull.
+        pulls = pulls * y.shape[1] / max(y.shape[1] - cascades.shape[3] - 1, 1)
+        of_noise = torch.where(is_distorted[:, None, None], of_noise + pulls.mT @ pulls, of_noise)
+    covariance = of_noise + of_step
 
-    plain = DiagonalWeights.equal(problem.y).fit(cascades, state.symbols, problem.y)
-    ideal = diagonal(inverse(with_priors(plain.normal_matrix(gains) / state.noise_var[:, None, None]))) / 2
+    plain = DiagonalWeights.equal(y).fit(cascades, state.symbols, y, unknown)
+    ideal = diagonal(inverse(with_priors(plain.normal_matrix(gains) / noise_var[:, None, None], links))) / 2
     if problem.channel_error is not None:
         drift = _channel_error_pull(state, weights, cascades, problem.channel_error) @ spread
         covariance, ideal = covariance + drift.mT @ drift, ideal + drift.square().sum(1)
-    inflation = variance[..., 2:].sum(-1) / (ideal.view_as(variance)[..., 2:].sum(-1) + GOOD_ENOUGH**2)
+    senses = problem.ris.tensor("senses", variance)[:, :2]
+    found, best = ((x.view_as(variance)[..., 2:4] * senses).sum(-1) for x in (variance, ideal))
     strong = abs2(state.gains) > MIN_GAIN_SNR * variance[..., :2].sum(-1)
-    acquired = strong & (state.confidence > MIN_CONFIDENCE) & (inflation < MAX_INFLATION**2)
-    return Assessment(user_angle_blocks(covariance, state.gains.shape[1]), acquired.all(-1))
+    settled = found < MAX_INFLATION**2 * (best + GOOD_ENOUGH**2)
+    acquired = strong & settled & (state.doubt.confidence > MIN_CONFIDENCE)
+    blocks = coordinate_blocks(covariance, state.gains.shape[1], len(problem.ris), problem.ris.coordinates)
+    return Assessment(blocks, acquired.all(-1), misfit)
 
 
-def user_angle_blocks(matrix: Tensor, users: int) -> Tensor:
-    """Each user's angle block [B, K, 2 R, 2 R] of a matrix over every link's four real parameters."""
-    by_link = matrix.reshape(len(matrix), users, -1, 4, users, matrix.shape[-1] // (4 * users), 4)
-    return by_link[:, :, :, 2:, :, :, 2:].diagonal(dim1=1, dim2=4).movedim(-1, 1).flatten(4).flatten(2, 3)
+@torch.no_grad()
+def _misfit(state: State, residual: Tensor, freedom: Tensor) -> tuple[Tensor, Tensor]:
+    """The misfit [B], and the noise variance [B] that is left once distortion does not count as noise."""
+    problem, whole = state.problem, state.problem.whole_y
+    if state.direct is not None:
+        whole = whole - transmit(state.symbols, state.direct.channel)
+    quiet = problem.is_outside | (problem.rank == problem.antennas)[:, None]
+    residual = problem.with_inside(residual, whole).flatten(1, 2)
+    ratio, noise_var = misfit_ratio(residual, freedom, quiet, problem.known_noise_var, whole, problem.whole_y)
+    return ratio, noise_var.minimum(state.noise_var)
+
+
+@torch.no_grad()
+def _persistence(state: State, residual: Tensor) -> Tensor:
+    """[B]: 1 if a lone user's `residual` is new in each sample, and up to their number if a configuration's share it."""
+    matched = state.symbols[:, 0, ..., None].conj() * residual
+    per_slot = matched.sum(2)
+    together = (per_slot.conj() * (same_configuration(state.problem.phases).to(per_slot.dtype) @ per_slot)).real
+    return together.sum((1, 2)) / one_if_zero(abs2(matched).sum((1, 2, 3)))
+
+
+def coordinate_blocks(matrix: Tensor, users: int, surfaces: int, count: int) -> Tensor:
+    """Each user's block [B, K, R count, R count] of a matrix over every link's gain, `count` coordinates, and more."""
+    by_link = matrix.unflatten(2, (users, surfaces, -1)).unflatten(1, (users, surfaces, -1))
+    kept = by_link[:, :, :, 2 : 2 + count, :, :, 2 : 2 + count]
+    return kept.diagonal(dim1=1, dim2=4).movedim(-1, 1).flatten(4).flatten(2, 3)
+
+
+def _slot_pulls(state: State, weights: SampleWeights, cascades: Tensor, residual: Tensor) -> Tensor:
+    """Re J^H (each slot's part of `residual`) [B, T, parameters]."""
+    per_user = torch.einsum("bkts,btsd->bktd", state.symbols.conj(), weights.weigh(residual)[..., 0])
+    matches = torch.einsum("bkrjtd,bktd->btkrj", cascades.conj(), per_user).flatten(2, 3)
+    return project_on_parameters(matches, state.gains.flatten(1)[:, None])
 
 
 def _channel_error_pull(state: State, weights: SampleWeights, cascades: Tensor, modes: Tensor) -> Tensor:
     """Re J^H (what each mode of H's error adds to y) [B, E, parameters]."""
     problem, count = state.problem, modes.shape[1]
-    incident = state.gains[..., None] * plane_response(state.angles, problem.ris_shape, centred=True)
-    stacked = link_cascades(modes.transpose(1, 2).flatten(2, 3), problem.phases, incident).sum(2)
-    added = transmit(state.symbols, stacked).unflatten(-1, (count, -1))
-    matches = weights.matches(cascades, state.symbols, added.mT).mT
-    return project_on_parameters(matches.unflatten(-1, (-1, 3)), state.gains.flatten(1)[:, None])
+    incident = state.gains[..., None] * problem.ris.response(state.sources)
+    stacked = rotated(link_cascades(modes.transpose(1, 2).flatten(2, 3), problem.phases, incident), state.offsets)
+    added = transmit(state.symbols, stacked.sum(2)).unflatten(-1, (count, -1))
+    matches = weights.matches(cascades.flatten(2, 3), state.symbols, added.mT).mT
+    return project_on_parameters(matches.unflatten(-1, (-1, cascades.shape[3])), state.gains.flatten(1)[:, None])
 
 
-def is_well_located(positions: Tensor, root: Tensor, angles: Tensor, covariance: Tensor, ris: Tensor) -> Tensor:
+def is_well_located(positions: Tensor, root: Tensor, sources: Tensor, covariance: Tensor, ris: Array) -> Tensor:
     """[B, K]: the rays meet to within their covariance, and at an angle wide enough to tell the distance."""
-    factor = cholesky(covariance)
-    jacobian = whiten(factor, arrival_jacobian(positions, ris))
-    miss = whiten(factor, (angles - arrival_angles(positions, ris)).flatten(-2)[..., None])[..., 0]
+    factor, (error, slopes) = cholesky(covariance), sighting_error(positions, sources, ris)
+    jacobian, miss = whiten(factor, slopes), whiten(factor, error[..., None])[..., 0]
     best_spread = inverse(jacobian.mT @ jacobian)
     gap = miss - matvec(jacobian @ best_spread, matvec(jacobian.mT, miss))
-    meet = gap.square().sum(-1) < chi2.isf(FALSE_ALARM, 2 * len(ris) - 3)
-    distance = (positions[..., None, :] - ris).norm(dim=-1).amin(-1)
+    meet = gap.square().sum(-1) < chi2.isf(FALSE_ALARM, max(int(ris.senses.sum()) - 3, 1))
+    offsets = ris.toward(positions[..., None, :])
     # Near a singular geometry a formula's own linearisation can look harmless, so the geometry is asked as well.
     spread = root.square().sum((-2, -1)).maximum(diagonal(best_spread).sum(-1)).sqrt()
-    return meet & (spread < MAX_SPREAD * distance)
+    return meet & (spread < MAX_SPREAD * offsets.norm(dim=-1).amin(-1)) & ris.faces(offsets).all(-1)

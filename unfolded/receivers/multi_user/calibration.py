@@ -4,13 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.errors import check_integer, require
+from unfolded.receivers.multi_user.direct import direct_subspace
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.path_fit import PathFit
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import matvec
 from unfolded.solvers.schedule import Learnable
-from unfolded.system.arrays import plane_response
-from unfolded.system.channels import link_cascades
+from unfolded.system.channels import signal_columns
 from unfolded.tensors import abs2, constant
 
 
@@ -40,16 +40,17 @@ class ElementCalibration(Component, Learnable):
         return torch.view_as_complex(constant(self.log_gain, phases).contiguous()).exp()
 
 
-def calibration_misfit(state: State, applied: Tensor, element_gains: Tensor, angles: Tensor) -> Tensor:
-    """The residual power [B] with the users at `angles` and `element_gains` in place of the `applied` ones.
+def calibration_misfit(state: State, applied: Tensor, element_gains: Tensor, sources: Tensor) -> Tensor:
+    """The residual power [B] with the users at `sources` and `element_gains` in place of the `applied` ones.
 
     Without known angles, a slope of phase across an RIS could not be told from a shift of every user.
     """
     problem = state.problem
-    fields = plane_response(angles, problem.ris_shape) * (element_gains / applied)[:, None]
-    cascades = link_cascades(problem.channel, problem.phases, fields)
-    columns = torch.einsum("bkts,bkrtd->btsdkr", state.symbols, cascades).flatten(4).flatten(1, 3)
-    y = problem.y.flatten(1)
+    fields = problem.ris.response(sources, centred=False) * (element_gains / applied)[:, None]
+    columns, y = signal_columns(state.symbols, problem.cascades(fields, state.offsets)), state.through_ris
+    if (unknown := direct_subspace(state)) is not None:
+        columns, y = (unknown.remove(x.flatten(3).flatten(1, 2)).view_as(x) for x in (columns, y))
+    columns, y = columns.flatten(1, 3), y.flatten(1)
     # At the least-squares gains the misfit does not depend on them to first order.
     gains = PathFit.of(columns.detach()[..., None], y).gains()
     return abs2(y - matvec(columns, gains)).mean(1) + problem.noise_floor

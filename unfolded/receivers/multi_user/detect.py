@@ -1,33 +1,44 @@
 """Detect: from the channel estimates to the users' symbols."""
 
-import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import check_choice
-from unfolded.receivers.multi_user.state import State
+from unfolded.receivers.multi_user.state import Direct, State
 from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened
 from unfolded.receivers.multi_user.weights import interference_weights
 from unfolded.solvers.component import Component
-from unfolded.solvers.factor_graph import FactorGraph
 from unfolded.solvers.mpa import MessagePassing, MpaProblem
 from unfolded.solvers.schedule import Schedule
 from unfolded.system.channels import transmit
 from unfolded.system.modulation import codeword_moment, encode
 from unfolded.tensors import abs2, constant, flushed_exp, log_sum_exp
 
+# Single precision knows a sample to about this share of its power, which beside a direct path can exceed the noise.
+ROUNDING = 1e-7
+
 
 def data_model(state: State) -> tuple[Tensor, Tensor]:
     """`Ydns`: y without the pilots [B, T, S, D], and the channel of each user's data [B, K, T, D]."""
     problem, cascade = state.problem, state.links.sum(2)
-    return problem.y - transmit(problem.pilots, cascade), math.sqrt(problem.data_power) * cascade
+    if state.direct is not None:
+        cascade = cascade + problem.inside(state.direct.channel)
+    return problem.y - transmit(problem.pilots, cascade), constant(problem.data_gain, cascade) * cascade
 
 
-def _seated(graph: FactorGraph, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-    """As the factor graph takes them: [S, D, B, T] and [S, d, D, B, T]."""
-    return y.permute(2, 3, 0, 1).contiguous(), graph.seat(h.permute(1, 3, 0, 2)[:, None])
+def _outside_log_likelihood(state: State, direct: Direct) -> Tensor:
+    """[S, H, B, T], from the dimensions that only the direct paths reach."""
+    problem, channel = state.problem, direct.channel
+    variance = direct.residual_var.maximum(state.noise_var[:, None]) + direct.error_var + _rounding(direct)[:, None]
+    scale = (problem.is_outside * variance.rsqrt())[:, None, None]
+    y, h = problem.whole_y - transmit(problem.pilots, channel), channel * constant(problem.data_gain, channel)
+    return problem.graph.log_likelihood(*problem.seated(y * scale, h * scale))
+
+
+def _rounding(direct: Direct) -> Tensor:
+    return ROUNDING * abs2(direct.channel[:, :, 0].detach()).sum(2).amax(1)
 
 
 def _pass_messages(mpa: MessagePassing, state: State, table: Tensor) -> Tensor:
@@ -63,7 +74,7 @@ class HardMpa(Component):
         y, h = data_model(state)
         # In a short block the pilots' fit explains y exactly. What is left is rounding, which must not pick the words.
         has_data = abs2(y).sum((1, 2, 3)) > 1e-5 * abs2(problem.y).sum((1, 2, 3))
-        table = problem.graph.log_likelihood(*_seated(problem.graph, y, h)) * (has_data / variance)[:, None]
+        table = problem.graph.log_likelihood(*problem.seated(y, h)) * (has_data / variance)[:, None]
         return with_best_codewords(state, _pass_messages(self.mpa, state, table))
 
 
@@ -92,8 +103,11 @@ class SoftMpa(Component):
         sent_power = abs2(pilots[:, :, None] + words.mT[..., None, None])
         usual_power = sent_power.mean(2)
         power = (variance[:, :, :, None] * usual_power.permute(2, 0, 1, 3)[:, :, None]).sum(1).mT
-        weights = interference_weights(problem, state.noise_var, power + state.excess[:, :, None])
-        y, h = weights.whiten_seats(*_seated(graph, *data_model(state)))
+        direct, clutter = state.direct, None
+        if direct is not None:
+            clutter = (problem.inside(direct.error_var) + _rounding(direct)[:, None])[:, None, None]
+        weights = interference_weights(problem, state.noise_var, power + state.doubt.excess, clutter)
+        y, h = weights.whiten_seats(*problem.seated(*data_model(state)))
         misfit = abs2(y).sum(1, keepdim=True) - graph.log_likelihood(y, h)
 
         # The share of the whitened variance that is due to each user, per unit of power sent.
@@ -102,9 +116,12 @@ class SoftMpa(Component):
         blame = (variance[:, :, :, None] * reach[:, None]).sum(2).permute(1, 2, 0, 3) / rank
         surplus = graph.seat((sent_power - usual_power[:, :, None]) * blame[:, :, None]).flatten(3).flatten(1, 2)
         scale = (1 + constant(graph.choice_matrix.T, y) @ surplus).clamp_min(1e-2).view_as(misfit)
-        table = (misfit / scale).addcmul(rank, scale.log()) / -self.temperature(layer, y)
+        cost = (misfit / scale).addcmul(rank, scale.log())
+        if direct is not None:
+            outside = _outside_log_likelihood(state, direct)
+            cost = cost - (outside - outside.detach().amax(1, keepdim=True))
 
-        log_posterior = _pass_messages(self.mpa, state, table)
+        log_posterior = _pass_messages(self.mpa, state, cost / -self.temperature(layer, y))
         probabilities = flushed_exp(log_posterior)
         # As a sum over pairs of codewords, the variance stays accurate where it is tiny.
         gaps = abs2(words[:, :, None] - words[:, None]).flatten(1, 2) / 2

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from unfolded.receivers.path_fit import PathFit
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec, solve
-from unfolded.system.arrays import Shape, plane_response, plane_slopes
-from unfolded.tensors import abs2, constant
+from unfolded.system.arrays import Array
+from unfolded.tensors import abs2
 
 # In beamwidths: the longest move of a path in one step.
 STEP_LIMIT = 0.3
@@ -18,13 +18,13 @@ STEP_LIMIT = 0.3
 class Guess:
     """H guesses at the paths of each of L links, with room for P paths in each."""
 
-    angles: Tensor  # [L, H, P, 2]
+    sources: Tensor  # [L, H, P, J]
     gains: Tensor  # [L, H, P]
     active: Tensor  # [L, H, P]
 
-    def field(self, shape: Shape) -> Tensor:
+    def field(self, ris: Array) -> Tensor:
         """[L, H, N]."""
-        return ((self.gains * self.active)[..., None] * plane_response(self.angles, shape, centred=True)).sum(-2)
+        return ((self.gains * self.active)[..., None] * ris.response(self.sources)).sum(-2)
 
 
 @dataclass(frozen=True)
@@ -37,22 +37,21 @@ class LinkCost:
     gram: Tensor  # V^H V [L, N, N]
     match: Tensor  # V^H residual [L, N]
     field: Tensor  # [L, N]
-    shape: Shape
+    ris: Array  # each link's [L, 1, 1]
 
     def __call__(self, guess: Guess) -> Tensor:
         """[L, H], with a prior of unit power on the gains, which keeps two paths from growing to cancel each other."""
-        change = guess.field(self.shape) - self.field[:, None]
+        change = guess.field(self.ris) - self.field[:, None]
         error = (change.conj() * (change @ self.gram.mT - 2 * self.match[:, None])).sum(-1).real
         return error + (abs2(guess.gains) * guess.active).sum(-1)
 
     def fit(self, guess: Guess, slopes: bool) -> PathFit:
         """The normal equations of every guess [L H, ...], whose `matched` is of the guess's residual."""
-        columns = (plane_response(guess.angles, self.shape, centred=True) * guess.active[..., None])[..., None, :]
-        if slopes:
-            columns = torch.cat([columns, 1j * plane_slopes(self.shape, guess.angles) * columns], -2)
+        columns = self.ris.sloped_response(guess.sources) if slopes else self.ris.response(guess.sources)[..., None, :]
+        columns = columns * guess.active[..., None, None]
         size, columns = columns.shape[2:4], columns.flatten(2, 3)
         through = (columns.flatten(1, 2) @ self.gram.mT).view_as(columns)
-        residual = self.match[:, None] - (guess.field(self.shape) - self.field[:, None]) @ self.gram.mT
+        residual = self.match[:, None] - (guess.field(self.ris) - self.field[:, None]) @ self.gram.mT
         return PathFit(
             (columns.conj() @ through.mT).view(-1, *size, *size), matvec(columns.conj(), residual).view(-1, *size)
         )
@@ -65,27 +64,27 @@ class LinkCost:
     def minimised(self, guess: Guess, steps: int) -> tuple[Guess, Tensor]:
         """Levenberg-Marquardt on the angles with the gains refitted, and the cost [L, H] that it reaches."""
         guess = self.refitted(guess)
-        cost, limit = self(guess), STEP_LIMIT * constant([2 / size for size in self.shape], guess.angles)
+        cost, limit = self(guess), STEP_LIMIT * self.ris.tensor("beamwidth", guess.sources)
         damping = torch.full_like(cost, 1e-4)
         for _ in range(steps):
             fit, gains = self.fit(guess, slopes=True), guess.gains.flatten(0, 1)
             normal = add_diagonal(fit.normal_matrix(gains), 1.0)
             move = solve(add_diagonal(normal, damping.view(-1, 1) * diagonal(normal)), fit.matched_by_parameter(gains))
-            move = move.view(*guess.gains.shape, 4)[..., 2:]
-            trial = self.refitted(replace(guess, angles=guess.angles + move.clamp(-limit, limit)))
+            move = move.view(*guess.gains.shape, -1)[..., 2:]
+            trial = self.refitted(replace(guess, sources=guess.sources + move.clamp(-limit, limit)))
             trial_cost = self(trial)
             better = trial_cost < cost
-            angles = torch.where(better[..., None, None], trial.angles, guess.angles)
-            guess = replace(guess, angles=angles, gains=torch.where(better[..., None], trial.gains, guess.gains))
+            sources = torch.where(better[..., None, None], trial.sources, guess.sources)
+            guess = replace(guess, sources=sources, gains=torch.where(better[..., None], trial.gains, guess.gains))
             cost, damping = cost.minimum(trial_cost), torch.where(better, damping / 8, damping * 20)
         return guess, cost
 
-    def angle_covariances(self, guess: Guess) -> tuple[Tensor, Tensor]:
-        """Of each path of a single guess [L, P, 2, 2]: with the other paths unknown, and with them known."""
-        paths = guess.gains.shape[-1]
+    def covariances(self, guess: Guess) -> tuple[Tensor, Tensor]:
+        """Of each path of a single guess [L, P, J, J]: with the other paths unknown, and with them known."""
+        paths, width = guess.gains.shape[-1], 2 + guess.sources.shape[-1]
         normal = 2 * add_diagonal(self.fit(guess, slopes=True).normal_matrix(guess.gains[:, 0]), 1.0)
 
         def blocks(matrix: Tensor) -> Tensor:
-            return matrix.view(-1, paths, 4, paths, 4).diagonal(dim1=1, dim2=3).movedim(-1, 1)
+            return matrix.view(-1, paths, width, paths, width).diagonal(dim1=1, dim2=3).movedim(-1, 1)
 
         return blocks(inverse(normal))[..., 2:, 2:], inverse(blocks(normal))[..., 2:, 2:]

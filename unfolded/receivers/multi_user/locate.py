@@ -1,26 +1,39 @@
-"""Locate: from a user's angles at the RISs, and their covariance, to a position and its covariance."""
+"""Locate: from a user's coordinates at the RISs, and their covariance, to a position and its covariance."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded.solvers.component import Component
-from unfolded.solvers.linalg import add_diagonal, cholesky, identity, solve, whiten
-from unfolded.system.geometry import arrival_direction, direction_jacobian
+from unfolded.solvers.linalg import add_diagonal, cholesky, identity, matvec, solve, whiten
+from unfolded.system.arrays import Array
 from unfolded.tensors import constant, epsilon
 
 # In baselines: where rays that never meet are taken to meet.
 FARTHEST = 1e3
 
 
-def closed_form_position(angles: Tensor, ris: Tensor) -> Tensor:
+def can_locate(ris: Array) -> bool:
+    """It takes three coordinates: two RISs' angles, those of three lines, or one RIS's with a spherical wave."""
+    return int(ris.senses.sum()) >= 3
+
+
+def _as_arrays(ris: Tensor, arrays: Array | None) -> Array:
+    return Array(ris.numpy(force=True), (2, 2)) if arrays is None else arrays
+
+
+def closed_form_position(angles: Tensor, ris: Array) -> Tensor:
     """The paper's position [..., 3] from `angles` [..., R, 2]: its closed form, or for R > 2 least squares on `super1`.
 
-    Each RIS gives a line in the y-z plane. The least-squares point of several lines is the mean of their crossings,
-    weighted by the squared sine of the angle at each (Cauchy-Binet), which stays accurate where they nearly coincide.
+    Each RIS gives a line in the first one's plane. The least-squares point of several lines is the mean of their
+    crossings, weighted by the squared sine of the angle at each (Cauchy-Binet), which stays accurate where they nearly
+    coincide.
     """
-    tiny = epsilon(angles) ** 2
-    length = (angles.square().sum(-1, keepdim=True) + tiny).sqrt()
-    bearing, offset = angles / length, ris[:, 1:] - ris[0, 1:]
+    tiny, frame = epsilon(angles) ** 2, ris.tensor("frame", angles)[0]
+    rays = matvec(frame, ris.direction(angles))
+    places = matvec(frame, ris.tensor("centre", angles) - ris.tensor("centre", angles)[0])
+    length = (rays[..., :2].square().sum(-1, keepdim=True) + tiny).sqrt()
+    bearing, offset = rays[..., :2] / length, places[:, :2]
 
     def cross(a: Tensor, b: Tensor) -> Tensor:
         return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
@@ -30,60 +43,94 @@ def closed_form_position(angles: Tensor, ris: Tensor) -> Tensor:
     crossings = sine[..., None] * offset[:, None] + reach[..., None] * bearing[..., :, None, :]
     point = (sine[..., None] * crossings).sum((-3, -2)) / (sine.square().sum((-2, -1)) + tiny)[..., None]
 
-    to_ris = offset - point[..., None, :]
-    distance = (to_ris * bearing).sum(-1) / length[..., 0]
-    depth = (distance.square() - to_ris.square().sum(-1)).clamp_min(tiny).sqrt()
-    return torch.cat([(ris[:, 0] + depth).mean(-1, keepdim=True), ris[0, 1:] + point], -1)
+    from_ris = point[..., None, :] - offset
+    distance = (from_ris * bearing).sum(-1) / length[..., 0]
+    depth = (distance.square() - from_ris.square().sum(-1)).clamp_min(tiny).sqrt() * rays[..., 2].sign()
+    local = torch.cat([point, (places[:, 2] + depth).mean(-1, keepdim=True)], -1)
+    return ris.tensor("centre", angles)[0] + matvec(frame.mT, local)
 
 
 class ClosedFormLocate(Component):
-    """The paper's formula. Its covariance is that of the angles, carried through the formula to first order."""
+    """The paper's formula. Its covariance is that of the angles, carried through the formula to first order.
 
-    def forward(self, angles: Tensor, covariance: Tensor, ris: Tensor) -> tuple[Tensor, Tensor]:
-        """Positions [..., 3] and a square root [..., 3, any] of their covariance."""
+    It has no use for a spherical wave's nearness, unless one RIS leaves nothing else.
+    """
+
+    def forward(
+        self, angles: Tensor, covariance: Tensor, ris: Tensor, arrays: Array | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """As `WeightedLocate.forward`."""
+        arrays = _as_arrays(ris, arrays)
+        if len(arrays) == 1:
+            return WeightedLocate()(angles, covariance, ris, arrays)
         step = 0.03 * epsilon(angles) ** (1 / 3)
-        nudges = step * identity(covariance).unflatten(-1, (-1, 2))
-        ahead, behind = (closed_form_position(angles[..., None, :, :] + sign * nudges, ris) for sign in (1, -1))
-        return closed_form_position(angles, ris), (ahead - behind).mT / (2 * step) @ cholesky(covariance)
+        nudges = step * identity(covariance).unflatten(-1, angles.shape[-2:])
+        ahead, behind = (closed_form_position(angles[..., None, :, :] + sign * nudges, arrays) for sign in (1, -1))
+        return closed_form_position(angles, arrays), (ahead - behind).mT / (2 * step) @ cholesky(covariance)
 
 
 class WeightedLocate(Component):
-    """Triangulation weighted by the angles' covariance.
-
-    The unknowns are the angles at the first RIS and the inverse distance to it, in which the problem is almost linear
-    and rays that do not meet are merely far.
-    """
+    """Triangulation weighted by the coordinates' covariance."""
 
     STEPS = 3
 
-    def forward(self, angles: Tensor, covariance: Tensor, ris: Tensor) -> tuple[Tensor, Tensor]:
-        """Positions [..., 3] and a square root [..., 3, any] of their covariance."""
-        baseline = (ris - ris[0]).norm(dim=-1).amax()
-        offsets, factor = (ris - ris[0]) / baseline, cholesky(covariance)
-        rays = arrival_direction(angles)
-        skew = torch.linalg.cross(rays, offsets.expand_as(rays))
-        parallax = torch.linalg.cross(rays[..., :1, :].expand_as(rays), rays)
-        nearness = (skew * parallax).sum((-2, -1)) / (skew.square().sum((-2, -1)) + epsilon(angles))
-        unknowns = torch.cat([angles[..., 0, :], nearness[..., None]], -1)
+    def forward(
+        self, angles: Tensor, covariance: Tensor, ris: Tensor, arrays: Array | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Positions [..., 3] and a square root [..., 3, any] of their covariance.
 
-        for step in range(self.STEPS + 1):
-            nearness = unknowns[..., 2:].clamp(1 / FARTHEST, FARTHEST)
-            unknowns = torch.cat([unknowns[..., :2].clamp(-1, 1), nearness], -1)
-            ray = arrival_direction(unknowns[..., :2])
-            ray_slope = torch.cat(
-                [-ray[..., None, 1:] / ray[..., :1, None], identity(ray[..., 1:]).expand(*ray.shape[:-1], 2, 2)], -2
-            )
-            toward = ray[..., None, :] + nearness[..., None] * offsets
-            slope = torch.cat(
-                [ray_slope[..., None, :, :].expand(*toward.shape, 2), offsets.expand_as(toward)[..., None]], -1
-            )
-            jacobian = whiten(factor, (direction_jacobian(toward) @ slope).flatten(-3, -2))
-            # The prior says only that a user is not much nearer than the RISs are to each other.
-            normal = add_diagonal(jacobian.mT @ jacobian, constant([1.0, 1.0, 1.0], angles))
-            if step < self.STEPS:
-                miss = angles - toward[..., 1:] / toward.norm(dim=-1, keepdim=True)
-                unknowns = unknowns + solve(normal, (jacobian * whiten(factor, miss.flatten(-2)[..., None])).sum(-2))
+        Args:
+            angles, covariance: [..., R, J] and [..., R J, R J]. J is 2, or 3 with a spherical wave's nearness.
+            ris: the RISs' centres [R, 3].
+            arrays: the RISs, unless they are as in the paper.
+        """
+        arrays = _as_arrays(ris, arrays)
+        if len(arrays) == 1:
+            closeness = angles[..., 0, 2]
+        else:
+            rays, offsets = arrays.direction(angles), (ris - ris[0]) / baseline(arrays)
+            skew = torch.linalg.cross(offsets.expand_as(rays), rays)
+            parallax = torch.linalg.cross(rays[..., :1, :].expand_as(rays), rays)
+            closeness = (skew * parallax).sum((-2, -1)) / (skew.square().sum((-2, -1)) + epsilon(angles))
+        start = torch.cat([angles[..., 0, :2], closeness[..., None]], -1)
+        return triangulate(start, angles, cholesky(covariance), arrays, self.STEPS)
 
-        distance = baseline / nearness
-        to_position = distance[..., None] * torch.cat([-ray_slope, (ray / nearness)[..., None]], -1)
-        return ris[0] - distance * ray, whiten(cholesky(normal), to_position.mT).mT
+
+def baseline(ris: Array) -> float:
+    """In metres: from the first RIS to the farthest, or the radius of a lone one."""
+    if len(ris) == 1:
+        return float(ris.radius[0, 0]) * (ris.wavelength or 1.0)
+    return float(np.linalg.norm(ris.centre - ris.centre[0], axis=-1).max())
+
+
+def sighting_error(positions: Tensor, sources: Tensor, ris: Array) -> tuple[Tensor, Tensor]:
+    """`sources` less what users at `positions` would give [..., R J], and the latter's slopes [..., R J, 3]."""
+    points, senses = positions[..., None, :], ris.tensor("senses", positions)
+    error = sources - ris.sight(points)
+    if ris.is_ambiguous:
+        error = torch.cat([ris.wrap(error[..., :2]), error[..., 2:]], -1)
+    return (error * senses).flatten(-2), (ris.sight_slopes(points) * senses[..., None]).flatten(-3, -2)
+
+
+def triangulate(start: Tensor, sources: Tensor, factor: Tensor, ris: Array, steps: int) -> tuple[Tensor, Tensor]:
+    """Gauss-Newton from `start`, where `factor` is of the covariance of `sources`. Returns as `WeightedLocate`.
+
+    The unknowns [..., 3] are the angles at the first RIS and the baseline over the distance to it. In them the problem
+    is almost linear, and rays that do not meet are merely far.
+    """
+    unknowns, frame = start, ris.tensor("frame", start)[0]
+    for step in range(steps + 1):
+        closeness = unknowns[..., 2:].clamp(1 / FARTHEST, FARTHEST)
+        unknowns = torch.cat([unknowns[..., :2].clamp(-1, 1), closeness], -1)
+        ray, distance = ris[0].direction(unknowns[..., :2]), baseline(ris) / closeness
+        depth = (ray * frame[2]).sum(-1, keepdim=True)
+        ray_slopes = frame[:2].mT - frame[2][:, None] * (unknowns[..., :2] / depth)[..., None, :]  # [..., 3, 2]
+        to_position = distance[..., None] * torch.cat([ray_slopes, (-ray / closeness)[..., None]], -1)
+        positions = ris.tensor("centre", start)[0] + distance * ray
+        error, slopes = sighting_error(positions, sources, ris)
+        jacobian = whiten(factor, slopes @ to_position)
+        # The prior says only that a user is not much nearer than a baseline.
+        normal = add_diagonal(jacobian.mT @ jacobian, constant([1.0, 1.0, 1.0], start))
+        if step < steps:
+            unknowns = unknowns + solve(normal, (jacobian * whiten(factor, error[..., None])).sum(-2))
+    return positions, whiten(cholesky(normal), to_position.mT).mT

@@ -1,5 +1,6 @@
 """The multi-user pipeline: detect, acquire and refine in rounds, then locate."""
 
+import inspect
 import math
 from dataclasses import dataclass, replace
 
@@ -8,13 +9,20 @@ from torch import Tensor
 
 from unfolded.errors import require
 from unfolded.receivers.multi_user.acquire import GridSearch
+from unfolded.receivers.multi_user.aliases import settle_aliases
 from unfolded.receivers.multi_user.assess import assess, is_well_located
 from unfolded.receivers.multi_user.calibration import ElementCalibration
+from unfolded.receivers.multi_user.disturbances import Disturbances, is_unsettled
+from unfolded.receivers.multi_user.locate import can_locate
+from unfolded.receivers.multi_user.posterior import rival_spread
+from unfolded.receivers.multi_user.problem import Problem, pose
 from unfolded.receivers.multi_user.reflections import Reflections, Resolved
-from unfolded.receivers.multi_user.state import Problem, State, blank_state, pose
+from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.solvers.component import Component
+from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.loop import Outcome, Solver, Status, relative_change
-from unfolded.system.arrays import Shape, plane_response, wrap
+from unfolded.system.arrays import Array
+from unfolded.system.channels import coordinates, link_cascades, rotated, rotation
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.modulation import word_bits
 from unfolded.tensors import constant, finite_frames, per_frame
@@ -25,23 +33,32 @@ UNKNOWN = 1e12
 
 @dataclass(frozen=True)
 class MultiUserEstimate:
-    """With one RIS nobody can be located: positions are then that RIS's own, with a variance of 1e12."""
+    """A position that cannot be told has a variance of 1e12. With one RIS, `reliable` is about the angles."""
 
     positions: Tensor  # [B, K, 3]
     position_covariance: Tensor  # [B, K, 3, 3]
     reliable: Tensor  # [B, K]
     bits: Tensor  # [B, K, T, log2 C], of the most probable codewords
     llr: Tensor  # ln P(0) / P(1) [B, K, T, log2 C]
-    angles: Tensor  # (u, v) of the line of sight at each RIS [B, K, R, 2]
+    angles: Tensor  # the cosines between each RIS's axes and the direction toward the user [B, K, R, 2]
     angle_covariance: Tensor  # [B, K, 2 R, 2 R]
-    user_ris_channel: Tensor  # h_b [B, K, R, N], every path included, times any `element_gains`
+    user_ris_channel: Tensor  # h_b in slot 0 [B, K, R, N], every path included, times any `element_gains`
     path_count: Tensor  # [B, K, R]
     element_gains: Tensor | None  # [B, R, N], if the receiver has a calibration
-    grid_log_prob: Tensor  # [B, K, R, G_y, G_z] at the angles 2 fftfreq(G), from the latest search
+    grid_log_prob: Tensor  # [B, K, R, G_y, G_z] at the angles fftfreq(G) / spacing, from the latest search
     noise_var: Tensor  # [B]
     status: Tensor  # [B], values of Status
     iterations: Tensor  # [B]
     _state: State
+    frequency_offset: Tensor | None = None  # [B, K, R], in cycles per block; zero in a frame that shows none
+    direct_channel: Tensor | None = None  # [B, K, T, M], straight to the BS; zero in a frame that shows none
+    misfit_db: Tensor | None = None  # [B], the residual's power over the noise's
+
+    def cascade(self, observation: MultiUserObservation) -> Tensor:
+        """Each user's channel in each slot of `observation` [B, K, T, M]."""
+        links = link_cascades(observation.ris_bs_channel, observation.ris_phases, self.user_ris_channel)
+        cascade = rotated(links, self.frequency_offset, centred=False).sum(2)
+        return cascade if self.direct_channel is None else cascade + self.direct_channel
 
 
 class MultiUserReceiver(Solver[State]):
@@ -54,6 +71,7 @@ class MultiUserReceiver(Solver[State]):
         tolerance: delta_eta, on the angles' squared relative change.
         reflections: resolves further paths of each link before locating.
         calibration: learns each RIS element's gain and phase.
+        track: finds direct paths and frequency offsets, at the end of every round.
     """
 
     skips_finished_frames = True
@@ -69,11 +87,12 @@ class MultiUserReceiver(Solver[State]):
         tolerance: float = 1e-10,
         reflections: Reflections | None = None,
         calibration: ElementCalibration | None = None,
+        track: Disturbances | None = None,
     ) -> None:
         super().__init__(iterations, tolerance)
         require(isinstance(acquire, GridSearch), "acquire must be a multi-user search, such as PosteriorSearch.")
         self.detect, self.acquire, self.refine, self.locate = detect, acquire, refine, locate
-        self.reflections, self.calibration = reflections, calibration
+        self.reflections, self.calibration, self.track = reflections, calibration, track
 
     def pose(self, observation: MultiUserObservation) -> Problem:
         require(isinstance(observation, MultiUserObservation), "A multi-user receiver needs multi-user frames.")
@@ -84,53 +103,98 @@ class MultiUserReceiver(Solver[State]):
         return pose(observation)
 
     def init(self, problem: Problem) -> State:
-        return self.acquire.start(blank_state(problem, math.prod(self.acquire.grid(problem))))
+        state = blank_state(problem, math.prod(self.acquire.grid(problem)))
+        return self.acquire.start(state if self.track is None else self.track.start(state))
 
     def step(self, state: State, layer: int) -> State:
-        return self.refine(self.acquire(self.detect(state, layer), layer), layer)
+        state = self.refine(self.acquire(self.detect(state, layer), layer), layer)
+        return state if self.track is None else self.track(state, layer)
 
     def change(self, previous: State, state: State) -> Tensor:
-        return relative_change(previous.angles.flatten(1), state.angles.flatten(1))
+        change = relative_change(previous.sources.flatten(1), state.sources.flatten(1))
+        return change if self.track is None else change + is_unsettled(previous, state) * self.tolerance
 
     def result(self, outcome: Outcome[State]) -> MultiUserEstimate:
         resolved = (self.reflections.resolve if self.reflections else Resolved.single)(outcome.state)
-        state, problem = resolved.state, resolved.state.problem
-        status = outcome.status.masked_fill(~problem.finite, Status.NON_FINITE)
-        angles, ris, assessment = wrap(state.angles), constant(problem.ris_positions, problem.y), assess(state)
-        by_link = torch.diag_embed(resolved.extra_covariance.movedim(2, -1), dim1=2, dim2=4)
-        angle_covariance = assessment.covariance + by_link.flatten(4).flatten(2, 3)
-        positions = ris[0].expand(*angles.shape[:2], 3)
-        covariance = torch.diag_embed(torch.full_like(positions, UNKNOWN))
-        reliable = torch.zeros_like(assessment.acquired)
-        if len(ris) > 1:
-            located, root = self.locate(angles, angle_covariance, ris)
-            usable = finite_frames([located, root.square()], 2) & (status != Status.NON_FINITE)[:, None]
-            positions = torch.where(usable[..., None], located, positions)
-            covariance = torch.where(usable[..., None, None], root @ root.mT, covariance)
-            with torch.no_grad():
-                meet = is_well_located(located, root, angles, angle_covariance, ris)
-            reliable = usable & assessment.acquired & meet
+        state, problem, ris = resolved.state, resolved.state.problem, resolved.state.problem.ris
+        status, assessment = outcome.status.masked_fill(~problem.finite, Status.NON_FINITE), assess(state)
+        extra = resolved.extra_covariance
+        if len(ris) == 1:
+            # No second ray would show a wrong direction up.
+            extra = extra + rival_spread(state, self.acquire.grid(problem))
+        by_link = torch.diag_embed(extra.movedim(2, -1), dim1=2, dim2=4)
+        covariance = assessment.covariance + by_link.flatten(4).flatten(2, 3)
+        sources, way_to_rival = settle_aliases(coordinates(ris.wrap(state.angles), state.nearness), covariance, ris)
+        covariance = covariance + way_to_rival.flatten(2)[..., None] * way_to_rival.flatten(2)[..., None, :]
+        angles = ris.nearest_visible(sources[..., :2]) if self.acquire.keeps_to_visible else sources[..., :2]
 
-        grid: Shape = self.acquire.grid(problem)
-        field = state.gains[..., None] * plane_response(state.angles, problem.ris_shape, centred=True)
-        field = (field + resolved.other_field) * per_frame(problem.y_unit / problem.channel_unit, field)
+        is_finite = (status != Status.NON_FINITE)[:, None]
+        positions, position_covariance, is_located = self._positions(sources, covariance, ris, is_finite)
+        reliable = is_finite & assessment.acquired & (way_to_rival == 0).flatten(2).all(2)
+        reliable = reliable & (is_located if len(ris) > 1 and can_locate(ris) else _is_a_direction(sources, covariance))
+
+        offsets = torch.zeros_like(state.gains.real) if state.offsets is None else state.offsets
+        field = state.gains[..., None] * ris.response(state.sources) + resolved.other_field
+        field = field * rotation(offsets, problem.y.shape[1])[..., :1]
+        field = field * per_frame(problem.y_unit / problem.channel_unit, field)
         element_gains = (
             None if self.calibration is None else self.calibration(problem.phases).expand(len(field), -1, -1)
         )
+        by_coordinate = covariance.unflatten(3, sources.shape[2:]).unflatten(2, sources.shape[2:])
         return MultiUserEstimate(
             positions=positions,
-            position_covariance=covariance,
+            position_covariance=position_covariance,
             reliable=reliable,
             bits=word_bits(state.log_posterior.argmax(-1), problem.graph.bits),
             llr=problem.graph.bit_llr(state.log_posterior),
             angles=angles,
-            angle_covariance=angle_covariance,
+            angle_covariance=by_coordinate[:, :, :, :2, :, :2].flatten(4).flatten(2, 3),
             user_ris_channel=field if element_gains is None else field * element_gains[:, None],
             path_count=resolved.path_count,
             element_gains=element_gains,
             _state=state,
-            grid_log_prob=state.grid_log_prob.unflatten(-1, grid),
+            grid_log_prob=state.grid_log_prob.unflatten(-1, self.acquire.grid(problem)),
             noise_var=state.noise_var * problem.y_unit**2,
             status=status,
             iterations=outcome.iterations,
+            frequency_offset=offsets,
+            direct_channel=_direct_channel(state),
+            misfit_db=10 * assessment.misfit.log10(),
         )
+
+    def _positions(
+        self, sources: Tensor, covariance: Tensor, ris: Array, is_finite: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The positions, their covariance, and whether the geometry bears them out. Or else the first RIS's own."""
+        centres = ris.tensor("centre", sources)
+        nowhere = centres[0].expand(*sources.shape[:2], 3)
+        unknown = torch.diag_embed(torch.full_like(nowhere, UNKNOWN))
+        if not can_locate(ris):
+            return nowhere, unknown, torch.zeros_like(is_finite)
+        # A stage that knows only the paper's arrays still works with those.
+        takes_arrays = "arrays" in inspect.signature(self.locate.forward).parameters
+        require(
+            takes_arrays or ris.is_as_in_paper, "For these RISs, locate.forward needs `arrays`, as WeightedLocate's."
+        )
+        positions, root = self.locate(sources, covariance, centres, **{"arrays": ris} if takes_arrays else {})
+        usable = finite_frames([positions, root.square()], 2) & is_finite
+        with torch.no_grad():
+            is_located = usable & is_well_located(positions, root, sources, covariance, ris)
+        # One RIS's flag is about its angles, so the covariance has to say that the distance is beyond its reach.
+        is_told = is_located if len(ris) == 1 else usable
+        spread = torch.where(is_told[..., None, None], root @ root.mT, unknown)
+        return torch.where(usable[..., None], positions, nowhere), spread, is_located
+
+
+def _is_a_direction(sources: Tensor, covariance: Tensor) -> Tensor:
+    """[B, K]: no RIS's angles lie farther outside the visible disc than their error explains."""
+    spread = diagonal(covariance).view_as(sources)[..., :2].amin(-1).sqrt()
+    return (sources[..., :2].norm(dim=-1) < 1 + 4 * spread).all(-1)
+
+
+def _direct_channel(state: State) -> Tensor:
+    problem = state.problem
+    if state.direct is None:
+        return problem.y.new_zeros(()).expand(*state.symbols.shape[:3], problem.antennas)
+    channel = state.direct.channel @ problem.basis.mT[:, None]
+    return channel * per_frame(problem.y_unit / problem.word_size, channel)

@@ -1,24 +1,49 @@
 """Acquire in every round, from a posterior over the grid in which each link has one path."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import check_flag, check_number, require
 from unfolded.receivers.multi_user.acquire import GridSearch
-from unfolded.receivers.multi_user.priors import EXCLUDED, agreement, hashable, region_mask
-from unfolded.receivers.multi_user.sensing import back_project
-from unfolded.receivers.multi_user.state import Problem, State
-from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened
+from unfolded.receivers.multi_user.focus import Focus, best_focus
+from unfolded.receivers.multi_user.priors import EXCLUDED, agreement, region_mask
+from unfolded.receivers.multi_user.problem import Problem
+from unfolded.receivers.multi_user.state import State
+from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, direct_clutter
+from unfolded.receivers.multi_user.uneven import Cells, leave_slots_out, score_cells, slot_energies
 from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
-from unfolded.system.arrays import Shape, analyse, grid_angles, oversampled, wrap
-from unfolded.system.channels import transmit
-from unfolded.tensors import abs2, blend, flushed_exp
+from unfolded.system.arrays import Array, Shape, at_points
+from unfolded.system.channels import coordinates, rotated, transmit
+from unfolded.tensors import abs2, blend, flushed_exp, surely_all, where
 
 # In beamwidths: grid points this close to the best one stand for the same path.
 SAME_PATH = 0.6
+# The confidence from which a search's doubt no longer widens the covariance.
+CERTAIN = 0.98
+
+
+@dataclass(frozen=True)
+class _Scratch:
+    evidence: Tensor  # [B, K, R, T, D], each link's weighted observation, kept for damping
+    weight: Tensor  # [B, K, R, T]
+    atoms: Tensor | None = None  # [B, R, T, 2 D, G], Re and Im of each grid point's whitened cascade, in short blocks
+    atom_energy: Tensor | None = None  # [B, R, T, G]
+    energies: Tensor | None = None  # the `slot_energies` of uneven frames, in units of gain
+
+
+@dataclass(frozen=True)
+class _Belief:
+    """A round's posterior over each link's direction. The last three are as in `Doubt`, on whitened antennas."""
+
+    log_prob: Tensor  # [B, K, R, G]
+    best: Tensor  # [B, K, R, 2]
+    confidence: Tensor
+    share: Tensor
+    diffuse: Tensor | None
+    power: Tensor
 
 
 class PosteriorSearch(GridSearch):
@@ -33,6 +58,8 @@ class PosteriorSearch(GridSearch):
         use_region: search only the directions of the observation's `user_region`.
         use_agreement: favour directions that meet a likely direction at the other RISs.
     """
+
+    keeps_to_visible = True
 
     def __init__(
         self, oversampling: float = 4.0, damping: float = 0.7, use_region: bool = False, use_agreement: bool = True
@@ -52,119 +79,159 @@ class PosteriorSearch(GridSearch):
         self.correction = Correction(features=4)
 
     def grid(self, problem: Problem) -> Shape:
-        return oversampled(problem.ris_shape, self.oversampling if problem.is_short else min(self.oversampling, 2))
+        return problem.ris.grid(
+            self.oversampling if problem.is_short or problem.is_sounding else min(self.oversampling, 2)
+        )
 
     def start(self, state: State) -> State:
         problem, white = state.problem, Whitened.of(state)
-        if not problem.is_short:
-            return state
-        per_slot = problem.phases[:, :, :, None] * (problem.channel * white.scale[:, None, :, None])[:, :, None]
-        atoms = analyse(per_slot.conj(), problem.ris_shape, self.grid(problem))
-        parts = torch.cat([atoms.real, -atoms.imag], 3)
-        return replace(state, atoms=parts, atom_energy=abs2(atoms).sum(3), diffuse=torch.zeros_like(state.path))
+        scratch = _Scratch(state.path, torch.zeros_like(state.doubt.share))
+        channel = problem.channel * white.scale[:, None, :, None]
+        if problem.any_uneven:
+            scratch = replace(scratch, energies=slot_energies(problem, channel) / white.energy[..., None, None])
+        if problem.is_short and not surely_all(problem.is_uneven):
+            per_slot = problem.phases[:, :, :, None] * channel[:, :, None]
+            atoms = problem.ris[:, None, None].analyse(per_slot.conj(), self.grid(problem))
+            scratch = replace(scratch, atoms=torch.cat([atoms.real, -atoms.imag], 3), atom_energy=abs2(atoms).sum(3))
+        return state.keeping(self, scratch)
 
     def forward(self, state: State, layer: int) -> State:
         problem, white = state.problem, Whitened.of(state)
-        state = self._gather_evidence(state, white, layer)
-        grid = self.grid(problem)
-        points = grid_angles(grid, problem.y)
-        channel = problem.channel * white.scale[:, None, :, None]
-        match = analyse(back_project(channel, problem.phases, state.evidence), problem.ris_shape, grid)
-        if state.atom_energy is None:
-            energy = (state.evidence_weight.sum(-1) * white.energy[:, None])[..., None]
+        scratch, ris, grid = self._gather_evidence(state, white, layer), problem.ris, self.grid(problem)
+        channel, precision = problem.channel * white.scale[:, None, :, None], self.gain_precision(layer, state.angles)
+        if scratch.atom_energy is None:
+            energy = (scratch.weight.sum(-1) * white.energy[:, None])[..., None]
         else:
-            energy = (state.evidence_weight.transpose(1, 2) @ state.atom_energy).transpose(1, 2)
+            energy = (scratch.weight.transpose(1, 2) @ scratch.atom_energy).transpose(1, 2)
+        focus = best_focus(state, channel, scratch.evidence, energy, grid)
 
-        # With a Gaussian gain, a grid point's likelihood is variance * exp(surprise).
-        precision = self.gain_precision(layer, energy)
-        variance = 1 / (energy + precision)
-        surprise = abs2(match) * variance
-        log_evidence = self.sharpness(layer, energy) * (surprise + variance.log())
-        log_prior = self._log_prior(state, points, log_evidence, surprise, variance, layer)
-        log_prob = (log_evidence + log_prior).log_softmax(-1)
-        best = points[log_prob.argmax(-1)]
-        far = ~_within(points, best[..., None, :], problem)
-        far_prob = flushed_exp(log_prob) * far
-        confidence = 1 - far_prob.sum(-1)
-
-        if state.atoms is None:
-            power = (far_prob * (surprise + 1) * variance).sum(-1)
-            share, power = (x[..., None].expand_as(state.share) for x in (confidence, power))
-            diffuse = None
-        else:
-            share, diffuse, power = self._leave_slots_out(state, match, energy + precision, log_prior, far, layer)
-            diffuse, power = diffuse / white.scale[:, None, None, None], power / white.energy[:, None, :, None]
+        belief = None
+        if scratch.energies is None or not surely_all(problem.is_uneven):
+            belief = self._on_grid(state, white, scratch, focus, energy + precision, layer)
+        if scratch.energies is not None and problem.any_uneven:
+            energies = scratch.energies * white.energy[..., None, None]
+            cells = score_cells(state, channel, focus, scratch.weight, energies, precision, grid)
+            uneven = self._off_grid(state, cells, layer)
+            belief = uneven if belief is None else where(problem.is_uneven, uneven, belief)
+        assert belief is not None
+        best, power = belief.best, belief.power / white.energy[:, None, :, None]
+        diffuse = None
+        if belief.diffuse is not None:
+            diffuse = rotated(belief.diffuse / white.scale[:, None, None, None], focus.offsets)
 
         # A path that has been refined beats the grid point beside it.
-        keep = _within(state.angles, best, problem) & (state.gains != 0)
-        angles = torch.where(keep[..., None], state.angles, best)
-        response = problem.responses(angles)
-        energy = (state.evidence_weight * white.gain_power(response)).sum(-1) * white.energy[:, None] + precision
-        matched = ((response.conj() * state.evidence).sum(-2) * white.scale[:, None, None]).sum(-1)
+        keep = _within(state.angles, best, ris) & (state.gains != 0)
+        sources = torch.where(keep[..., None], state.sources, coordinates(best, focus.nearness))
+        offsets = focus.offsets
+        if state.offsets is not None and offsets is not None:
+            offsets = torch.where(keep, state.offsets, offsets)
+        response = problem.cascades(ris.response(sources), offsets)
+        energy = (scratch.weight * white.gain_power(response)).sum(-1) * white.energy[:, None] + precision
+        matched = ((response.conj() * scratch.evidence).sum(-2) * white.scale[:, None, None]).sum(-1)
         gains = torch.where(keep, state.gains, matched / energy)
-        return replace(
-            state,
-            angles=angles,
-            gains=gains,
-            path=gains[..., None, None] * response,
-            confidence=confidence,
-            share=share,
-            diffuse=diffuse,
-            diffuse_power=power,
-            grid_log_prob=log_prob,
+        state = state.placed(sources, gains).keeping(self, scratch)
+        state = state.doubting(confidence=belief.confidence, share=belief.share, diffuse=diffuse, diffuse_power=power)
+        return replace(state, offsets=offsets, path=gains[..., None, None] * response, grid_log_prob=belief.log_prob)
+
+    def _on_grid(
+        self, state: State, white: Whitened, scratch: _Scratch, focus: Focus, precision: Tensor, layer: int
+    ) -> _Belief:
+        ris, grid = state.problem.ris, self.grid(state.problem)
+        points, match = ris.grid_angles(grid, precision), ris.analyse(focus.field, grid)
+        variance = 1 / precision
+        surprise = abs2(match) * variance
+        log_prob, log_prior = self._posterior(state, points, surprise, variance, layer)
+        best = at_points(points, log_prob.argmax(-1))
+        far = ~_within(points, best[..., None, :], ris[:, None])
+        far_prob = flushed_exp(log_prob) * far
+        confidence = 1 - far_prob.sum(-1)
+        if scratch.atoms is not None:
+            by_slot = self._leave_slots_out(scratch, focus.evidence, match, precision, log_prior, far, layer)
+            return _Belief(log_prob, best, confidence, *by_slot)
+        power = (far_prob * (surprise + 1) * variance).sum(-1) * white.energy[:, None]
+        share, power = (x[..., None].expand_as(scratch.weight) for x in (confidence, power))
+        return _Belief(log_prob, best, confidence, share, None, power)
+
+    def _off_grid(self, state: State, cells: Cells, layer: int) -> _Belief:
+        log_prob, log_prior = self._posterior(
+            state, cells.points, cells.surprise, cells.variance, layer, cells.log_prior
         )
+        best = cells.points.take_along_dim(log_prob.argmax(-1)[..., None, None], 3)
+        far = ~_within(cells.points, best, state.problem.ris[:, None])
+        confidence, each_slot = 1 - (flushed_exp(log_prob) * far).sum(-1), torch.ones_like(state.doubt.share)
+        if state.problem.is_sounding:
+            return _Belief(log_prob, best[..., 0, :], confidence, each_slot, None, 0 * each_slot)
+        by_slot = leave_slots_out(cells, log_prob, log_prior, far, self.slot_sharpness(layer, best))
+        return _Belief(log_prob, best[..., 0, :], confidence, *by_slot)
+
+    def _posterior(
+        self, state: State, points: Tensor, surprise: Tensor, variance: Tensor, layer: int, favour: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """Its logarithm, and the prior's. With a Gaussian gain, a point's likelihood is variance * exp(surprise)."""
+        log_evidence = self.sharpness(layer, points) * (surprise + variance.log())
+        log_prior = self._log_prior(state, points, log_evidence + favour, surprise, variance, layer) + favour
+        return (log_evidence + log_prior).log_softmax(-1), log_prior
 
     def _leave_slots_out(
-        self, state: State, match: Tensor, precision: Tensor, log_prior: Tensor, far: Tensor, layer: int
+        self,
+        scratch: _Scratch,
+        evidence: Tensor,
+        match: Tensor,
+        precision: Tensor,
+        log_prior: Tensor,
+        far: Tensor,
+        layer: int,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Per slot, from the other slots' evidence: the best path's share, and the mean and power of the rest.
 
         This is most of a short block's cost, so it runs in real arithmetic on tensors of shape [B, R, T, K, G].
         """
-        assert state.atoms is not None and state.atom_energy is not None
-        evidence, weight = state.evidence.movedim(1, 3), state.evidence_weight.movedim(1, 3)
+        assert scratch.atoms is not None and scratch.atom_energy is not None
+        evidence, weight = evidence.movedim(1, 3), scratch.weight.movedim(1, 3)
         match, precision, log_prior, far = (x.movedim(1, 2)[:, :, None] for x in (match, precision, log_prior, far))
-        real = match.real.contiguous() - torch.cat([evidence.real, evidence.imag], -1) @ state.atoms
-        imag = match.imag.contiguous() - torch.cat([evidence.imag, -evidence.real], -1) @ state.atoms
-        precision = precision.addcmul(weight[..., None], state.atom_energy[:, :, :, None], value=-1).clamp_min(1e-2)
+        real = match.real.contiguous() - torch.cat([evidence.real, evidence.imag], -1) @ scratch.atoms
+        imag = match.imag.contiguous() - torch.cat([evidence.imag, -evidence.real], -1) @ scratch.atoms
+        precision = precision.addcmul(weight[..., None], scratch.atom_energy[:, :, :, None], value=-1).clamp_min(1e-2)
         surprise = real.square().addcmul(imag, imag) / precision
         logits = self.slot_sharpness(layer, real) * (surprise - precision.log()) + log_prior
         odds = flushed_exp(logits - logits.detach().amax(-1, keepdim=True))
         total, odds = odds.sum(-1), odds * far.to(odds.dtype)
         share, odds = 1 - odds.sum(-1) / total, odds / precision
 
-        from_real, from_imag = (torch.complex(*((odds * x) @ state.atoms.mT).chunk(2, -1)) for x in (real, imag))
-        power = (odds.addcmul(odds, surprise) @ state.atom_energy[..., None])[..., 0] / total
+        from_real, from_imag = (torch.complex(*((odds * x) @ scratch.atoms.mT).chunk(2, -1)) for x in (real, imag))
+        power = (odds.addcmul(odds, surprise) @ scratch.atom_energy[..., None])[..., 0] / total
         return share.movedim(3, 1), ((from_real + 1j * from_imag) / total[..., None]).movedim(3, 1), power.movedim(3, 1)
 
-    def _gather_evidence(self, state: State, white: Whitened, layer: int) -> State:
+    def _gather_evidence(self, state: State, white: Whitened, layer: int) -> _Scratch:
         """Each link's matched-filter output per slot, with every other link's mean cancelled."""
         powers, sent = LinkPowers.of(state, white), abs2(state.symbols)
         doubting = replace(state, symbol_var=self.symbol_doubt(layer, sent) * state.symbol_var)
-        seen = white.seen(powers.interference(doubting, powers.variance))[:, None]
+        seen = white.seen(powers.interference(doubting, powers.variance), direct_clutter(doubting))[:, None]
         own = diagonal(white.overlap)[:, None, :, None, None] * powers.variance[..., None] * sent[:, :, None]
         floor = white.noise[:, None, :, None, None].maximum(1e-3 * seen)
         weight = 1 / (seen - (1 - self.own_doubt(layer, sent)) * own).maximum(floor)
         slot_weight = (weight * sent[:, :, None]).sum(-1)
         links = state.links
-        residual = state.problem.y - transmit(state.symbols, links.sum(2))
+        residual = state.through_ris - transmit(state.symbols, links.sum(2))
         matched = torch.einsum("bkrts,btsd->bkrtd", weight * state.symbols.conj()[:, :, None], residual)
         evidence = (slot_weight[..., None] * links + matched) * white.scale[:, None, None, None]
+        before: _Scratch = state.kept_by(self)
         if layer > 0:
             step = self.damping(layer, sent)
-            evidence = blend(state.evidence, evidence, step)
-            slot_weight = blend(state.evidence_weight, slot_weight, step).maximum(0.1 * slot_weight)
-        return replace(state, evidence=evidence, evidence_weight=slot_weight)
+            evidence = blend(before.evidence, evidence, step)
+            slot_weight = blend(before.weight, slot_weight, step).maximum(0.1 * slot_weight)
+        return replace(before, evidence=evidence, weight=slot_weight)
 
     def _log_prior(
         self, state: State, points: Tensor, log_evidence: Tensor, surprise: Tensor, variance: Tensor, layer: int
     ) -> Tensor:
         problem = state.problem
-        ris, grid = hashable(problem.ris_positions), self.grid(problem)
-        allowed = points.norm(dim=-1) < 1 + problem.beamwidth.amax() / 2
+        ris, grid = problem.ris, self.grid(problem)
+        allowed = ris[:, None].is_visible(points, margin=0.5)
         if self.use_region:
             require(problem.user_region is not None, "use_region needs the observation's user_region.")
-            allowed = allowed & region_mask(hashable(problem.user_region), ris, grid).to(points.device)
+            assert problem.user_region is not None
+            allowed = allowed & region_mask(problem.user_region, ris, grid, points.device)
         earlier = state.grid_log_prob.clamp_min(-20)
         log_prior = (self.loyalty(layer, points) * earlier).masked_fill(~allowed, EXCLUDED)
 
@@ -173,13 +240,24 @@ class PosteriorSearch(GridSearch):
 
         if correction := self.correction(layer, features):
             log_prior = log_prior + correction[0]
-        if self.use_agreement and len(ris) > 1:
+        if self.use_agreement and len(ris) > 1 and not ris.is_ambiguous:
             alone = flushed_exp((log_evidence + log_prior).log_softmax(-1))
             support = agreement(alone, ris, grid, self.disagreement(layer, points))
             log_prior = log_prior + self.agreement_weight(layer, points) * support
         return log_prior
 
 
-def _within(angles: Tensor, centre: Tensor, problem: Problem) -> Tensor:
-    near_u, near_v = (wrap(angles[..., i] - centre[..., i]).abs() < SAME_PATH * problem.beamwidth[i] for i in (0, 1))
+def rival_spread(state: State, grid: Shape) -> Tensor:
+    """[B, K, R, J, J]: what distant directions add to the covariance of a link whose search is in doubt."""
+    ris = state.problem.ris
+    points, angles = ris.grid_angles(grid, state.angles), ris.wrap(state.angles)[..., None, :]
+    prob = flushed_exp(state.grid_log_prob) * ~_within(points, angles, ris[:, None])
+    gaps = torch.nn.functional.pad(points - angles, (0, ris.coordinates - 2))
+    return (gaps.mT * (prob * (state.doubt.confidence < CERTAIN)[..., None])[..., None, :]) @ gaps
+
+
+def _within(angles: Tensor, centre: Tensor, ris: Array) -> Tensor:
+    period, reach = ris.tensor("period", angles), SAME_PATH * ris.tensor("beamwidth", angles)
+    gaps = ((angles[..., i] - centre[..., i]) / period[..., i] for i in (0, 1))
+    near_u, near_v = ((gap - gap.round()).abs() < reach[..., i] / period[..., i] for i, gap in enumerate(gaps))
     return near_u & near_v

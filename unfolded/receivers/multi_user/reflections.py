@@ -9,63 +9,60 @@ from torch import Tensor
 
 from unfolded.errors import check_integer, check_number
 from unfolded.receivers.multi_user.detect import SoftMpa
+from unfolded.receivers.multi_user.disturbances import Disturbances
 from unfolded.receivers.multi_user.link_paths import Guess, LinkCost
 from unfolded.receivers.multi_user.locate import WeightedLocate
+from unfolded.receivers.multi_user.problem import SHORT_BLOCK
 from unfolded.receivers.multi_user.sensing import link_grams, link_matches
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import remeasure
 from unfolded.solvers.linalg import identity
 from unfolded.solvers.loop import Solver
-from unfolded.system.arrays import analyse, grid_angles, oversampled, wrap
-from unfolded.system.channels import link_cascades, transmit
-from unfolded.system.geometry import arrival_angles
-from unfolded.tensors import abs2, constant, map_tensors, one_if_zero, put, take
+from unfolded.system.arrays import Array, at_points
+from unfolded.system.channels import transmit
+from unfolded.tensors import abs2, map_tensors, one_if_zero, put, rows_where, take
 
 LM_STEPS = 5
 # Rays that miss each other by this angle still count as meeting, and a miss costs at most MAX_PENALTY in ln(power).
 RAY_TOLERANCE, MAX_PENALTY = 3e-3, 3.0
+# The share of a path left in the residual that a side lobe typically couples into the line of sight's angles.
+SIDE_LOBE = 0.03
 
 
 @dataclass(frozen=True)
 class Resolved:
     state: State  # with one path per link, the line of sight, and the others taken out of y
     other_field: Tensor  # [B, K, R, N], of those others
-    extra_covariance: Tensor  # [B, K, R, 2, 2], what not knowing them adds to that of the angles
+    extra_covariance: Tensor  # [B, K, R, J, J], what not knowing them adds to that of the coordinates
     path_count: Tensor  # [B, K, R]
 
     @classmethod
     def single(cls, state: State) -> "Resolved":
         field = state.gains.new_zeros(*state.gains.shape, state.problem.phases.shape[-1])
-        return cls(
-            state, field, state.angles.new_zeros(*state.angles.shape, 2), torch.ones_like(state.gains.real).long()
-        )
+        none = state.angles.new_zeros(*state.sources.shape, state.problem.ris.coordinates)
+        return cls(state, field, none, torch.ones_like(state.gains.real).long())
 
 
 @dataclass(frozen=True)
 class _Search:
-    base: State
-    angles: Tensor  # [B, K, R, P, 2]
+    state: State  # with all of a link's paths in its `path`
+    sources: Tensor  # [B, K, R, P, J]
     gains: Tensor  # [B, K, R, P]
     active: Tensor  # [B, K, R, P]
-    symbols: Tensor
-    symbol_var: Tensor
-    log_posterior: Tensor
     progress: Tensor  # [B], the most that a link's cost fell in the latest round
 
     @property
     def guess(self) -> Guess:
-        return Guess(*(x.flatten(0, 2)[:, None] for x in (self.angles, self.gains, self.active)))
+        return Guess(*(x.flatten(0, 2)[:, None] for x in (self.sources, self.gains, self.active)))
 
     @property
     def field(self) -> Tensor:
-        return self.guess.field(self.base.problem.ris_shape).view(*self.gains.shape[:3], -1)
+        responses = self.state.problem.ris[:, None].response(self.sources)
+        return ((self.gains * self.active)[..., None] * responses).sum(-2)
 
-    def as_state(self) -> State:
-        """With all of a link's paths in the place of its one path."""
-        path = link_cascades(self.base.problem.channel, self.base.problem.phases, self.field)
-        return replace(
-            self.base, path=path, symbols=self.symbols, symbol_var=self.symbol_var, log_posterior=self.log_posterior
-        )
+    @property
+    def cascades(self) -> Tensor:
+        return self.state.problem.cascades(self.field, self.state.offsets)
 
 
 class Reflections(Solver[_Search]):
@@ -86,17 +83,19 @@ class Reflections(Solver[_Search]):
         super().__init__(iterations, tolerance)
         self.max_paths = check_integer("max_paths", max_paths, 2, 32)
         self.price = check_number("price", price, 0, strict=True)
-        self.detect, self.locate = SoftMpa(), WeightedLocate()
+        self.detect, self.locate, self.track = SoftMpa(), WeightedLocate(), Disturbances()
 
     def resolve(self, state: State) -> Resolved:
         single = Resolved.single(state)
         if state.problem.is_short:
             return single
         with torch.no_grad():
-            match = link_matches(state.problem, state.symbols, state.residual)
+            match = link_matches(state.problem, state.symbols, state.residual, state.offsets)
             suspect = (self._survey(state, match)[1] > self.price).flatten(1).any(1)
-        rows = torch.arange(len(suspect), device=suspect.device) if suspect.is_meta else suspect.nonzero()[:, 0]
-        if len(rows) == 0:
+            # Repeats of a dozen configurations are a short block too.
+            problem = state.problem
+            suspect = suspect & (problem.samples * problem.rank > SHORT_BLOCK * problem.repeats)
+        if len(rows := rows_where(suspect)) == 0:
             return single
         found = self._line_of_sight(self.solve(take(state, rows)).state)
         return put(single, rows, found)
@@ -104,27 +103,25 @@ class Reflections(Solver[_Search]):
     def init(self, state: State) -> _Search:
         room = min(self.max_paths, state.problem.y.shape[1] // 8)
         active = (torch.arange(room, device=state.gains.device) == 0).expand(*state.gains.shape, room)
-        angles, gains = state.angles[..., None, :].expand(*active.shape, 2), state.gains[..., None] * active
-        decided = (state.symbols, state.symbol_var, state.log_posterior)
-        return _Search(state.taken_as_certain(), angles, gains, active, *decided, torch.zeros_like(state.noise_var))
+        sources, gains = state.sources[..., None, :].expand(*active.shape, -1), state.gains[..., None] * active
+        return _Search(state.taken_as_certain(), sources, gains, active, torch.zeros_like(state.noise_var))
 
     def step(self, search: _Search, layer: int) -> _Search:
-        cost, candidate = self._link_cost(search)
+        cost, candidate, _ = self._link_cost(search)
         present = search.guess
-        guesses, errors = cost.minimised(_alternatives(present, candidate), LM_STEPS)
+        guesses, errors = cost.minimised(_alternatives(present, candidate, cost.ris[:, 0]), LM_STEPS)
         best = (errors + self.price * guesses.active.sum(-1)).min(1, keepdim=True)
         progress = cost(present) + self.price * present.active.sum(-1) - best.values
         links = torch.arange(len(errors), device=errors.device)
         chosen = map_tensors(lambda x: x[links, best.indices[:, 0]].unflatten(0, search.gains.shape[:3]), guesses)
-        search = replace(search, angles=chosen.angles, gains=chosen.gains, active=chosen.active)
-        decided = self.detect(remeasure(search.as_state()), layer)
-        return replace(
-            search,
-            symbols=decided.symbols,
-            symbol_var=decided.symbol_var,
-            log_posterior=decided.log_posterior,
-            progress=progress.view(len(search.gains), -1).amax(1),
-        )
+        search = replace(search, sources=chosen.sources, gains=chosen.gains, active=chosen.active)
+        state = replace(search.state, path=search.cascades, gains=torch.ones_like(search.state.gains))
+        if state.is_tracked_by(self.track):
+            # Tracking turns a link's gain as it changes its offset, and all its paths turn alike.
+            state = self.track(state, layer)
+        gains, state = search.gains * state.gains[..., None], replace(state, gains=search.state.gains)
+        progress = progress.view(len(gains), -1).amax(1)
+        return replace(search, state=self.detect(remeasure(state), layer), gains=gains, progress=progress)
 
     def change(self, previous: _Search, search: _Search) -> Tensor:
         return search.progress.abs()
@@ -134,85 +131,98 @@ class Reflections(Solver[_Search]):
 
         The noise is the median over directions, so that errors which are not paths, such as an element's, count as it.
         """
-        problem, grid = state.problem, oversampled(state.problem.ris_shape, 3)
+        problem, grid = state.problem, state.problem.ris.grid(3)
         per_slot = (abs2(problem.phases) @ abs2(problem.channel).sum(2)[..., None])[..., 0]
         energy = torch.einsum("bkt,brt->bkr", abs2(state.symbols).sum(-1), per_slot)
-        worth = abs2(analyse(match.detach(), problem.ris_shape, grid)) / one_if_zero(energy.detach())[..., None]
+        worth = abs2(problem.ris.analyse(match.detach(), grid)) / one_if_zero(energy.detach())[..., None]
         noise = (worth.median(-1).values / math.log(2)).maximum(state.noise_var[:, None, None])
         if problem.channel_error is not None:
             # An error in H's angles leaves a residual that looks like a path beside the true one.
             relative = abs2(problem.channel_error).sum((1, 3, 4)) / one_if_zero(abs2(problem.channel).sum((2, 3)))
             noise = noise.maximum(relative[:, None] * energy * abs2(state.gains) / 4)
-        peak, best = worth.max(-1)
-        return grid_angles(grid, worth)[best], peak / noise, noise.detach()
+        points = problem.ris.grid_angles(grid, worth)
+        peak, best = (worth * problem.ris[:, None].is_visible(points, margin=1.0)).max(-1)
+        plane_wave = torch.nn.functional.pad(at_points(points, best), (0, problem.ris.coordinates - 2))
+        return plane_wave, peak / noise, noise.detach()
 
-    def _link_cost(self, search: _Search) -> tuple[LinkCost, Tensor]:
-        state = search.as_state()
-        match = link_matches(state.problem, state.symbols, state.residual)
-        candidate, _, noise = self._survey(state, match)
+    def _link_cost(self, search: _Search) -> tuple[LinkCost, Tensor, Tensor]:
+        """With each link's best new direction [L, J], and its worth [L]."""
+        state = search.state
+        match = link_matches(state.problem, state.symbols, state.residual, state.offsets)
+        candidate, worth, noise = self._survey(state, match)
         gram = link_grams(state.problem, state.symbols) / noise[..., None, None]
         gram, match, field = (x.flatten(0, 2) for x in (gram, match / noise[..., None], search.field))
-        return LinkCost(gram, match, field, state.problem.ris_shape), candidate.flatten(0, 2)
+        ris = state.problem.ris.repeated(len(gram) // len(state.problem.ris))[:, None, None]
+        return LinkCost(gram, match, field, ris), candidate.flatten(0, 2), worth.flatten()
 
     def _line_of_sight(self, search: _Search) -> Resolved:
-        problem, direct = search.base.problem, self._direct_paths(search)
-        angles = search.angles.take_along_dim(direct[..., None, None], 3)[..., 0, :]
-        is_direct = torch.arange(search.gains.shape[-1], device=direct.device) == direct[..., None]
-        others = replace(search, active=search.active & ~is_direct)
-        cleaned = problem.y - transmit(search.symbols, others.as_state().path.sum(2))
-        state = replace(search.as_state(), problem=replace(problem, y=cleaned))
-        state = remeasure(state.with_paths(angles, (search.gains * is_direct).sum(-1)))
-        unknown, known = self._link_cost(search)[0].angle_covariances(search.guess)
-        extra = ((unknown - known).view(*is_direct.shape, 2, 2) * is_direct[..., None, None]).sum(3)
+        problem, straight = search.state.problem, self._straight_paths(search)
+        sources = search.sources.take_along_dim(straight[..., None, None], 3)[..., 0, :]
+        is_straight = torch.arange(search.gains.shape[-1], device=straight.device) == straight[..., None]
+        others = replace(search, active=search.active & ~is_straight)
+        cleaned = problem.y - transmit(search.state.symbols, others.cascades.sum(2))
+        state = replace(search.state, problem=replace(problem, y=cleaned))
+        state = remeasure(state.with_paths(sources, (search.gains * is_straight).sum(-1)))
+        cost, _, left = self._link_cost(search)
+        unknown, known = cost.covariances(search.guess)
+        # Where there are reflections, some are too weak or too many to be fitted.
+        extra = (
+            (unknown * (1 + SIDE_LOBE * left)[:, None, None, None] - known).unflatten(0, straight.shape)
+            * is_straight[..., None, None]
+        ).sum(3)
         return Resolved(state, others.field, extra, search.active.sum(-1))
 
     @torch.no_grad()
-    def _direct_paths(self, search: _Search) -> Tensor:
+    def _straight_paths(self, search: _Search) -> Tensor:
         """[B, K, R]: strong paths whose rays meet. A wall's reflections meet too, but at the user's farther image."""
-        ris = constant(search.base.problem.ris_positions, search.angles)
-        power, ranked = (abs2(search.gains) * search.active).topk(2 if 1 < len(ris) <= 8 else 1)
+        ris = search.state.problem.ris.for_plane_waves()
+        centres = ris.tensor("centre", search.sources)
+        power, ranked = (abs2(search.gains) * search.active).topk(
+            2 if 1 < len(ris) <= 8 and not ris.is_ambiguous else 1
+        )
         if ranked.shape[-1] == 1:
             return ranked[..., 0]
         choices = torch.tensor(list(itertools.product((0, 1), repeat=len(ris))), device=ranked.device)
         surfaces = torch.arange(len(ris), device=ranked.device)
         paths = ranked[:, :, surfaces, choices]
-        angles = wrap(search.angles[:, :, None].take_along_dim(paths[..., None, None], 4)[..., 0, :])
+        angles = ris.wrap(search.sources[:, :, None].take_along_dim(paths[..., None, None], 4)[..., 0, :2])
         covariance = RAY_TOLERANCE**2 * identity(angles.flatten(-2)).expand(*angles.shape[:3], -1, -1)
-        positions, _ = self.locate(angles, covariance, ris)
-        miss = (angles - arrival_angles(positions, ris)).square().sum((-2, -1)) / (2 * RAY_TOLERANCE**2)
-        distance = (positions - ris[0]).norm(dim=-1).log()
+        positions, _ = self.locate(angles, covariance, centres, ris)
+        miss = (angles - ris.sight(positions[..., None, :])).square().sum((-2, -1)) / (2 * RAY_TOLERANCE**2)
+        distance = (positions - centres[0]).norm(dim=-1).log()
         nearest = torch.where(miss < 2, distance, math.inf).amin(-1, keepdim=True)
         penalty = torch.where(miss < 2, miss + distance - nearest, miss).clamp_max(MAX_PENALTY)
         score = power[:, :, surfaces, choices].log().sum(-1) - penalty
         return paths.take_along_dim(score.argmax(-1)[..., None, None], 2)[:, :, 0]
 
 
-def _alternatives(present: Guess, candidate: Tensor) -> Guess:
-    """Five guesses per link: as it is, with `candidate` [L, 2] or its mirror image, with a path mirrored or dropped.
+def _alternatives(present: Guess, candidate: Tensor, ris: Array) -> Guess:
+    """Five guesses per link: as it is, with `candidate` [L, J] or its mirror image, with a path mirrored or dropped.
 
     A path inside another's beam leaves the same residual from either side, which is why mirror images are tried.
     """
-    angles, gains, active = present.angles[:, 0], present.gains[:, 0], present.active[:, 0]
+    sources, gains, active = present.sources[:, 0], present.gains[:, 0], present.active[:, 0]
 
     def mirrored(point: Tensor, among: Tensor) -> Tensor:
-        offsets = wrap(angles - point[:, None])
+        offsets = ris.wrap(sources[..., :2] - point[:, None, :2])
         nearest = offsets.norm(dim=-1).masked_fill(~among, math.inf).argmin(1)
-        return point + 2 * offsets.take_along_dim(nearest[:, None, None], 1)[:, 0]
+        step = 2 * offsets.take_along_dim(nearest[:, None, None], 1)[:, 0]
+        return torch.cat([point[:, :2] + step, point[:, 2:]], -1)
 
     def placed(where: Tensor, point: Tensor) -> Tensor:
-        return torch.where(where[..., None], point[:, None], angles)
+        return torch.where(where[..., None], point[:, None], sources)
 
     vacancy = ~active & ((~active).cumsum(-1) == 1)
     # The path that matters least: weak, or close to a stronger one.
     power = abs2(gains) * active
-    gaps = wrap(angles[:, :, None] - angles[:, None]).square().sum(-1).clamp_max(0.02)
+    gaps = ris[:, None].wrap(sources[:, :, None, :2] - sources[:, None, :, :2]).square().sum(-1).clamp_max(0.02)
     gap = gaps.masked_fill(power[:, None] <= power[:, :, None], math.inf).amin(-1)
     least = (power * gap**2).masked_fill(~active | gap.isinf(), math.inf).min(1, keepdim=True)
     doubtful = (torch.arange(active.shape[1], device=active.device) == least.indices) & least.values.isfinite()
-    moved = placed(doubtful, mirrored((angles * doubtful[..., None]).sum(1), active & ~doubtful))
+    moved = placed(doubtful, mirrored((sources * doubtful[..., None]).sum(1), active & ~doubtful))
     return Guess(
         torch.stack(
-            [angles, placed(vacancy, candidate), placed(vacancy, mirrored(candidate, active)), moved, angles], 1
+            [sources, placed(vacancy, candidate), placed(vacancy, mirrored(candidate, active)), moved, sources], 1
         ),
         (gains * active)[:, None].expand(-1, 5, -1),
         torch.stack([active, active | vacancy, active | vacancy, active, active & ~doubtful], 1),

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import require
-from unfolded.receivers.multi_user.state import Problem
+from unfolded.receivers.multi_user.problem import Problem
 from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal, solve_min_norm
 from unfolded.solvers.operators import Operator, UnitaryForm
-from unfolded.system.arrays import Shape, analyse, synthesise
-from unfolded.system.channels import link_cascades, transmit
+from unfolded.system.arrays import Shape
+from unfolded.system.channels import link_cascades, rotated, transmit
 from unfolded.tensors import abs2, epsilon, rms
 
 MAX_FACTORISED = 12_000
@@ -79,7 +79,7 @@ class GridSensing(Operator):
 
     def __init__(self, problem: Problem, symbols: Tensor, grid: Shape) -> None:
         self.elements = ElementSensing(problem, symbols)
-        self.ris_shape, self.grid, self.points = problem.ris_shape, grid, grid[0] * grid[1]
+        self.ris, self.grid, self.points = problem.ris, grid, grid[0] * grid[1]
         frames, self.inside, _ = self.elements.shape
         users, surfaces, _ = self.elements.x_shape
         rows = problem.y.shape[1] * problem.y.shape[2] * problem.antennas
@@ -90,10 +90,10 @@ class GridSensing(Operator):
         return torch.nn.functional.pad(y.flatten(1), (0, self.shape[1] - self.inside))
 
     def to_elements(self, x: Tensor) -> Tensor:
-        return synthesise(x.unflatten(-1, (-1, self.points)), self.ris_shape, self.grid).flatten(-2)
+        return self.ris.synthesise(x.unflatten(-1, (*self.elements.x_shape[:2], -1)), self.grid).flatten(-3)
 
     def to_grid(self, field: Tensor) -> Tensor:
-        return analyse(field.unflatten(-1, (-1, self.elements.x_shape[2])), self.ris_shape, self.grid).flatten(-2)
+        return self.ris.analyse(field.unflatten(-1, self.elements.x_shape), self.grid).flatten(-3)
 
     def apply(self, x: Tensor) -> Tensor:
         return self.padded(self.elements.apply(self.to_elements(x)))
@@ -160,10 +160,10 @@ class LinkSensing(Operator):
         return matvec(self.vectors.mH, matched) * pseudo_reciprocal(self.roots)
 
     def apply(self, x: Tensor) -> Tensor:
-        return self.roots * matvec(self.vectors.mH, synthesise(x, self.problem.ris_shape, self.grid))
+        return self.roots * matvec(self.vectors.mH, self.problem.ris.synthesise(x, self.grid))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return analyse(matvec(self.vectors, self.roots * y), self.problem.ris_shape, self.grid)
+        return self.problem.ris.analyse(matvec(self.vectors, self.roots * y), self.grid)
 
     def row_norm(self) -> Tensor:
         return rms(self.roots, 1) * math.sqrt(self.shape[-1])
@@ -178,7 +178,7 @@ def link_grams(problem: Problem, symbols: Tensor) -> Tensor:
     return (problem.phases.mH[:, None] @ weighted) * (problem.channel.mH @ problem.channel)[:, None]
 
 
-def link_matches(problem: Problem, symbols: Tensor, y: Tensor) -> Tensor:
-    """V^H y [B, K, R, N]."""
-    sensing = ElementSensing(problem, symbols)
-    return sensing.adjoint(y.flatten(1)).unflatten(1, sensing.x_shape)
+def link_matches(problem: Problem, symbols: Tensor, y: Tensor, offsets: Tensor | None = None) -> Tensor:
+    """V^H y [B, K, R, N], with each link at its frequency offset."""
+    per_user = torch.einsum("bkts,btsd->bktd", symbols.conj(), y)[:, :, None]
+    return back_project(problem.channel, problem.phases, rotated(per_user, None if offsets is None else -offsets))

@@ -7,7 +7,11 @@ from torch import Tensor
 
 from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.linalg import diagonal
-from unfolded.tensors import abs2, one_if_zero
+from unfolded.system.channels import transmit
+from unfolded.tensors import abs2, one_if_zero, per_frame
+
+# Under uneven phases, the share of the excess that is spread evenly over the slots.
+EVEN_EXCESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -41,9 +45,13 @@ class Whitened:
         power = squares @ self.scale.square().repeat_interleave(2, -1)[..., None]
         return power.view(cascades.shape[:-1]) / self.energy[:, None, :, None]
 
-    def seen(self, power: Tensor) -> Tensor:
+    def seen(self, power: Tensor, clutter: Tensor | None) -> Tensor:
         """The variance in each RIS's matched filter [B, R, T, S], with `power` [B, R, T, S] through the RISs."""
-        return torch.einsum("brq,bqts->brts", self.overlap, power) + self.noise[..., None, None]
+        seen = torch.einsum("brq,bqts->brts", self.overlap, power) + self.noise[..., None, None]
+        if clutter is None:
+            return seen
+        passed = diagonal(self.gram) * self.scale[:, None].square() / self.energy[..., None]  # [B, R, D]
+        return seen + torch.einsum("brd,btsd->brts", passed, clutter)
 
 
 @dataclass(frozen=True)
@@ -56,30 +64,58 @@ class LinkPowers:
 
     @classmethod
     def of(cls, state: State, white: Whitened) -> "LinkPowers":
-        likely = state.share * white.gain_power(state.path)
-        mean = state.share * likely if state.diffuse is None else white.gain_power(state.links)
-        missed = (state.diffuse_power + likely - mean).clamp_min(0)
+        doubt = state.doubt
+        likely = doubt.share * white.gain_power(state.path)
+        mean = doubt.share * likely if doubt.diffuse is None else white.gain_power(state.links)
+        missed = (doubt.diffuse_power + likely - mean).clamp_min(0)
         # With a certain path the difference above is rounding error, which would act as a noise floor.
-        missed = torch.where((state.share == 1) & (state.diffuse_power == 0), 0, missed)
-        return cls(mean, missed, missed + state.share * state.path_var[..., None])
+        missed = torch.where((doubt.share == 1) & (doubt.diffuse_power == 0), 0, missed)
+        return cls(mean, missed, missed + doubt.share * doubt.path_var[..., None])
 
     def interference(self, state: State, variance: Tensor) -> Tensor:
         """The unexplained power through each RIS [B, R, T, S], where the cascades have `variance`."""
         from_channels = torch.einsum("bkrt,bkts->brts", variance, abs2(state.symbols) + state.symbol_var)
-        return from_channels + torch.einsum("bkrt,bkts->brts", self.mean, state.symbol_var) + state.excess[:, :, None]
+        return from_channels + torch.einsum("bkrt,bkts->brts", self.mean, state.symbol_var) + state.doubt.excess
+
+
+def direct_clutter(state: State) -> Tensor | None:
+    """The variance [B, T, S, D] that the direct paths leave once cancelled, from their symbols and their own error."""
+    if state.direct is None:
+        return None
+    power = abs2(state.problem.inside(state.direct.channel))
+    return transmit(state.symbol_var, power) + state.problem.inside(state.direct.error_var)[:, None, None]
+
+
+def sample_variance(state: State) -> Tensor:
+    """Of each sample's residual [B, T, S], as a mean over all antennas."""
+    problem, powers = state.problem, LinkPowers.of(state, Whitened.of(state))
+    through_ris = powers.interference(state, powers.missed) * diagonal(problem.channel_gram).sum(-1)[..., None, None]
+    total = through_ris.sum(1)
+    if (direct := state.direct) is not None:
+        total = total + transmit(state.symbol_var, abs2(direct.channel).sum(-1, keepdim=True))[..., 0]
+        total = total + direct.error_var.sum(1)[:, None, None]
+    return total / problem.antennas + state.noise_var[:, None, None]
 
 
 def remeasure(state: State) -> State:
     """Updates the noise level, and the excess of the residual over what the state itself predicts."""
-    residual = state.residual
-    state = replace(state, noise_var=state.problem.noise_var(residual), excess=torch.zeros_like(state.excess))
+    residual, none = state.residual, torch.zeros_like(state.doubt.excess)
+    state = replace(state.doubting(excess=none), noise_var=state.measured_noise(residual))
     white = Whitened.of(state)
     powers = LinkPowers.of(state, white)
-    predicted = white.seen(powers.interference(state, powers.variance)).mean(2)
+    predicted = white.seen(powers.interference(state, powers.variance), direct_clutter(state)).mean(2)
     residual = residual * white.scale[:, None, None]
     spread = torch.einsum("btsd,btse->bsde", residual, residual.conj()) / residual.shape[1]
     measured = torch.einsum("bsde,bred->brs", spread, white.gram).real / white.energy[..., None]
     # Four standard deviations: chance alone must not count as interference, or the weights lose their efficiency.
     margin = 1 + 4 / residual.shape[1] ** 0.5
     excess = (measured - margin * predicted).clamp_min(0) / one_if_zero(diagonal(white.overlap))[..., None]
-    return replace(state, excess=excess)
+    excess = none + excess[:, :, None]
+    if state.problem.any_uneven:
+        # A path's error grows with the path. A few strong slots would otherwise rule the fit, wrong symbols and all.
+        # The bands are pooled, since a wrong symbol and a wrong gain can fit one band exactly.
+        power = powers.mean.sum(1)[..., None]
+        shape = EVEN_EXCESS + (1 - EVEN_EXCESS) * power / one_if_zero(power.mean(2, keepdim=True))
+        pooled = excess.mean(3, keepdim=True) * shape
+        excess = torch.where(per_frame(state.problem.is_uneven, excess), pooled, excess)
+    return state.doubting(excess=excess)

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded.receivers.multi_user.state import Problem
+from unfolded.receivers.multi_user.problem import Problem
+from unfolded.receivers.nuisance import Subspace
 from unfolded.receivers.path_fit import PathFit
-from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, solve_factored, whiten
+from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, identity, solve_factored, whiten
+from unfolded.system.channels import signal_columns
+from unfolded.tensors import per_frame
 
 
 class SampleWeights(ABC):
@@ -17,6 +20,10 @@ class SampleWeights(ABC):
     @abstractmethod
     def whiten_seats(self, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         """Whitens y [S, D, B, T] and h [S, d, D, B, T]."""
+
+    @abstractmethod
+    def whiten(self, values: Tensor) -> Tensor:
+        """P^(1/2) values."""
 
     @abstractmethod
     def weigh(self, values: Tensor) -> Tensor:
@@ -36,11 +43,15 @@ class SampleWeights(ABC):
         per_user = per_user.transpose(1, 2).reshape(*symbols.shape[:2], -1, values.shape[-1])
         return (cascades.flatten(3) @ per_user).flatten(1, 2).conj()
 
-    def fit(self, cascades: Tensor, symbols: Tensor, y: Tensor) -> PathFit:
-        """The normal equations of `yu_re`, from `sloped_cascades`."""
-        shape = (len(y), cascades.shape[1] * cascades.shape[2] // 3, 3)
-        matched = self.matches(cascades, symbols, y[..., None]).reshape(shape)
-        return PathFit(self.gram(cascades, symbols).reshape(*shape, *shape[1:]), matched)
+    def fit(self, cascades: Tensor, symbols: Tensor, y: Tensor, unknown: Subspace | None = None) -> PathFit:
+        """The normal equations of `yu_re`, from `sloped_cascades`. Whatever lies in `unknown` is fitted as well."""
+        shape, cascades = (cascades.shape[1] * cascades.shape[2], cascades.shape[3]), cascades.flatten(2, 3)
+        if unknown is None:
+            matched = self.matches(cascades, symbols, y[..., None]).reshape(-1, *shape)
+            return PathFit(self.gram(cascades, symbols).reshape(-1, *shape, *shape), matched)
+        both = torch.cat([signal_columns(symbols, cascades), y[..., None]], -1)
+        both = self.whiten(unknown.remove(both.flatten(3).flatten(1, 2)).view_as(both)).flatten(1, 3)
+        return PathFit.of(both[..., :-1].unflatten(2, shape), both[..., -1])
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,9 @@ class FullWeights(SampleWeights):
         white = whiten(self.factor, torch.cat([y[:, None], h], 1).permute(3, 4, 0, 2, 1)).permute(2, 4, 3, 0, 1)
         return white[:, 0], white[:, 1:]
 
+    def whiten(self, values: Tensor) -> Tensor:
+        return whiten(self.factor, values)
+
     def weigh(self, values: Tensor) -> Tensor:
         return solve_factored(self.factor, values)
 
@@ -58,7 +72,7 @@ class FullWeights(SampleWeights):
         return torch.einsum("btsde,bred->brts", torch.cholesky_inverse(self.factor), channel_gram).real
 
     def gram(self, cascades: Tensor, symbols: Tensor) -> Tensor:
-        columns = whiten(self.factor, torch.einsum("bkts,bkntd->btsdkn", symbols, cascades).flatten(4)).flatten(1, 3)
+        columns = self.whiten(signal_columns(symbols, cascades)).flatten(1, 3)
         return columns.mH @ columns
 
 
@@ -75,6 +89,9 @@ class DiagonalWeights(SampleWeights):
     def whiten_seats(self, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         scale = self.precision.sqrt().permute(2, 3, 0, 1).contiguous().to(y.dtype)
         return y * scale, h * scale[:, None]
+
+    def whiten(self, values: Tensor) -> Tensor:
+        return values * self.precision.sqrt()[..., None]
 
     def weigh(self, values: Tensor) -> Tensor:
         return values * self.precision[..., None]
@@ -95,13 +112,16 @@ class DiagonalWeights(SampleWeights):
         return upper.triu() + upper.triu(1).mH
 
 
-def interference_weights(problem: Problem, noise_var: Tensor, power: Tensor) -> SampleWeights:
-    """For the covariance N0 I + sum_r power_r H_r H_r^H, with `power` [B, R, T, S].
+def interference_weights(problem: Problem, noise_var: Tensor, power: Tensor, clutter: Tensor | None) -> SampleWeights:
+    """For the covariance N0 I + sum_r power_r H_r H_r^H, with `power` [B, R, T, S], plus any `clutter` [B, T, S, D].
 
-    The antennas' basis makes it diagonal when the RISs carry equal power. A long block can afford to assume so.
+    The antennas' basis makes it diagonal when the RISs carry equal power. A long block of even phases can afford to
+    assume so.
     """
-    noise_var = noise_var[:, None, None, None]
-    if not problem.is_short:
+    noise_var = noise_var[:, None, None, None] + (0 if clutter is None else clutter)
+    if not (problem.is_short or problem.any_uneven):
         return DiagonalWeights(1 / (torch.einsum("brts,brd->btsd", power, diagonal(problem.channel_gram)) + noise_var))
     covariance = torch.einsum("brts,brde->btsde", power.to(problem.y.dtype), problem.channel_gram)
+    if not problem.is_short:
+        covariance = covariance * (per_frame(problem.is_uneven, covariance) | (identity(covariance) != 0))
     return FullWeights(cholesky(add_diagonal(covariance, noise_var)))

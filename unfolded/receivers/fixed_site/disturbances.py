@@ -1,0 +1,108 @@
+"""Track: the fixed site's direct path to the BS, and its carrier's offset."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded.receivers.fixed_site.detect import qpsk_llr
+from unfolded.receivers.fixed_site.search import nulling_beams
+from unfolded.receivers.fixed_site.state import State
+from unfolded.receivers.lighting import phases_vary
+from unfolded.receivers.nuisance import offset_update, significant_ratio
+from unfolded.solvers.component import Component
+from unfolded.solvers.linalg import add_diagonal, diagonal, solve
+from unfolded.system.modulation import qpsk
+from unfolded.tensors import abs2, per_frame, possibly_any, put, rms, rows_where, take
+
+# Of deciding and refitting before the first search.
+START_ROUNDS = 4
+# Chance gives a plain ratio of 1. Wrong decisions can explain some 80% of y by chance.
+WORTH_TRYING, DOMINANT = 3.0, 0.9
+
+
+class SiteDisturbances(Component):
+    """Tests every round's residual for a direct path and a carrier offset, and fits them while they are significant.
+
+    It writes `direct` and `offset`, which the other stages allow for. A frame that shows neither is left as it was.
+    """
+
+    def start(self, state: State) -> State:
+        """Takes out a direct path that the pilots alone show: it may be so strong as to set the scale of y."""
+        fitted = state.with_direct(_may_have_direct(state))
+        by_pilots, plainly = _direct_surprise(fitted)
+        if len(rows := rows_where(plainly > WORTH_TRYING)) == 0:
+            return state
+        # Undecided data hide a direct path in a short block. If it then explains nearly all of y, it is there.
+        trial = _decided(take(fitted, rows))
+        is_there = abs2(trial.residual).sum((1, 2)) < (1 - DOMINANT) * abs2(trial.y).sum((1, 2))
+        is_there = is_there | (by_pilots[rows] > 1)
+        kept = rows_where(is_there)
+        return put(state, rows[kept], take(trial, kept)) if len(kept) else state
+
+    def forward(self, state: State, layer: int) -> State:
+        return _with_offset(_with_direct(state))
+
+
+def _may_have_direct(state: State) -> Tensor:
+    return phases_vary(state.problem.atoms.lit) & (state.symbols.shape[1] > 2)
+
+
+@torch.no_grad()
+def _direct_surprise(state: State) -> tuple[Tensor, Tensor]:
+    """[B]: how significant `direct` is, where above 1 is beyond chance, and its energy over the residual's power.
+
+    Hotelling's test sees a weak one, since the paths that are not yet found fill only some of the dimensions. The
+    plain ratio sees a strong one, whose own undecided data are most of the residual.
+    """
+    (slots, antennas), direct, residual = state.problem.y.shape[1:], state.direct, state.residual
+    assert direct is not None
+    covariance, energy = residual.mT @ residual.conj() / max(slots - 1, 1), abs2(state.symbols).sum(1)
+    power = diagonal(covariance).mean(1) + state.problem.noise_floor
+    loading = ((antennas / slots) ** 2 + 1e-5) * power + state.problem.noise_floor
+    whitened = energy * (direct.conj() * solve(add_diagonal(covariance, loading[:, None]), direct)).real.mean(1)
+    plain = energy * abs2(direct).mean(1) / power
+    whitened = whitened / significant_ratio(antennas, max(slots - antennas, slots // 2))
+    return whitened.maximum(plain / significant_ratio(1, slots - 1)), plain
+
+
+def _with_direct(state: State) -> State:
+    fitted = state.with_direct(_may_have_direct(state))
+    significant = _direct_surprise(fitted)[0] > 1
+    return fitted.with_direct(significant) if possibly_any(significant) else replace(state, direct=None)
+
+
+def _with_offset(state: State) -> State:
+    signal = state.symbols[..., None] * state.whole_cascade
+    precision = 1 / abs2(state.residual.detach()).mean((1, 2)).maximum(state.problem.noise_floor)[:, None, None]
+    score, energy = ((signal.conj() * x).sum(-1)[:, None] * precision for x in (state.residual, signal))
+    before = None if state.offset is None else state.offset[:, None]
+    update = offset_update(score, energy.real, before, precision[:, 0] * state.problem.noise_floor[:, None])
+    if update is None:
+        return state
+    return replace(state.turned(update[1][:, 0]), offset=update[0][:, 0])
+
+
+def _decided(state: State) -> State:
+    """With the symbols that the direct path points to, and y scaled by what is left beside it."""
+    problem, present = state.problem, state.has_direct
+    for _ in range(START_ROUNDS):
+        state = _with_offset(state).with_direct(present)
+        assert state.direct is not None
+        beam = nulling_beams(state.residual.detach(), state.direct.detach()[:, None], 0.1).conj()
+        data = (beam * (state.y - problem.pilots[..., None] * state.direct[:, None])).sum(-1).detach()
+        symbols = problem.pilots + problem.data_gain * qpsk(qpsk_llr(data, problem.data_gain).sign())
+        state = replace(state, symbols=symbols).with_direct(present)
+    state = _with_offset(state).with_direct(present)
+    assert state.direct is not None
+    unit = rms(state.residual.detach(), 2) / math.sqrt(problem.atoms.lit.shape[1] * problem.atoms.lit.shape[3])
+    noise = problem.known_noise_var
+    problem = replace(
+        problem,
+        y=problem.y / per_frame(unit, problem.y),
+        known_noise_var=None if noise is None else noise / unit**2,
+        y_unit=problem.y_unit * unit,
+        gain_unit=problem.gain_unit * unit,
+    )
+    return replace(state, problem=problem, direct=state.direct / unit[:, None])

@@ -1,0 +1,133 @@
+"""The users' direct paths to the BS: whether there are any, and what they add to y."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded.receivers.multi_user.problem import SHORT_BLOCK, Problem
+from unfolded.receivers.multi_user.state import Direct, State
+from unfolded.receivers.multi_user.uncertainty import sample_variance
+from unfolded.receivers.nuisance import MAX_OFFSET, Subspace, sent_columns, significant_ratio, time_shapes
+from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, whiten
+from unfolded.solvers.mpa import MessagePassing, MpaProblem
+from unfolded.system.channels import transmit
+from unfolded.system.modulation import encode
+from unfolded.tensors import abs2, constant, largest, one_if_zero, possibly_any
+
+# Enough for paths that differ by a cycle per block, 100 dB above the noise.
+MAX_TERMS = 10
+# The fit leaves at least this many samples for each number that it fits.
+SAMPLES_PER_UNKNOWN = 4
+# And this many slots for each term beyond the second, or a wrong symbol at the block's edge would be fitted too.
+SLOTS_PER_TERM = 16
+# Where only a fit can tell a direct path from the RISs' signal, it stays if it explains this many times its cost.
+LENIENT = 2.0
+
+
+def most_terms(problem: Problem) -> int:
+    users, slots = problem.pilots.shape[1:3]
+    if problem.samples < 2 * users:
+        return 0
+    return max(
+        1, min(MAX_TERMS, max(slots // SLOTS_PER_TERM, 2), slots // 3, problem.samples // (SAMPLES_PER_UNKNOWN * users))
+    )
+
+
+def direct_subspace(state: State) -> Subspace | None:
+    """What the direct paths could add to y [B, T S, ...], and so what says nothing about the links."""
+    if (direct := state.direct) is None:
+        return None
+    width = max(largest(direct.terms, most_terms(state.problem)), 1)
+    shapes = time_shapes(direct.offsets, direct.terms, width, state.symbols.shape[2])
+    return Subspace.of(sent_columns(shapes, state.symbols), 1 / sample_variance(state).flatten(1))
+
+
+def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = False) -> Direct | None:
+    """The direct paths in `left` [B, T, S, M], which is y without the links, in the `allowed` frames [B] that show any.
+
+    `is_weighted` counts each sample by its variance. The tests never do: a few heavy samples would fit anything.
+    """
+    problem, before, most = state.problem, state.direct, most_terms(state.problem)
+    if most == 0:
+        return None
+    offsets = torch.zeros_like(state.gains.real[..., 0]) if before is None else before.offsets
+    values, (users, slots) = left.flatten(1, 2), state.symbols.shape[1:3]
+    with torch.no_grad():
+        # Most frames have none, and a static fit shows that cheaply: at half a cycle it still holds 40% of the power.
+        earlier = torch.zeros_like(problem.rank) if before is None else before.terms
+        is_found = allowed & (_needed_terms(state, values, offsets, 1) + earlier > 0)
+        if not possibly_any(is_found):
+            return None
+        terms = is_found * _needed_terms(state, values, offsets, most).minimum(earlier.clamp_min(1) + 1)
+        # A sweep of a few beams changes as smoothly as a moving user's direct path would.
+        is_sweep = problem.is_sounding & (problem.samples <= SHORT_BLOCK * problem.repeats)
+        terms = torch.where(is_sweep, terms.clamp_max(1), terms)
+        # The second term takes up what is left of the offset.
+        terms = torch.where((terms == 1) & (offsets != 0).any(1), 2, terms)
+    shapes = time_shapes(offsets, terms, max(largest(terms, most), 1), slots)
+    weight = 1 / sample_variance(state).flatten(1) if is_weighted else None
+    subspace = Subspace.of(sent_columns(shapes, state.symbols), weight)
+    coefficients = subspace.fit(values)
+    channel = torch.einsum("bjkt,bjkm->bktm", shapes, coefficients.unflatten(1, (-1, users)))
+    fitted = users * terms[:, None]
+    residual_var = abs2(values - subspace.columns @ coefficients).sum(1) / (problem.samples - fitted)
+    residual_var = residual_var.maximum(problem.noise_floor[:, None])
+    with torch.no_grad():
+        offsets = _mean_offsets(channel, residual_var)
+        # What a static fit would leave of each path, in the units of `_needed_terms`.
+        energy = (abs2(state.symbols).sum(-1)[..., None] * abs2(channel)).sum(2) / residual_var[:, None]
+        turning = ((2 * math.pi * offsets[..., None]).square() / 12 * energy).mean((1, 2))
+        offsets = offsets * ((terms > 1) & (turning > _threshold(problem, most)))[:, None]
+    return Direct(terms, offsets, channel, residual_var * (fitted > 0), residual_var * fitted / problem.samples)
+
+
+def _needed_terms(state: State, values: Tensor, offsets: Tensor, width: int) -> Tensor:
+    """[B]: one more than the highest degree below `width` that explains more than chance would."""
+    problem, (users, slots) = state.problem, state.symbols.shape[1:3]
+    shapes = time_shapes(offsets, torch.full_like(problem.rank, width), width, slots)
+    subspace = Subspace.of(sent_columns(shapes, state.symbols))
+    ratio = subspace.surprise(values, slots, problem.noise_floor).unflatten(1, (width, users)).mean(2)
+    if problem.is_short and not problem.is_sounding:
+        # Where the RISs reach, symbols that were decided on wrong paths echo the residual. So that counts only
+        # if there is nowhere else to look, and then in proportion to the slots.
+        trust = (problem.rank == problem.antennas)[:, None, None] * slots / SHORT_BLOCK
+        ratio = torch.where(problem.is_outside[:, None], ratio, ratio.minimum(1 + trust * ratio))
+    ratio = ratio.mean(2)
+    significant = ratio > _threshold(problem, width) * problem.repeats[:, None]
+    # With no antenna to spare, uneven phases leave no sign of a direct path until the links are fitted beside it.
+    is_hidden = problem.is_uneven & (problem.rank == problem.antennas)
+    significant[:, 0] |= is_hidden & ((ratio[:, 0] > LENIENT) | (state.gains == 0).flatten(1).all(1))
+    return (significant * torch.arange(1, width + 1, device=values.device)).amax(1)
+
+
+def _threshold(problem: Problem, terms: int) -> float:
+    users = problem.pilots.shape[1]
+    return significant_ratio(users * problem.antennas, (problem.samples - terms * users) * problem.antennas)
+
+
+def _mean_offsets(channel: Tensor, variance: Tensor) -> Tensor:
+    """[B, K], from the turn of `channel` [B, K, T, M] between neighbouring slots."""
+    steps = ((channel[:, :, 1:] - channel[:, :, :-1]) * channel[:, :, :-1].conj()).imag.sum(2)
+    power = abs2(channel[:, :, :-1]).sum(2)
+    sine = (steps / variance[:, None]).sum(-1) / one_if_zero((power / variance[:, None]).sum(-1))
+    return (sine.clamp(-1, 1).asin() * channel.shape[2] / (2 * math.pi)).clamp(-MAX_OFFSET, MAX_OFFSET)
+
+
+@torch.no_grad()
+def decided_by_direct(state: State, mpa: MessagePassing) -> State:
+    """With the codewords that the direct paths alone point to. The antennas are whitened against all else."""
+    problem, graph = state.problem, state.problem.graph
+    assert state.direct is not None
+    channel = state.direct.channel
+    residual = (problem.whole_y - transmit(state.symbols, channel)).flatten(1, 2)
+    covariance = residual.mT @ residual.conj() / problem.samples
+    # Few samples understate the weakest directions, and so does rounding.
+    loading = (problem.antennas / problem.samples) ** 2 / 100 + 1e-5
+    factor = cholesky(add_diagonal(covariance, loading * one_if_zero(diagonal(covariance).mean(1, keepdim=True))))
+    y, h = problem.whole_y - transmit(problem.pilots, channel), channel * constant(problem.data_gain, channel)
+    y, h = (whiten(factor, x.flatten(1, 2).mT).mT.reshape(x.shape) for x in (y, h))
+    belief = mpa.solve(MpaProblem(graph, graph.log_likelihood(*problem.seated(y, h)))).state.belief
+    words = encode(belief.argmax(-1).mT, constant(problem.codebook, y))
+    return replace(state, symbols=problem.pilots + words)

@@ -1,0 +1,66 @@
+"""Track: what a real site adds to the paper's model, namely direct paths and frequency offsets."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded.receivers.lighting import phases_vary
+from unfolded.receivers.multi_user.direct import decided_by_direct, fit_direct
+from unfolded.receivers.multi_user.offsets import track_offsets
+from unfolded.receivers.multi_user.state import State, blank_state
+from unfolded.receivers.multi_user.uncertainty import remeasure
+from unfolded.solvers.component import Component
+from unfolded.solvers.mpa import MessagePassing
+from unfolded.system.channels import transmit
+from unfolded.tensors import put, rows_where, take
+
+# Of deciding and refitting before the first search. Each gains some 20 dB on a strong direct path.
+START_ROUNDS = 5
+MPA_ITERATIONS = 4
+# In cycles per block, from one round to the next.
+SETTLED_OFFSET = 0.02
+
+
+class Disturbances(Component):
+    """Tests every round's residual for direct paths and frequency offsets, and fits them while they are significant.
+
+    It writes `direct` and `offsets`, which the other stages allow for. A frame that shows neither is left as it was.
+    """
+
+    def start(self, state: State) -> State:
+        """Takes out a direct path that the pilots alone show: it may be so strong as to set the scale of y."""
+        problem = state.problem
+        state = state.keeping(self, phases_vary(problem.phases))
+        direct = fit_direct(state, problem.whole_y, state.kept_by(self))
+        if direct is None or len(rows := rows_where(direct.terms > 0)) == 0:
+            return state
+        return put(state, rows, self._decided(take(replace(state, direct=direct), rows)))
+
+    def _decided(self, state: State) -> State:
+        problem, allowed, mpa = state.problem, state.kept_by(self), MessagePassing(MPA_ITERATIONS)
+        for _ in range(START_ROUNDS):
+            state = decided_by_direct(state, mpa)
+            state = replace(state, direct=fit_direct(state, problem.whole_y, allowed) or state.direct)
+        assert state.direct is not None
+        problem = problem.scaled_to(problem.whole_y - transmit(state.symbols, state.direct.channel))
+        direct = fit_direct(replace(state, problem=problem), problem.whole_y, allowed)
+        fresh = replace(blank_state(problem, state.grid_log_prob.shape[-1]), direct=direct).keeping(self, allowed)
+        return replace(fresh, noise_var=fresh.measured_noise(replace(fresh, symbols=state.symbols).residual))
+
+    def forward(self, state: State, layer: int) -> State:
+        problem, before = state.problem, state
+        left = problem.with_inside(problem.y - transmit(state.symbols, state.links.sum(2)), problem.whole_y)
+        state = replace(state, direct=fit_direct(state, left, state.kept_by(self), is_weighted=True))
+        state = track_offsets(state, problem.inside(left) if state.direct is None else state.residual)
+        is_plain = all(part is None for each in (before, state) for part in (each.direct, each.offsets))
+        return state if is_plain else remeasure(state)
+
+
+def is_unsettled(previous: State, state: State) -> Tensor:
+    """[B]: a disturbance has come or gone, or an offset has jumped, and the angles have yet to follow."""
+    zero = torch.zeros_like(state.gains.real)
+    terms = [zero[:, 0, 0] if each.direct is None else each.direct.terms for each in (previous, state)]
+    before, after = (zero if each.offsets is None else each.offsets for each in (previous, state))
+    is_new = ((before != 0).flatten(1).any(1) != (after != 0).flatten(1).any(1)) | (terms[1] > terms[0])
+    return is_new | ((after - before).abs().flatten(1).amax(1) > SETTLED_OFFSET)

@@ -1,0 +1,64 @@
+"""The frequency offset and the nearness at which each link's search looks. At the wrong ones, its peak is smeared."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded.receivers.multi_user.offsets import is_moving
+from unfolded.receivers.multi_user.sensing import back_project
+from unfolded.receivers.multi_user.state import State
+from unfolded.system.arrays import Array, Shape
+from unfolded.system.channels import coordinates, rotated
+from unfolded.tensors import abs2
+
+# In cycles per block. Up to half a cycle, the nearest of these loses under half a decibel.
+TRIED_OFFSETS = (-1 / 3, 0.0, 1 / 3)
+# Users are sought down to twice an RIS's radius, in at most this many steps of half a turn at its corners.
+MAX_NEARNESS, MAX_NEARNESS_STEPS = 0.5, 8
+
+
+@dataclass(frozen=True)
+class Focus:
+    offsets: Tensor | None  # [B, K, R]
+    nearness: Tensor | None  # [B, K, R]
+    evidence: Tensor  # [B, K, R, T, D], with the offsets undone
+    lens: Tensor | int  # [B, K, R, N], which undoes the nearness
+    field: Tensor  # [B, K, R, N], the evidence carried back to the elements, through that lens
+
+
+def best_focus(state: State, channel: Tensor, evidence: Tensor, energy: Tensor, grid: Shape) -> Focus:
+    """Each link's own, or another of a few if that peaks higher over the atoms' `energy` [B, K, R, G or 1]."""
+    problem, ris, offsets, nearness = state.problem, state.problem.ris, state.offsets, state.nearness
+
+    def sharpest(fields: Tensor) -> Tensor:
+        """Which of `fields` [tried, B, K, R, N]."""
+        return (abs2(ris.analyse(fields.detach(), grid)) / (energy.detach() + 1)).amax(-1).argmax(0, keepdim=True)
+
+    # A short block's atoms are plane waves.
+    bends = nearness is not None and not problem.is_short
+    lens = _lens(ris, state.sources) if bends else 1
+    if offsets is not None:
+        tried = torch.stack([offsets, *(torch.zeros_like(offsets) + value for value in TRIED_OFFSETS)])
+        tried = tried * is_moving(state)[:, None, None]
+        fields = torch.stack([back_project(channel, problem.phases, rotated(evidence.detach(), -f)) for f in tried])
+        offsets = tried.gather(0, sharpest(fields * lens))[0]
+        evidence = rotated(evidence, -offsets)
+    field = back_project(channel, problem.phases, evidence)
+    if bends:
+        steps = min(math.ceil(MAX_NEARNESS * float(ris.radius.max())), MAX_NEARNESS_STEPS)
+        on_normal = torch.arange(steps + 1, device=field.device)[:, None] / ris.tensor("radius", field)[:, 0]
+        on_normal = on_normal.clamp_max(MAX_NEARNESS)[:, None, None].expand(-1, *field.shape[:-1])
+        sources = torch.cat([state.sources[None], coordinates(state.angles.new_zeros(*on_normal.shape, 2), on_normal)])
+        chosen = sources.take_along_dim(sharpest(field * _lens(ris, sources))[..., None], 0)[0]
+        lens, nearness = _lens(ris, chosen), chosen[..., 2]
+        field = field * lens
+    elif nearness is not None:
+        nearness = torch.zeros_like(nearness)
+    return Focus(offsets, nearness, evidence, lens, field)
+
+
+def _lens(ris: Array, sources: Tensor) -> Tensor:
+    """What makes a plane wave of the spherical one from `sources` [..., R, N]."""
+    return ris.response(sources[..., :2]) * ris.response(sources).conj()

@@ -1,0 +1,167 @@
+"""A multi-user observation, scaled and rotated as the stages take it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded.errors import require
+from unfolded.receivers.lighting import is_uneven, same_configuration
+from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero
+from unfolded.solvers.factor_graph import FactorGraph
+from unfolded.solvers.linalg import left_singular
+from unfolded.system.arrays import Array
+from unfolded.system.channels import link_cascades, rotated
+from unfolded.system.frames import MultiUserObservation
+from unfolded.tensors import abs2, constant, per_frame, possibly_any, rms
+
+RANK_THRESHOLD = 1e-5
+# Beyond this, a slot is too small a part of the evidence to need leaving out or an exact weight of its own.
+SHORT_BLOCK = 32
+
+
+@dataclass(frozen=True)
+class Problem:
+    """H and the gains have unit power. The antennas are rotated so that the first D span H."""
+
+    y: Tensor  # [B, T, S, D]
+    whole_y: Tensor  # [B, T, S, M]
+    basis: Tensor  # [B, M, M], whose columns are the rotated antennas
+    pilots: Tensor  # sqrt(1 - xi) x_p [B, K, T, S]
+    channel: Tensor  # H [B, R, D, N]
+    channel_gram: Tensor  # H H^H [B, R, D, D]
+    channel_error: Tensor | None  # [B, E, R, D, N]
+    phases: Tensor  # [B, R, T, N]
+    is_uneven: Tensor  # [B]: the phases favour some directions, or repeat, or a lone user has a short block
+    rank: Tensor  # [B]; a frame's dimensions beyond its own rank are zero
+    outside_energy: Tensor  # [B], of y in the dimensions that H does not span
+    known_noise_var: Tensor | None  # [B]
+    noise_floor: Tensor  # [B]
+    y_unit: Tensor  # [B]
+    channel_unit: Tensor  # [B]
+    finite: Tensor  # [B]; other frames have been zeroed
+    word_size: float  # the rms of the observation's codewords
+    graph: FactorGraph  # of the codebook at unit energy
+    codebook: np.ndarray  # [K, C, S], times sqrt(xi)
+    data_gain: np.ndarray  # sqrt(xi) [K, 1, 1]
+    ris: Array
+    user_region: np.ndarray | None
+
+    @property
+    def antennas(self) -> int:
+        return self.whole_y.shape[-1]
+
+    @property
+    def samples(self) -> int:
+        """T S, at each antenna."""
+        return self.y.shape[1] * self.y.shape[2]
+
+    @property
+    def is_short(self) -> bool:
+        return self.y.shape[1] <= SHORT_BLOCK
+
+    @property
+    def is_sounding(self) -> bool:
+        """One link and no data: nothing else interferes, and no symbol can be wrong."""
+        return self.pilots.shape[1] == len(self.ris) == 1 and not self.data_gain.any()
+
+    @cached_property
+    def repeats(self) -> Tensor:
+        """[B]: in a sounding, the samples that share a configuration, and with it the elements' errors. Otherwise 1."""
+        if not self.is_sounding:
+            return torch.ones_like(self.noise_floor)
+        return (same_configuration(self.phases).sum(2).mean(1) * self.y.shape[2]).clamp_min(1)
+
+    @cached_property
+    def any_uneven(self) -> bool:
+        return possibly_any(self.is_uneven)
+
+    @property
+    def is_outside(self) -> Tensor:
+        """[B, M]: the dimensions that no signal through an RIS reaches."""
+        return torch.arange(self.antennas, device=self.rank.device) >= self.rank[:, None]
+
+    def inside(self, values: Tensor) -> Tensor:
+        """[B, ..., M] to [B, ..., D]."""
+        kept = ~self.is_outside[:, *[None] * (values.ndim - 2), : self.y.shape[-1]]
+        return values[..., : self.y.shape[-1]] * kept
+
+    def with_inside(self, values: Tensor, whole: Tensor) -> Tensor:
+        """`whole` [B, T, S, M], with `values` [B, T, S, D] in the dimensions that H spans."""
+        padded = torch.nn.functional.pad(values, (0, self.antennas - values.shape[-1]))
+        return torch.where(self.is_outside[:, None, None], whole, padded)
+
+    def cascades(self, fields: Tensor, offsets: Tensor | None = None) -> Tensor:
+        """[B, K, R, T, D], of each link's field on its RIS [B, K, R, N] at its frequency offset."""
+        return rotated(link_cascades(self.channel, self.phases, fields), offsets)
+
+    def seated(self, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        """y [B, T, S, D] and h [B, K, T, D] as the factor graph takes them: [S, D, B, T] and [S, d, D, B, T]."""
+        return y.permute(2, 3, 0, 1).contiguous(), self.graph.seat(h.permute(1, 3, 0, 2)[:, None])
+
+    def scaled_to(self, signal: Tensor) -> "Problem":
+        """With gains of unit power if `signal` [B, T, S, M], and not all of y, is what came through the RISs."""
+        unit = rms(signal.detach(), 3) / _usual_size(self.phases, self.pilots)
+        noise = self.known_noise_var
+        return replace(
+            self,
+            y=self.y / per_frame(unit, self.y),
+            whole_y=self.whole_y / per_frame(unit, self.y),
+            outside_energy=self.outside_energy / unit**2,
+            known_noise_var=None if noise is None else noise / unit**2,
+            y_unit=self.y_unit * unit,
+        )
+
+
+def _usual_size(phases: Tensor, pilots: Tensor) -> float:
+    """The rms of y at unit gains."""
+    return math.sqrt(phases.shape[1] * phases.shape[3] * pilots.shape[1] / pilots.shape[3])
+
+
+def pose(observation: MultiUserObservation) -> Problem:
+    require(observation.pilot_slots == 0, "This receiver needs superimposed pilots. Wrap it in MultiUserPilotsOnly.")
+    finite, (y, pilots, channel, phases) = finite_or_zero(observation, observation.ris_bs_channel)
+
+    word_size = math.sqrt(np.square(np.abs(observation.codebook)).sum(-1).mean())
+    _, surfaces, antennas, elements = channel.shape
+    channel_unit, y_unit = rms(channel.detach(), 3), rms(y.detach(), 3) / _usual_size(phases, pilots)
+    y, channel = y / per_frame(y_unit, y), channel / per_frame(channel_unit, channel)
+
+    # Columns of zeros make the basis square even where the antennas outnumber the elements.
+    side_by_side = channel.transpose(1, 2).flatten(2)
+    basis, values = left_singular(torch.nn.functional.pad(side_by_side, (0, max(antennas - surfaces * elements, 0))))
+    rank = (values > RANK_THRESHOLD * values[:, :1]).sum(1).clamp_min(1)
+    width = min(antennas, surfaces * elements) if rank.is_meta else int(rank.max())
+    is_inside = torch.arange(antennas, device=y.device) < rank[:, None, None]
+    span = (basis * is_inside)[..., :width]
+    inside, channel = y.flatten(1, 2) @ span.conj(), span.mH[:, None] @ channel
+
+    error, noise, ris = observation.channel_error, observation.noise_var, observation.ris
+    shares = np.broadcast_to(np.asarray(observation.data_power, float), len(observation.codebook))[:, None, None]
+    return Problem(
+        y=inside.unflatten(1, y.shape[1:3]),
+        whole_y=(y.flatten(1, 2) @ basis.conj()).view_as(y),
+        basis=basis,
+        pilots=pilots * constant(np.sqrt(1 - shares), y) / word_size,
+        channel=channel,
+        channel_gram=channel @ channel.mH,
+        channel_error=None if error is None else span.mH[:, None, None] @ (error / per_frame(channel_unit, error)),
+        phases=phases,
+        is_uneven=is_uneven(channel, phases, ris) | (len(observation.codebook) == 1 and y.shape[1] <= SHORT_BLOCK),
+        rank=rank,
+        outside_energy=abs2(y.flatten(1, 2) - inside @ span.mT).sum((1, 2)),
+        known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
+        noise_floor=torch.full_like(y_unit, NOISE_FLOOR * surfaces * elements * antennas),
+        y_unit=y_unit,
+        channel_unit=channel_unit * word_size,
+        finite=finite,
+        word_size=word_size,
+        graph=FactorGraph(observation.codebook / word_size),
+        codebook=observation.codebook * np.sqrt(shares) / word_size,
+        data_gain=np.sqrt(shares),
+        ris=ris,
+        user_region=observation.user_region,
+    )

@@ -1,0 +1,108 @@
+"""What both stages need against direct paths and frequency offsets: their fits, and the tests for them."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from unfolded.solvers.linalg import cholesky, solve_factored, whiten
+from unfolded.system.arrays import phasor
+from unfolded.system.channels import block_time, rotation
+from unfolded.tensors import abs2, one_if_zero, possibly_any
+
+# Of each test for a direct path or a frequency offset, in white noise.
+FALSE_ALARM = 1e-6
+# What is not yet explained is not white: it is alike at several antennas.
+COLOUR_MARGIN = 1.5
+# In cycles per block: the largest offset, and the longest step. A block resolves about one cycle.
+MAX_OFFSET, MAX_OFFSET_STEP = 1.0, 0.5
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """Weighted least squares on `columns` [B, n, P], alike for any values [B, n, m]. Zero columns count for nothing."""
+
+    columns: Tensor
+    weighted: Tensor  # columns^H W [B, P, n]
+    factor: Tensor  # of columns^H W columns
+
+    @classmethod
+    def of(cls, columns: Tensor, weight: Tensor | None = None) -> "Subspace":
+        weighted = (columns if weight is None else columns * weight[..., None]).mH
+        return cls(columns, weighted, cholesky(weighted @ columns))
+
+    def surprise(self, values: Tensor, slots: int, floor: Tensor) -> Tensor:
+        """[B, P, m]: the energy that each column explains beyond those before it, over what chance would give.
+
+        Chance is judged both by the residual's mean and by each of the `slots` apart, since it may be far from even.
+        `floor` [B] is the least variance. The subspace must be without weights.
+        """
+        probes, residual = whiten(self.factor, self.weighted), self.remove(values)  # [B, P, n], [B, n, m]
+        per_slot = probes.unflatten(2, (slots, -1)).transpose(1, 2) @ residual.unflatten(1, (slots, -1))
+        chance = abs2(per_slot).sum(1).maximum(abs2(residual).mean(1, keepdim=True))
+        chance = chance * values.shape[1] / (values.shape[1] - probes.shape[1])
+        return abs2(probes @ values) / chance.maximum(floor[:, None, None])
+
+    def fit(self, values: Tensor) -> Tensor:
+        """The coefficients [B, P, m]. A second pass takes out the first's rounding, which can exceed the noise."""
+        first = solve_factored(self.factor, self.weighted @ values)
+        return first + solve_factored(self.factor, self.weighted @ (values - self.columns @ first))
+
+    def remove(self, values: Tensor) -> Tensor:
+        return values - self.columns @ solve_factored(self.factor, self.weighted @ values)
+
+
+def time_shapes(offsets: Tensor, terms: Tensor, width: int, slots: int) -> Tensor:
+    """[B, width, K, T]: Chebyshev polynomials under the `offsets` [B, K], zero beyond a frame's `terms` [B]."""
+    degree = torch.arange(width, device=offsets.device)[:, None]
+    polynomials = (degree * (2 * block_time(slots, offsets)).acos()).cos() * (degree < terms[:, None, None])
+    return polynomials[:, :, None] * rotation(offsets, slots)[:, None]
+
+
+def sent_columns(shapes: Tensor, symbols: Tensor) -> Tensor:
+    """[B, T S, width K], lowest degree first, from `time_shapes` and `symbols` [B, K, T, S]."""
+    return (shapes[..., None] * symbols[:, None]).flatten(3).flatten(1, 2).mT
+
+
+@functools.cache
+def significant_ratio(fitted: int, left: int) -> float:
+    """How many times the power in `fitted` complex numbers must exceed that in `left` others not to be chance."""
+    return COLOUR_MARGIN * float(stats.f.isf(FALSE_ALARM, 2 * fitted, 2 * max(left, 1)))
+
+
+def offset_update(
+    score: Tensor, energy: Tensor, before: Tensor | None, floor: Tensor, repeats: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor] | None:
+    """A Newton step on L signals' offsets: the new ones [B, L], and the phasors by which their gains turn.
+
+    Offsets are zero in a frame where they are not significant, and the result is None if they were and are in all. The
+    test takes its variance from the slots' own scatter, so it holds whatever else is unexplained.
+
+    Args:
+        score, energy: [B, L, T], each signal's weighted inner product with the residual, and with itself.
+        floor: [B, 1], the least weighted variance. A residual below it is rounding, however regular.
+        repeats: [B, 1], how many slots may share one error.
+    """
+    time = block_time(score.shape[-1], score)
+    # The gain takes up a turn at the signal's own middle in time.
+    middle = (energy * time).sum(-1) / one_if_zero(energy.sum(-1))
+    lever = 2 * math.pi * (time - middle[..., None])
+    curvature = (lever.square() * energy).sum(-1) + 1
+    start = torch.zeros_like(middle) if before is None else before
+    offsets = start + ((lever * score.imag).sum(-1) / curvature).clamp(-MAX_OFFSET_STEP, MAX_OFFSET_STEP)
+    with torch.no_grad():
+        scatter = (lever.square() * abs2(score)).sum(-1).maximum(floor * curvature) * repeats / 2
+        surprise, (together, alone) = (offsets * curvature).square() / scatter, _offset_thresholds(score.shape[1])
+        moving = (surprise.sum(1) > together) | (surprise.amax(1) > alone)
+    if before is None and not possibly_any(moving):
+        return None
+    offsets = offsets.clamp(-MAX_OFFSET, MAX_OFFSET) * moving[:, None]
+    return offsets, phasor(-2 * math.pi * (offsets - start) * middle)
+
+
+@functools.cache
+def _offset_thresholds(signals: int) -> tuple[float, float]:
+    return float(stats.chi2.isf(FALSE_ALARM, signals)), float(stats.chi2.isf(FALSE_ALARM / signals, 1))
