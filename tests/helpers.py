@@ -8,6 +8,7 @@ import torch
 from unfolded import SblEm, Scenario, ScmaMpa, UampSbl, make_receiver, make_task
 
 SMALL = {"ris_shape": (4, 4), "antennas": 8}
+DISTURBED = {"direct_path_db": 5, "frequency_offset": 0.3}
 SMALL_GRID = {"grid": (3, 3, 3), "max_paths": 6, "iterations": 2}
 
 
@@ -22,8 +23,8 @@ def _sparse(**options):
     )
 
 
-def _link(kind, slots):
-    return make_task(kind, slots=slots, snr_db=10, **SMALL)
+def _link(kind, slots, **site):
+    return make_task(kind, slots=slots, snr_db=10, **SMALL | site)
 
 
 # name -> (model of a given depth, task)
@@ -44,6 +45,14 @@ CASES = {
         _link("multi_user", 36),
     ),
     "refined_short": (lambda n: receiver("refined", "multi_user", iterations=n), _link("multi_user", 8)),
+    "refined_real_site": (
+        lambda n: receiver("refined", "multi_user", iterations=n, reflections=None),
+        _link("multi_user", 36, scenario="room", phase_design="steered", ris_shape=(6, 6), **DISTURBED),
+    ),
+    "refined_disturbed_site": (
+        lambda n: receiver("refined", "fixed_site", iterations=n),
+        _link("fixed_site", 48, **DISTURBED),
+    ),
     "paper_fixed_site": (lambda n: receiver("paper", "fixed_site", iterations=n), _link("fixed_site", 32)),
     "paper_without_duplicates": (
         lambda n: receiver("paper", "fixed_site", iterations=n, refine={"overlap": 0.2}),

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,13 +14,18 @@ from unfolded.receivers.lighting import phases_vary
 from unfolded.receivers.nuisance import offset_update, significant_ratio
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, diagonal, solve
+from unfolded.system.arrays import phasor
+from unfolded.system.channels import rotation
 from unfolded.system.modulation import qpsk
-from unfolded.tensors import abs2, per_frame, possibly_any, put, rms, rows_where, take
+from unfolded.tensors import abs2, constant, one_if_zero, per_frame, possibly_any, put, rms, rows_where, take, where
 
 # Of deciding and refitting before the first search.
 START_ROUNDS = 4
 # Chance gives a plain ratio of 1. Wrong decisions can explain some 80% of y by chance.
 WORTH_TRYING, DOMINANT = 3.0, 0.9
+# Offsets and phases are scanned while the symbols are off by this share of their power, for a cost this much lower.
+ROUGH, MUCH_NEARER = 0.02, 0.5
+SHIFTS, PHASES = np.linspace(-0.6, 0.6, 25), np.radians(np.linspace(-45, 45, 7))
 
 
 class SiteDisturbances(Component):
@@ -42,7 +48,10 @@ class SiteDisturbances(Component):
         return put(state, rows[kept], take(trial, kept)) if len(kept) else state
 
     def forward(self, state: State, layer: int) -> State:
-        return _with_offset(_with_direct(state))
+        state = _with_direct(state)
+        scanned, jumped = _scanned(state)
+        # After a jump, the symbols must be decided again before they can be trusted with a finer step.
+        return where(jumped, scanned, _with_offset(state))
 
 
 def _may_have_direct(state: State) -> Tensor:
@@ -75,7 +84,7 @@ def _with_direct(state: State) -> State:
 
 def _with_offset(state: State) -> State:
     signal = state.symbols[..., None] * state.whole_cascade
-    precision = 1 / abs2(state.residual.detach()).mean((1, 2)).maximum(state.problem.noise_floor)[:, None, None]
+    precision = 1 / abs2(state.residual).mean((1, 2)).maximum(state.problem.noise_floor)[:, None, None]
     score, energy = ((signal.conj() * x).sum(-1)[:, None] * precision for x in (state.residual, signal))
     before = None if state.offset is None else state.offset[:, None]
     update = offset_update(score, energy.real, before, precision[:, 0] * state.problem.noise_floor[:, None])
@@ -84,11 +93,40 @@ def _with_offset(state: State) -> State:
     return replace(state.turned(update[1][:, 0]), offset=update[0][:, 0])
 
 
+def _scanned(state: State) -> tuple[State, Tensor]:
+    """At the offset and phase, of a coarse grid, that bring y much nearer to any symbols; and the frames [B] with one.
+
+    Decisions at a wrong offset slip by quarter turns toward the block's ends, and so hide it from a local step.
+    """
+    problem, like = state.problem, state.noise_var
+    with torch.no_grad():
+        cascade, slots = state.whole_cascade, state.symbols.shape[1]
+        energy = abs2(cascade).sum(-1)
+        heard = (cascade.conj() * state.y).sum(-1) / one_if_zero(energy)
+        is_rough = (energy * abs2(heard - state.symbols)).sum(1) > ROUGH * energy.sum(1)
+        if not possibly_any(is_rough):
+            return state, is_rough
+        shifts, phases = constant(SHIFTS, like), phasor(constant(PHASES, like))
+        data = (
+            heard[:, None, None] * (rotation(shifts, slots)[:, None] * phases[:, None]).conj()
+        )  # [B, shifts, phases, T]
+        data = torch.view_as_real(data - problem.pilots[:, None, None]).abs() - problem.data_gain[:, None] / math.sqrt(
+            2
+        )
+        cost = (data.square().sum(-1) @ energy[:, None, :, None])[..., 0]
+        least, best = cost.flatten(1).min(1)
+        jumped = is_rough & (least < MUCH_NEARER * cost[:, len(SHIFTS) // 2].amin(1))
+    offset = shifts[best // len(PHASES)] + (0 if state.offset is None else state.offset)
+    turned = replace(state.turned(phases[best % len(PHASES)]), offset=offset)
+    return (turned if possibly_any(jumped) else state), jumped
+
+
 def _decided(state: State) -> State:
     """With the symbols that the direct path points to, and y scaled by what is left beside it."""
     problem, present = state.problem, state.has_direct
     for _ in range(START_ROUNDS):
-        state = _with_offset(state).with_direct(present)
+        scanned, jumped = _scanned(state)
+        state = where(jumped, scanned, _with_offset(state).with_direct(present))
         assert state.direct is not None
         beam = nulling_beams(state.residual.detach(), state.direct.detach()[:, None], 0.1).conj()
         data = (beam * (state.y - problem.pilots[..., None] * state.direct[:, None])).sum(-1).detach()

@@ -29,6 +29,8 @@ from unfolded.tensors import abs2, constant, per_frame
 
 # A reliable frame expects neither its NMSE nor its BER to be above this.
 MAX_ERROR = 1e-2
+# A slot's energy over the mean. Random phases reach about 6.
+MAX_PEAK = 10.0
 
 
 @dataclass(frozen=True)
@@ -162,4 +164,8 @@ def _is_reliable(state: State, misfit: Tensor) -> Tensor:
     doubt = torch.sigmoid(-state.llr.abs()).mean(2) * (state.problem.data_gain > 0)
     # Under uneven phases a small residual can stand for a large error, in a direction that they barely light.
     accurate = accurate & (~state.problem.is_uneven | (misfit < EVEN_RESIDUAL))
+    if state.problem.data_shares.any():
+        # Where a few slots hold much of the energy, spurious paths can make up for a wrong symbol in one.
+        energy = abs2(state.cascade).sum(2)
+        accurate = accurate & ~(state.problem.is_uneven & (energy.amax(1) > MAX_PEAK * energy.mean(1)))
     return accurate & (doubt.mean(1) < MAX_ERROR)

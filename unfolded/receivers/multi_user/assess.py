@@ -94,7 +94,7 @@ def _misfit(state: State, residual: Tensor, freedom: Tensor) -> tuple[Tensor, Te
 
 @torch.no_grad()
 def _persistence(state: State, residual: Tensor) -> Tensor:
-    """[B]: 1 if a lone user's `residual` is new in each sample, and up to their number if a configuration's share it."""
+    """[B]: 1 if a lone user's `residual` is new in each sample; more if a configuration's samples share it."""
     matched = state.symbols[:, 0, ..., None].conj() * residual
     per_slot = matched.sum(2)
     together = (per_slot.conj() * (same_configuration(state.problem.phases).to(per_slot.dtype) @ per_slot)).real

@@ -74,12 +74,12 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
     fitted = users * terms[:, None]
     residual_var = abs2(values - subspace.columns @ coefficients).sum(1) / (problem.samples - fitted)
     residual_var = residual_var.maximum(problem.noise_floor[:, None])
+    offsets = _mean_offsets(channel, residual_var)
     with torch.no_grad():
-        offsets = _mean_offsets(channel, residual_var)
         # What a static fit would leave of each path, in the units of `_needed_terms`.
         energy = (abs2(state.symbols).sum(-1)[..., None] * abs2(channel)).sum(2) / residual_var[:, None]
         turning = ((2 * math.pi * offsets[..., None]).square() / 12 * energy).mean((1, 2))
-        offsets = offsets * ((terms > 1) & (turning > _threshold(problem, most)))[:, None]
+    offsets = offsets * ((terms > 1) & (turning > _threshold(problem, most)))[:, None]
     return Direct(terms, offsets, channel, residual_var * (fitted > 0), residual_var * fitted / problem.samples)
 
 
@@ -112,7 +112,7 @@ def _mean_offsets(channel: Tensor, variance: Tensor) -> Tensor:
     steps = ((channel[:, :, 1:] - channel[:, :, :-1]) * channel[:, :, :-1].conj()).imag.sum(2)
     power = abs2(channel[:, :, :-1]).sum(2)
     sine = (steps / variance[:, None]).sum(-1) / one_if_zero((power / variance[:, None]).sum(-1))
-    return (sine.clamp(-1, 1).asin() * channel.shape[2] / (2 * math.pi)).clamp(-MAX_OFFSET, MAX_OFFSET)
+    return (sine.clamp(-0.9, 0.9).asin() * channel.shape[2] / (2 * math.pi)).clamp(-MAX_OFFSET, MAX_OFFSET)
 
 
 @torch.no_grad()

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, cholesky, identity, matvec, solve, whiten
-from unfolded.system.arrays import Array
+from unfolded.system.arrays import PAPER_AXES, Array
 from unfolded.tensors import constant, epsilon
 
 # In baselines: where rays that never meet are taken to meet.
@@ -25,15 +25,15 @@ def _as_arrays(ris: Tensor, arrays: Array | None) -> Array:
 def closed_form_position(angles: Tensor, ris: Array) -> Tensor:
     """The paper's position [..., 3] from `angles` [..., R, 2]: its closed form, or for R > 2 least squares on `super1`.
 
-    Each RIS gives a line in the first one's plane. The least-squares point of several lines is the mean of their
-    crossings, weighted by the squared sine of the angle at each (Cauchy-Binet), which stays accurate where they nearly
-    coincide.
+    Each RIS gives a line in the y-z plane. The least-squares point of several lines is the mean of their crossings,
+    weighted by the squared sine of the angle at each (Cauchy-Binet), which stays accurate where they nearly coincide.
+    RISs that are turned share no such plane, so their lines are crossed in space.
     """
-    tiny, frame = epsilon(angles) ** 2, ris.tensor("frame", angles)[0]
-    rays = matvec(frame, ris.direction(angles))
-    places = matvec(frame, ris.tensor("centre", angles) - ris.tensor("centre", angles)[0])
-    length = (rays[..., :2].square().sum(-1, keepdim=True) + tiny).sqrt()
-    bearing, offset = rays[..., :2] / length, places[:, :2]
+    if (ris.axes != PAPER_AXES).any():
+        return _nearest_to_rays(angles, ris)
+    tiny, angles, centres = epsilon(angles) ** 2, angles[..., :2], ris.tensor("centre", angles)
+    length = (angles.square().sum(-1, keepdim=True) + tiny).sqrt()
+    bearing, offset = angles / length, centres[:, 1:] - centres[0, 1:]
 
     def cross(a: Tensor, b: Tensor) -> Tensor:
         return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
@@ -43,17 +43,23 @@ def closed_form_position(angles: Tensor, ris: Array) -> Tensor:
     crossings = sine[..., None] * offset[:, None] + reach[..., None] * bearing[..., :, None, :]
     point = (sine[..., None] * crossings).sum((-3, -2)) / (sine.square().sum((-2, -1)) + tiny)[..., None]
 
-    from_ris = point[..., None, :] - offset
-    distance = (from_ris * bearing).sum(-1) / length[..., 0]
-    depth = (distance.square() - from_ris.square().sum(-1)).clamp_min(tiny).sqrt() * rays[..., 2].sign()
-    local = torch.cat([point, (places[:, 2] + depth).mean(-1, keepdim=True)], -1)
-    return ris.tensor("centre", angles)[0] + matvec(frame.mT, local)
+    to_ris = offset - point[..., None, :]
+    distance = (to_ris * bearing).sum(-1) / length[..., 0]
+    depth = (distance.square() - to_ris.square().sum(-1)).clamp_min(tiny).sqrt()
+    return torch.cat([(centres[:, 0] + depth).mean(-1, keepdim=True), centres[0, 1:] + point], -1)
+
+
+def _nearest_to_rays(angles: Tensor, ris: Array) -> Tensor:
+    """In double precision, since rays that are nearly parallel square their small angle."""
+    rays = ris.direction(angles.double())
+    across = identity(rays) - rays[..., :, None] * rays[..., None, :]
+    return solve(across.sum(-3), matvec(across, ris.tensor("centre", rays)).sum(-2)).to(angles.dtype)
 
 
 class ClosedFormLocate(Component):
     """The paper's formula. Its covariance is that of the angles, carried through the formula to first order.
 
-    It has no use for a spherical wave's nearness, unless one RIS leaves nothing else.
+    It takes two angles from each of several RISs. With a lone RIS or a line, `WeightedLocate` stands in.
     """
 
     def forward(
@@ -61,7 +67,7 @@ class ClosedFormLocate(Component):
     ) -> tuple[Tensor, Tensor]:
         """As `WeightedLocate.forward`."""
         arrays = _as_arrays(ris, arrays)
-        if len(arrays) == 1:
+        if len(arrays) == 1 or not arrays.senses[:, :2].all():
             return WeightedLocate()(angles, covariance, ris, arrays)
         step = 0.03 * epsilon(angles) ** (1 / 3)
         nudges = step * identity(covariance).unflatten(-1, angles.shape[-2:])

@@ -21,7 +21,7 @@ def is_moving(state: State) -> Tensor:
 def track_offsets(state: State, residual: Tensor) -> State:
     """With the offsets that `residual` points to in the frames where they are significant, and none elsewhere."""
     floor = state.problem.noise_floor[:, None]
-    precision = 1 / abs2(residual.detach()).mean((1, 2)).maximum(floor)  # [B, D]
+    precision = 1 / abs2(residual).mean((1, 2)).maximum(floor)  # [B, D]
     matched = torch.einsum("bkts,btsd->bktd", state.symbols.conj(), residual) * precision[:, None, None]
     score = (state.path.conj() * matched[:, :, None]).sum(-1)  # [B, K, R, T]
     energy = (abs2(state.path) @ precision[:, None, None, :, None])[..., 0] * abs2(state.symbols).sum(-1)[:, :, None]

@@ -67,22 +67,22 @@ def score_cells(
     # A lone link sets the scale of y itself, so that scale says little about its gain.
     precision = precision * (LONE_PRECISION if problem.is_sounding else 1)
     evidence = _centred(focus.evidence, weight, direct)
-    with torch.no_grad():
-        points, surprise, variance = _cell_peaks(problem, channel, focus, weight, energies, precision, direct, grid)
-        count = min(SHORT_CANDIDATES if problem.is_short or problem.is_sounding else CANDIDATES, surprise.shape[-1] - 1)
-        own = _cell_of(state.angles, ris, grid)[..., None]
-        ranking = (surprise + variance.log() + _log_prior(problem, points, variance)).masked_fill(
-            ~ris[:, None].is_visible(points, 0.5), -math.inf
-        )
-        # The present path stands for its own cell, where it has one.
-        chosen = torch.cat([ranking.scatter(-1, own, -math.inf).topk(count).indices, own], -1)
-        sources = points.take_along_dim(chosen[..., None], 3)
-        nearness = None if focus.nearness is None else focus.nearness[..., None].expand(chosen.shape)
-        sources = coordinates(sources, nearness)
-        sources[:, :, :, -1] = torch.where((state.gains != 0)[..., None], state.sources, sources[:, :, :, -1])
-        if problem.is_sounding:
-            sources = _polished(sources, problem, channel, evidence, weight, direct, grid)
-        points = points.scatter(3, chosen[..., None].expand(*chosen.shape, 2), sources[..., :2])
+    points, surprise, variance = _cell_peaks(problem, channel, focus, weight, energies, precision, direct, grid)
+    count = min(SHORT_CANDIDATES if problem.is_short or problem.is_sounding else CANDIDATES, surprise.shape[-1] - 1)
+    own = _cell_of(state.angles, ris, grid)[..., None]
+    ranking = (surprise + variance.log() + _log_prior(problem, points, variance)).masked_fill(
+        ~ris[:, None].is_visible(points, 0.5), -math.inf
+    )
+    # The present path stands for its own cell, where it has one.
+    chosen = torch.cat([ranking.scatter(-1, own, -math.inf).topk(count).indices, own], -1)
+    sources = points.take_along_dim(chosen[..., None], 3)
+    nearness = None if focus.nearness is None else focus.nearness[..., None].expand(chosen.shape)
+    sources = coordinates(sources, nearness)
+    present = torch.where((state.gains != 0)[..., None], state.sources, sources[:, :, :, -1])
+    sources = torch.cat([sources[:, :, :, :-1], present[:, :, :, None]], 3)
+    if problem.is_sounding:
+        sources = _polished(sources, problem, channel, evidence, weight, direct, grid)
+    points = points.scatter(3, chosen[..., None].expand(*chosen.shape, 2), sources[..., :2])
 
     cascades = _cascades(problem, channel, ris[:, None].response(sources))
     apart = _beside_direct(cascades, weight, direct)
@@ -91,11 +91,11 @@ def score_cells(
     exact_variance = 1 / (slot_energy.sum(-1) + precision)
     exact = abs2(slot_match.sum(-1)) * exact_variance
     # No estimate may outrank the exact scores.
-    surprise = surprise.minimum(exact.detach().amax(-1, keepdim=True) * (1 - 1e-3)).scatter(-1, chosen, exact)
+    surprise = surprise.minimum(exact.amax(-1, keepdim=True) * (1 - 1e-3)).scatter(-1, chosen, exact)
     if problem.is_sounding:
         surprise = _for_unknown_noise(surprise, evidence, weight, problem)
     variance = variance.scatter(-1, chosen, exact_variance)
-    log_prior = _log_prior(problem, points, variance.detach())
+    log_prior = _log_prior(problem, points, variance)
     return Cells(points, surprise, variance, chosen, cascades, slot_match, slot_energy, log_prior)
 
 
