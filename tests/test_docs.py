@@ -35,6 +35,13 @@ def test_the_readme_example_locates_the_users(tmp_path, monkeypatch):
     assert run_example("README.md", tmp_path, monkeypatch).error.median() < 0.06
 
 
+def test_the_testbed_example_locates_its_user(tmp_path, monkeypatch):
+    example = run_example("docs/sites.md", tmp_path, monkeypatch)
+    found = example.estimate
+    assert found.reliable.all() and found.misfit_db < 1 and abs(found.frequency_offset - 0.2) < 0.01
+    assert abs(found.positions.numpy() - example.user).max() < 0.05
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     targets = re.findall(r'(?:\]\(|src=")([^)#"]+)', page.read_text())

@@ -117,7 +117,11 @@ def test_sionna_paths_are_sorted_turned_and_padded(tmp_path):
         sources=RIS.T,
         targets=np.vstack([BS, scene["user_positions"]]).T,
     )
-    save_sionna_paths(tmp_path / "traced.npz", paths)
+    # The first RIS stands in for a BS that transmits to the users.
+    per_path = {name: x[1:, :1] for name, x in vars(paths).items() if getattr(x, "ndim", 0) == 3}
+    direct = SimpleNamespace(synthetic_array=True, cir=lambda **_: (paths.cir()[0][1:, :, :1], None), **per_path)
+    save_sionna_paths(tmp_path / "traced.npz", paths, direct=direct)
+    scene |= {"user_bs_gain": scene["user_ris_gain"][0], "user_bs_dir_bs": scene["user_ris_dir_ris"][0]}
     for name, expected in scene.items():
         np.testing.assert_allclose(np.load(tmp_path / "traced.npz")[name], expected, atol=1e-12, err_msg=name)
 

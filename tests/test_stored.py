@@ -1,13 +1,26 @@
 """Files of every format version still open. tests/stored/N holds what version N wrote, and is never regenerated."""
 
+import json
 import shutil
 
+import numpy as np
 import pytest
 import torch
 
 from tests.conftest import ROOT
 from tests.helpers import results
-from unfolded import Scenario, UampSbl, evaluate, load_capture, load_model, make_task, simulate_multi_user
+from tests.test_arrays import ODD
+from unfolded import (
+    InputError,
+    Scenario,
+    UampSbl,
+    evaluate,
+    load_capture,
+    load_model,
+    make_receiver,
+    make_task,
+    simulate_multi_user,
+)
 from unfolded.evaluation.report import redraw
 
 pytestmark = pytest.mark.parametrize("stored", sorted((ROOT / "tests/stored").iterdir()), ids=lambda path: path.name)
@@ -30,3 +43,31 @@ def test_results_redraw_and_resume(stored, tmp_path):
     assert "uamp" in redraw(folder).read_text()
     evaluate({"uamp": UampSbl(3)}, make_task("sparse", rows=8, columns=12), folder, trials=2, resume=True)
     assert results(folder) == results(stored / "evaluation")
+
+
+def test_a_run_of_a_receiver_that_has_since_gained_a_stage_goes_on(stored, tmp_path):
+    folder = shutil.copytree(stored / "evaluation_of_refined", tmp_path / "evaluation")
+    task = make_task("multi_user", ris_shape=(3, 3), antennas=4, slots=40)
+    (batch,) = folder.glob("samples/*/0-2.npz")
+    rows = evaluate({"refined": make_receiver()}, task, folder, trials=4, batch_size=2, resume=True)
+    assert sorted(path.name for path in batch.parent.iterdir()) == ["0-2.npz", "2-4.npz"]
+    assert {row["metric"] for row in results(stored / "evaluation_of_refined")} <= {row.metric for row in rows}
+    with pytest.raises(InputError, match="methods"):
+        evaluate({"refined": make_receiver(iterations=3)}, task, folder, trials=4, batch_size=2, resume=True)
+
+
+def test_a_traced_task_as_a_checkpoint_describes_it(stored):
+    content = json.loads((stored / "traced_task.json").read_text())
+    y = make_task(**content["task"]).frames([0]).inputs[0].y
+    torch.testing.assert_close(torch.view_as_real(y), torch.tensor(content["y"]))
+
+
+def test_a_capture_of_any_array(stored):
+    seen, loaded = (
+        simulate_multi_user(Scenario(**ODD | {"slots": 2}), 10)[0],
+        load_capture(stored / "capture_of_any_array.npz"),
+    )
+    torch.testing.assert_close(loaded.y.to(seen.y.dtype), seen.y)
+    np.testing.assert_allclose(loaded.ris.offsets, seen.ris.offsets)
+    np.testing.assert_allclose(loaded.ris.axes, seen.ris.axes)
+    assert loaded.data_power == seen.data_power
