@@ -9,17 +9,27 @@ from functools import partial
 
 import torch
 
-from benchmarks import growth, pairs
+from benchmarks import growth, pairs, waits
 from benchmarks.timing import without_gradients
 
-PAIRS = (pairs.mpa, pairs.refined, pairs.sparse, pairs.paper_fixed_site, pairs.paper_multi_user)
+PAIRS = (
+    pairs.mpa,
+    pairs.refined,
+    pairs.sparse,
+    pairs.paper_fixed_site,
+    pairs.paper_multi_user,
+    waits.receiving,
+    waits.start_up,
+    waits.cores,
+)
 GROUPS: dict[str, tuple[str | None, list[Callable[[], None]]]] = {
     pair.__name__: (pair.__doc__, [pair]) for pair in PAIRS
 }
 GROUPS["growth"] = (
     "`refined`, simulation included, per frame.",
     [partial(growth.frames, kind, size) for kind in ("multi_user", "fixed_site") for size in growth.SIZES]
-    + [partial(growth.trials, count) for count in (100, 1000)],
+    + [partial(growth.trials, count) for count in (100, 1000)]
+    + [partial(growth.capture, count) for count in (100, 400)],
 )
 
 

@@ -1,6 +1,9 @@
 """Time and memory at ten times the usual size, one axis at a time."""
 
+import subprocess
+import sys
 import tempfile
+from pathlib import Path
 from typing import Any
 
 from benchmarks.timing import report, timed
@@ -22,9 +25,26 @@ def frames(kind: str, size: str) -> None:
     report(f"{kind}, {size}", timed(lambda: [len(model(*task.frames(p).inputs).bits) for p in parts], 2, 16))
 
 
+def capture(count: int) -> None:
+    """The peak memory of receiving a file. Each command runs in a process of its own."""
+    script = "import unfolded.cli.evaluate as e; e.main(); import benchmarks.timing as t; print(t.peak_megabytes())"
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "capture.npz")
+        for options in (
+            ("experiment=multi_user", f"trials={count}", f"export={path}"),
+            (f"input={path}", "receiver=refined", f"output_dir={folder}"),
+        ):
+            printed = subprocess.run(
+                [sys.executable, "-c", script, *options], capture_output=True, text=True, check=True
+            )
+        print(
+            script="import unfolded.cli.evaluate as e; e.main(); import benchmarks.timing as t; print(t.peak_megabytes())"
+        )
+
+
 def trials(count: int) -> None:
     """A whole evaluation of `refined`, with its bounds, files and report."""
     with tempfile.TemporaryDirectory() as folder:
         methods, task = {"refined": make_receiver()}, make_task("multi_user")
-        timing = timed(lambda: evaluate(methods, task, folder, trials=count), 1, count, warm_up=False)
+        timing = timed(lambda: evaluate(methods, task, folder, trials=count, workers=1), 1, count, warm_up=False)
     report(f"evaluation of {count} trials", timing)

@@ -35,7 +35,9 @@ def mpa() -> None:
         differing = (reference().argmax(-1) != model(y, h, noise_var).codewords[0].numpy()).sum()
         theirs = timed(reference, 3, 20, warm_up=False)
     report("NumPy log-MPA", theirs, f"{differing} of 120000 decisions differ")
-    report_ratio("times faster", theirs, ours, "must reach 18, aim 30")
+    report_ratio("times faster", theirs, ours, "must reach 30")
+    by_layer = timed(lambda: model.result(deque(model.iterate(model.init(model.pose(y, h, noise_var))), 1)[0]), 9, 20)
+    report_ratio("through `iterate`, as evaluate.py enters", theirs, by_layer, "must reach 30")
 
 
 def paper_multi_user() -> None:

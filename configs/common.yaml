@@ -10,11 +10,3 @@ overwrite: false  # replace the results in output_dir
 hydra:
   run: {dir: .}
   output_subdir: null
-  help:
-    template: |
-      Usage: ${hydra.job.name} NAME=VALUE ...    (see docs/commands.md)
-
-      == Groups ==
-      $APP_CONFIG_GROUPS
-      == Options; null keeps what the experiment or checkpoint has ==
-      $CONFIG

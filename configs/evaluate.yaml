@@ -25,6 +25,7 @@ split: test  # use validation while you choose settings
 batch_size: null  # null fits it to memory_gb
 memory_gb: 1.0  # for the frames of a batch, in each process
 processes: 1  # on this machine; torchrun and srun are noticed without it
+workers: null  # processes that share the batches on one CPU machine; null is one for each core
 merge: false  # only merge the finished jobs of the sweep in output_dir
 redraw: false  # only draw the figures and the report of output_dir again
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S}

@@ -1,11 +1,15 @@
 import io
+import tracemalloc
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
 from unfolded import InputError, Scenario, load_capture, save_capture, simulate_fixed_site, simulate_multi_user
+from unfolded.data.captures import capture_pieces, read_capture
+from unfolded.tensors import changed
 
 SCENARIO = Scenario(slots=5, ris_shape=(2, 3), antennas=4)
 
@@ -107,3 +111,29 @@ def test_saving_never_overwrites_silently(tmp_path):
     seen, _ = arrays_of(simulate_fixed_site, tmp_path)
     with pytest.raises(InputError, match="exists"):
         save_capture(tmp_path / "clean.npz", seen)
+
+
+@pytest.mark.parametrize("form", ["npz", "compressed", "fortran", "mat", "one frame"])
+def test_pieces_make_up_the_whole_capture(form, tmp_path):
+    seen, truth = simulate_multi_user(
+        Scenario(slots=3, ris_shape=(2, 2), antennas=1), 10, 1 if form == "one frame" else 5
+    )
+    path = tmp_path / f"capture.{'mat' if form == 'mat' else 'npz'}"
+    save_capture(path, replace(seen, noise_var=torch.arange(len(seen.y)) + 1.0), truth)
+    if form not in ("npz", "mat"):
+        change = {"compressed": np.asarray, "fortran": np.asfortranarray, "one frame": np.squeeze}[form]
+        np.savez_compressed(path, **{name: change(x) if x.ndim else x for name, x in np.load(path).items()})
+    pieces, whole = list(capture_pieces(path, Scenario(), 2)), read_capture(path, Scenario())
+    assert [len(capture.y) for capture, _ in pieces] == ([1] if form == "one frame" else [2, 2, 1])
+    for part in (0, 1):
+        for expected, *found in zip(changed(whole[part]), *(changed(piece[part]) for piece in pieces), strict=True):
+            torch.testing.assert_close(torch.cat(found), expected)
+
+
+def test_a_long_capture_is_never_held_whole(tmp_path):
+    save_capture(tmp_path / "long.npz", simulate_multi_user(Scenario(slots=32), 10, 200)[0])
+    tracemalloc.start()
+    frames = sum(len(capture.y) for capture, _ in capture_pieces(tmp_path / "long.npz", Scenario(), 4))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert frames == 200 and peak < (tmp_path / "long.npz").stat().st_size / 4

@@ -9,7 +9,7 @@ from hydra.core.global_hydra import GlobalHydra
 from tests.conftest import ROOT
 from tests.helpers import results
 from unfolded import Scenario, save_capture, simulate_fixed_site, simulate_multi_user
-from unfolded.cli import evaluate, train
+from unfolded.cli import evaluate, evaluating, train
 from unfolded.cli.launch import configured_task, load_config
 from unfolded.files import shipped, shipped_names
 
@@ -142,7 +142,7 @@ def test_every_experiment_composes(name):
         assert set(config["experiments"]) < set(shipped_names(shipped("configs") / "experiment", ".yaml"))
         return
     task = configured_task(config)
-    assert config["experiment"] == name and evaluate._configured_methods(config, task, False)
+    assert config["experiment"] == name and evaluating._configured_methods(config, task, False)
 
 
 def test_an_experiment_of_ones_own_survives_a_windows_editor(command, tmp_path):
@@ -170,3 +170,12 @@ def test_help_lists_the_experiments(script, tmp_path):
 def test_importing_the_package_loads_no_heavy_tool():
     code = "import sys, unfolded; print([m for m in ('lightning', 'hydra', 'matplotlib') if m in sys.modules])"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+@pytest.mark.parametrize(
+    ("argument", "answer"), [("--help", "Usage"), ("--version", "unfolded 0."), ("experimnt=quick", "'experiment'?")]
+)
+@pytest.mark.parametrize("script", ["train.py", "evaluate.py"])
+def test_quick_answers_do_not_load_torch(script, argument, answer):
+    done = subprocess.run([sys.executable, "-X", "importtime", ROOT / script, argument], capture_output=True, text=True)
+    assert answer in done.stdout + done.stderr and " torch" not in done.stderr and " numpy" not in done.stderr

@@ -7,11 +7,15 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
+import unfolded
 from tests.conftest import ROOT
 from tests.helpers import results
-from unfolded import make_receiver, make_task
+from unfolded import InputError, ScmaMpa, UampSbl, make_receiver, make_task
 from unfolded.cli import evaluate
+from unfolded.errors import require
+from unfolded.evaluation.workers import default_workers
 
 CHEAP = ["experiment=scma_mpa", "task.blocks=16", "batch_size=8"]
 SHARDED = [*CHEAP, "trials=101", "sweep.snr_db=[4,14]"]
@@ -125,3 +129,33 @@ def test_batches_shrink_with_the_budget_the_sizes_and_the_receiver():
     task, refined, paper = make_task("multi_user"), [make_receiver()], [make_receiver("paper")]
     assert task.batch_size(1, refined) > task.batch_size(1, paper) > task.batch_size(0.01, paper) == 1
     assert task.replace(ris_shape=(38, 38)).batch_size(1, refined) < task.batch_size(1, refined)
+
+
+@pytest.mark.parametrize("stopping", [{}, {"stop_errors": 30}], ids=str)
+def test_workers_count_what_one_process_counts(stopping, tmp_path):
+    task = make_task("scma", blocks=20)
+    options = {"sweep": {"snr_db": [0, 6]}, "trials": 40, "batch_size": 6, "plots": ["ber"], **stopping}
+    one, three = (
+        unfolded.evaluate({"mpa": ScmaMpa(task.codebook, 2)}, task, tmp_path / str(count), workers=count, **options)
+        for count in (1, 3)
+    )
+    assert [(r.estimate, r.trials) for r in one if r.metric == "ber"] == [
+        (r.estimate, r.trials) for r in three if r.metric == "ber"
+    ]
+
+
+def test_a_workers_complaint_or_death_reaches_the_user_and_a_users_model_stays_in_the_process(tmp_path, monkeypatch):
+    class Faulty(UampSbl):
+        def step(self, state, layer):
+            return fault()
+
+    def run(name):
+        unfolded.evaluate(
+            {"m": Faulty(1)}, make_task("sparse", rows=4, columns=6), tmp_path / name, trials=2, batch_size=1, workers=2
+        )
+
+    for fault, message in ((lambda: require(False, "no good"), "no good"), (lambda: os._exit(1), "resume=true")):  # noqa: B007
+        with pytest.raises(InputError, match=message):
+            run(message)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
+    assert (default_workers([make_receiver()]), default_workers([make_receiver(), Faulty()])) == (8, 1)

@@ -6,27 +6,33 @@ The public interface is what this module and `unfolded.receivers` list in `__all
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from unfolded.data.captures import load_capture, save_capture
-from unfolded.data.codebooks import load_codebook
-from unfolded.data.scenarios import load_scenario
-from unfolded.data.sionna import save_sionna_paths
-from unfolded.errors import InputError
-from unfolded.evaluation.bound_map import position_bound_map
-from unfolded.evaluation.bounds import fixed_site_bound, multi_user_bound
-from unfolded.evaluation.tasks import make_task
-from unfolded.receivers import make_receiver
-from unfolded.solvers.loop import Solver, Status
-from unfolded.solvers.mpa import ScmaMpa
-from unfolded.solvers.operators import Operator
-from unfolded.solvers.sbl_em import SblEm
-from unfolded.solvers.schedule import Schedule
-from unfolded.solvers.uamp_sbl import UampSbl
-from unfolded.system.frames import FixedSiteObservation, MultiUserObservation
-from unfolded.system.scenario import Scenario
-from unfolded.system.simulate import simulate_fixed_site, simulate_multi_user
-from unfolded.training.checkpoints import load_model
-
 if TYPE_CHECKING:
+    from unfolded._public import (
+        FixedSiteObservation,
+        InputError,
+        MultiUserObservation,
+        Operator,
+        SblEm,
+        Scenario,
+        Schedule,
+        ScmaMpa,
+        Solver,
+        Status,
+        UampSbl,
+        fixed_site_bound,
+        load_capture,
+        load_codebook,
+        load_model,
+        load_scenario,
+        make_receiver,
+        make_task,
+        multi_user_bound,
+        position_bound_map,
+        save_capture,
+        save_sionna_paths,
+        simulate_fixed_site,
+        simulate_multi_user,
+    )
     from unfolded.evaluation.run import evaluate
     from unfolded.training.run import train
 
@@ -59,11 +65,20 @@ __all__ = [
     "train",
 ]
 
-# These bring in Lightning and matplotlib, which a plain `import unfolded` should not pay for.
+# These bring in Lightning and matplotlib, which the other names should not pay for.
 _ON_DEMAND = {"evaluate": "unfolded.evaluation.run", "train": "unfolded.training.run"}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _ON_DEMAND:
+    """Nothing is imported until it is used, so that a command can answer `--help` before torch has loaded."""
+    if not name.startswith("__"):
+        home = importlib.import_module(_ON_DEMAND.get(name, "unfolded._public"))
+        if name in __all__:
+            globals()[name] = getattr(home, name)
+    if name not in globals():
         raise AttributeError(f"module 'unfolded' has no attribute {name!r}")
-    return getattr(importlib.import_module(_ON_DEMAND[name]), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,6 +1,7 @@
 """Small helpers for complex tensors and for dataclasses of tensors."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,6 +11,9 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+# Entries of the largest constant that is kept on its device.
+MAX_REMEMBERED = 2**16
+
 
 def abs2(x: Tensor) -> Tensor:
     """|x|^2 without complex `abs`, whose gradient at zero is undefined."""
@@ -17,6 +21,18 @@ def abs2(x: Tensor) -> Tensor:
         return x.square()
     squares = torch.view_as_real(x.resolve_conj()).square()
     return squares[..., 0] + squares[..., 1]
+
+
+def weighted_sum(x: Tensor, weights: Tensor) -> Tensor:
+    """Over the last axis of x [B, ..., n], with `weights` [B, n]. As a product: `sum` is slow on a short axis."""
+    return (x.reshape(len(x), -1, x.shape[-1]) @ weights[..., None]).view(x.shape[:-1])
+
+
+def weighted_power(x: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The same of |x|^2, for complex x. Without `weights`, all are 1."""
+    squares = torch.view_as_real(x.resolve_conj().contiguous()).square().flatten(-2)
+    doubled = squares.new_ones(len(x), squares.shape[-1]) if weights is None else weights.repeat_interleave(2, -1)
+    return weighted_sum(squares, doubled)
 
 
 def flushed_exp(x: Tensor) -> Tensor:
@@ -35,14 +51,34 @@ def epsilon(x: Tensor) -> float:
 
 
 def constant(values: Any, like: Tensor) -> Tensor:
-    """`values` on the device and at the precision of `like`; real values stay real."""
-    tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+    """`values` on the device and at the precision of `like`; real values stay real. Never change it in place."""
     real = like.dtype.to_real()
-    return tensor.to(like.device, real.to_complex() if tensor.is_complex() else real)
+    if isinstance(values, Tensor):
+        return values.to(like.device, real.to_complex() if values.is_complex() else real)
+    array = np.asarray(values)
+    return _on_device(array, real.to_complex() if array.dtype.kind == "c" else real, like.device)
+
+
+def indices(values: Any, like: Tensor) -> Tensor:
+    """As `constant`, for whole numbers."""
+    return _on_device(np.asarray(values), torch.int64, like.device)
+
+
+def _on_device(array: np.ndarray, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if array.size > MAX_REMEMBERED or torch.compiler.is_compiling():
+        return torch.from_numpy(np.array(array)).to(device, dtype)
+    return _uploaded(array.tobytes(), array.dtype, array.shape, dtype, device)
+
+
+@functools.lru_cache(maxsize=512)
+def _uploaded(data: bytes, kind: np.dtype, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A constant goes to its device once, and not in every round."""
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.frombuffer(data, kind).reshape(shape).copy()).to(device, dtype)
 
 
 def one_if_zero(x: Tensor) -> Tensor:
-    return torch.where(x == 0, 1, x)
+    return x + (x == 0)
 
 
 def rms(x: Tensor, axes: int) -> Tensor:
@@ -52,40 +88,28 @@ def rms(x: Tensor, axes: int) -> Tensor:
     return peak * one_if_zero(abs2(flat / peak[..., None]).mean(-1)).sqrt()
 
 
+def scaled(x: Tensor, factor: Tensor | float) -> Tensor:
+    """factor x, at no cost where a schedule is still its classical 1."""
+    return x if isinstance(factor, float) and factor == 1 else factor * x
+
+
 def blend(old: Tensor, new: Tensor, step: Tensor | float) -> Tensor:
     """A damped or over-relaxed update; exactly `new` at step 1."""
-    return (1 - step) * old + step * new
+    return new if isinstance(step, float) and step == 1 else (1 - step) * old + step * new
 
 
 def per_frame(values: Tensor, like: Tensor) -> Tensor:
     """Appends axes to `values` [...] so that it broadcasts against `like` [..., *rest]."""
-    return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
-
-
-def surely_all(mask: Tensor) -> bool:
-    """For shortcuts: false on the meta device, where no value is known."""
-    return not mask.is_meta and bool(mask.all())
-
-
-def possibly_any(mask: Tensor) -> bool:
-    """For shortcuts: true on the meta device, where no value is known."""
-    return mask.is_meta or bool(mask.any())
-
-
-def rows_where(mask: Tensor) -> Tensor:
-    """The frames that `mask` [B] marks; on the meta device, all."""
-    return torch.arange(len(mask), device=mask.device) if mask.is_meta else mask.nonzero()[:, 0]
-
-
-def largest(counts: Tensor, limit: int) -> int:
-    """On the meta device, the `limit` that `counts` keep to."""
-    return limit if counts.is_meta else int(counts.max())
+    return values.reshape([*values.shape, *[1] * (like.ndim - values.ndim)])
 
 
 def finite_frames(tensors: Sequence[Tensor], batch_axes: int = 1) -> Tensor:
     """True for each frame in which every entry of every tensor is finite."""
-    sums = [x.detach().unsqueeze(-1).sum(tuple(range(batch_axes, x.ndim + 1))) for x in tensors]
-    return torch.stack(torch.broadcast_tensors(*[total.isfinite() for total in sums])).all(0)
+    sums = []
+    for x in (x.detach() for x in tensors if x.is_floating_point() or x.is_complex()):
+        x = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+        sums.append(x.sum(tuple(range(batch_axes, x.ndim))) if x.ndim > batch_axes else x)
+    return torch.stack(torch.broadcast_tensors(*sums)).isfinite().all(0)
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], tree: T) -> T:
@@ -108,16 +132,16 @@ def merged(combine: Callable[[Tensor | None, Tensor], Tensor], old: T, new: Any,
 
     None stands for zeros, so a part that only some frames have need not exist until one does.
     """
-    node: Any = old
+    node: Any = new
     if new is seen or (new is None and old is None):
         return old
     if new is None:
         return map_tensors(lambda x: combine(x, x.new_zeros(())), old)
     if isinstance(new, Tensor):
-        node = combine(node, new)
+        node = combine(old, new)  # type: ignore[arg-type]
     elif isinstance(new, dict):
-        before = seen if isinstance(seen, dict) else {}
-        node = {key: merged(combine, (node or {}).get(key), item, before.get(key, ...)) for key, item in new.items()}
+        olds, before = (x if isinstance(x, dict) else {} for x in (old, seen))
+        node = {key: merged(combine, olds.get(key), item, before.get(key, ...)) for key, item in new.items()}
     elif dataclasses.is_dataclass(new) and not isinstance(new, type):
         names = (field.name for field in dataclasses.fields(new))
         parts = {n: merged(combine, getattr(old, n, None), getattr(new, n), getattr(seen, n, ...)) for n in names}
@@ -160,8 +184,10 @@ def take(tree: T, frames: Tensor | slice | list[int]) -> T:
 def put(tree: T, frames: Tensor, part: T, seen: Any = ...) -> T:
     """The inverse of `take`: `tree` with those `frames` replaced by `part`. What `seen` shares is not copied."""
 
+    count = len(changed(tree)[0])
+
     def copied(old: Tensor | None, new: Tensor) -> Tensor:
-        whole = new.new_zeros(len(changed(tree)[0]), *new.shape[1:]) if old is None else old
+        whole = new.new_zeros(count, *new.shape[1:]) if old is None else old
         return whole.index_copy(0, frames, new.expand(len(frames), *whole.shape[1:]))
 
     return merged(copied, tree, part, seen)

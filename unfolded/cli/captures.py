@@ -1,12 +1,13 @@
 """`input=` and `export=`: frames from a file and to a file."""
 
+import dataclasses
+from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 from unfolded.cli.launch import Config, configured_task, given
 from unfolded.cli.terminal import print_tables
 from unfolded.data.arrays import MAX_BYTES, write_arrays
-from unfolded.data.captures import read_capture, save_capture
+from unfolded.data.captures import capture_pieces, read_capture, save_capture
 from unfolded.data.scenarios import change_scenario
 from unfolded.errors import check_integer, check_number, require
 from unfolded.evaluation.plan import Method, Plan
@@ -14,9 +15,9 @@ from unfolded.evaluation.receive import receive
 from unfolded.evaluation.report import refuse_to_replace_results
 from unfolded.evaluation.run import publish
 from unfolded.evaluation.tasks import make_task
-from unfolded.evaluation.tasks.base import Batch, Task
+from unfolded.evaluation.tasks.base import Task
 from unfolded.evaluation.tasks.receivers import ReceiverTask
-from unfolded.evaluation.tasks.recorded import RecordedTask
+from unfolded.evaluation.tasks.recorded import RecordedTask, count_and_digest
 from unfolded.files import refuse_overwrite
 from unfolded.receivers.misfit import misfit_warning
 from unfolded.runtime import check_device, check_precision
@@ -26,14 +27,16 @@ from unfolded.system.scenario import Scenario
 from unfolded.training.checkpoints import read_checkpoint
 
 
-def recorded_task(config: Config, like: Task | None = None) -> RecordedTask:
-    """The frames of `input`, standing in for the simulated task `like`."""
-    scenario = (
-        like.scenario
-        if isinstance(like, ReceiverTask)
-        else change_scenario(Scenario(), given(config["scenario"], "scenario"))
-    )
-    capture, truth = read_capture(str(config["input"]), scenario)
+def _scenario(config: Config, like: Task | None) -> Scenario:
+    if isinstance(like, ReceiverTask):
+        return like.scenario
+    return change_scenario(Scenario(), given(config["scenario"], "scenario"))
+
+
+def recorded_task(config: Config, like: Task | None = None, frames: int | None = None) -> RecordedTask:
+    """The frames of `input`, or only the first `frames`, standing in for the simulated task `like`."""
+    path, scenario = str(config["input"]), _scenario(config, like)
+    capture, truth = read_capture(path, scenario) if frames is None else next(capture_pieces(path, scenario, frames))
     kind = "multi_user" if isinstance(capture, MultiUserObservation) else "fixed_site"
     require(
         like is None or like.kind == kind, f"input holds {kind} frames, which do not suit this model. Choose another."
@@ -54,7 +57,7 @@ def receive_capture(config: Config, keys: list[str]) -> None:
     precision, device = capture_precision(config, keys), check_device(config["device"])
     batch_size = None if config["batch_size"] is None else check_integer("batch_size", config["batch_size"])
     memory_gb = check_number("memory_gb", config["memory_gb"], 0, strict=True)
-    task, folder = recorded_task(config), Path(str(config["output_dir"]))
+    task, folder = recorded_task(config, frames=1), Path(str(config["output_dir"]))
     paths = [folder / "estimates.npz", folder / "estimates.mat"]
     if not config["overwrite"]:
         refuse_overwrite(*paths)
@@ -67,19 +70,22 @@ def receive_capture(config: Config, keys: list[str]) -> None:
         checkpoint.check_kind(task.kind)
         label, model = "unfolded", checkpoint.learned()
 
-    estimates = receive(
-        model, task.capture, check_precision(precision), device, batch_size or task.batch_size(memory_gb, [model])
-    )
+    size = batch_size or task.batch_size(memory_gb, [model])
+    pieces = partial(capture_pieces, str(config["input"]), _scenario(config, None), size)
+    # A first pass finds a fault in a late frame before any time is spent on the early ones.
+    frames, digest = count_and_digest(capture for capture, _ in pieces())
+    task = dataclasses.replace(task, digest=digest)
+    received = receive(model, task, pieces(), frames, check_precision(precision), device)
+    estimates, scores = received.estimates, received.scores
     for path in paths:
         write_arrays(path, estimates, config["overwrite"])
     if not task.truth.is_empty:
-        scores = task.score(Batch((task.capture,), task.truth), SimpleNamespace(**estimates))
-        name, frames = Path(str(config["input"])).name, len(task.capture.y)
+        name = Path(str(config["input"])).name
         plan = Plan(name=name, task=task, methods={label: Method(model)}, sweep={}, trials=frames, precision=precision)
         samples = {plan.base.key: {label: {key: x.double().numpy() for key, x in scores.items()}}}
         print_tables(publish(plan, samples, task.plotted, folder, str(device)), task, task.plotted)
         print(f"Report: {folder / 'report.html'}")
-    if warning := misfit_warning(estimates["misfit_db"].tolist()):
+    if "misfit_db" in estimates and (warning := misfit_warning(estimates["misfit_db"].tolist())):
         print(warning)
     reliable = estimates["reliable"]
     print(f"{int(reliable.sum())} of {reliable.numel()} estimates are marked reliable.")

@@ -27,12 +27,15 @@ class Entry:
     shape: tuple[int, ...]
     kind: str  # what the file calls its type
     is_numeric: bool
+    is_streamed: bool = False  # pieces along its first axis can be read without the rest
 
 
 class _Archive(Protocol):
     def entries(self) -> dict[str, Entry]: ...
 
     def read(self, name: str) -> np.ndarray: ...
+
+    def pieces(self, name: str, size: int) -> Iterator[np.ndarray]: ...
 
 
 class _Npz:
@@ -43,15 +46,31 @@ class _Npz:
         found = {}
         for name in (name for name in self.zip.namelist() if name.endswith(".npy")):
             with self.zip.open(name) as member:
-                is_old = np.lib.format.read_magic(member) == (1, 0)
-                header = np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
-                shape, _, dtype = header(member)
-            found[name.removesuffix(".npy")] = Entry(shape, str(dtype), dtype.kind in "biufc")
+                shape, is_fortran, dtype = _npy_header(member)
+            found[name.removesuffix(".npy")] = Entry(shape, str(dtype), dtype.kind in "biufc", not is_fortran)
         return found
 
     def read(self, name: str) -> np.ndarray:
         with self.zip.open(f"{name}.npy") as member:
             return np.lib.format.read_array(member, allow_pickle=False)
+
+    def pieces(self, name: str, size: int) -> Iterator[np.ndarray]:
+        with self.zip.open(f"{name}.npy") as member:
+            (count, *rest), is_fortran, dtype = _npy_header(member)
+            if is_fortran:
+                yield from _split(self.read(name), size)
+                return
+            for rows in (min(size, count - start) for start in range(0, count, size)):
+                yield np.frombuffer(member.read(rows * math.prod(rest) * dtype.itemsize), dtype).reshape(rows, *rest)
+
+
+def _npy_header(member: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+    is_old = np.lib.format.read_magic(member) == (1, 0)
+    return (np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0)(member)
+
+
+def _split(array: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    return (array[start : start + size] for start in range(0, len(array), size))
 
 
 class _Mat5:
@@ -70,6 +89,9 @@ class _Mat5:
 
     def read(self, name: str) -> np.ndarray:
         return scipy.io.loadmat(self.file, variable_names=[name])[name]
+
+    def pieces(self, name: str, size: int) -> Iterator[np.ndarray]:
+        return _split(self.read(name), size)
 
 
 class _Mat73:
@@ -90,13 +112,21 @@ class _Mat73:
             is_numeric = kind in _MATLAB_NUMBERS and (
                 node.dtype.kind in "biufc" or node.dtype.names == ("real", "imag")
             )
-            found[name] = Entry(node.shape[::-1], kind, is_numeric)
+            found[name] = Entry(node.shape[::-1], kind, is_numeric, is_streamed=True)
         return found
 
     def read(self, name: str) -> np.ndarray:
         node = self.hdf[name]
-        array: Any = np.empty(0) if node.attrs.get("MATLAB_empty", 0) else np.asarray(node[()])
-        return (array["real"] + 1j * array["imag"] if array.dtype.names else array).T
+        return np.empty(0) if node.attrs.get("MATLAB_empty", 0) else _from_hdf(node[()])
+
+    def pieces(self, name: str, size: int) -> Iterator[np.ndarray]:
+        node = self.hdf[name]
+        return (_from_hdf(node[..., start : start + size]) for start in range(0, node.shape[-1], size))
+
+
+def _from_hdf(stored: Any) -> np.ndarray:
+    array: Any = np.asarray(stored)
+    return (array["real"] + 1j * array["imag"] if array.dtype.names else array).T
 
 
 def _read_at(file: Any, offset: int, count: int) -> bytes:
@@ -126,25 +156,37 @@ def list_arrays(path: Path) -> dict[str, Entry]:
 
 def read_arrays(path: Path, wanted: Collection[str]) -> dict[str, np.ndarray]:
     """Those of the `wanted` arrays that the file holds. Other variables are never read."""
+    (arrays,) = read_pieces(path, wanted, (), 1)
+    return arrays
+
+
+def read_pieces(
+    path: Path, wanted: Collection[str], cut: Collection[str], size: int
+) -> Iterator[dict[str, np.ndarray]]:
+    """As `read_arrays`, with those named in `cut` taken `size` at a time along their first axis, which they share."""
     with _opened(path) as archive:
         entries = {name: entry for name, entry in archive.entries().items() if name in wanted}
         for name, entry in entries.items():
             require(entry.is_numeric, f"{name} must be a plain numeric array, not {entry.kind}. Save it as numbers.")
         # Every entry counts as the complex double that it may become.
         sizes = {name: 16 * math.prod(entry.shape) for name, entry in entries.items()}
+        sizes |= {n: sizes[n] * size // max(entries[n].shape[0], size) for n in cut if entries[n].is_streamed}
         if sum(sizes.values()) > MAX_BYTES:
             largest = max(sizes, key=lambda name: sizes[name])
             raise InputError(
                 f"{largest} {list(entries[largest].shape)} takes {path.name} past the limit of {MAX_BYTES >> 30} GiB. "
                 "Split the frames over several files."
             )
-        arrays = {name: archive.read(name) for name in entries}
-    version = arrays.get("format_version", np.ones(1)).real.max(initial=1)
-    require(
-        version <= FORMAT_VERSION,
-        f"format_version is {version:g}, and this release reads {FORMAT_VERSION}. Upgrade unfolded.",
-    )
-    return arrays
+        whole = {name: archive.read(name) for name in entries if name not in cut}
+        version = whole.get("format_version", np.ones(1)).real.max(initial=1)
+        require(
+            version <= FORMAT_VERSION,
+            f"format_version is {version:g}, and this release reads {FORMAT_VERSION}. Upgrade unfolded.",
+        )
+        if not cut:
+            yield whole
+        for pieces in zip(*(archive.pieces(name, size) for name in cut), strict=True):
+            yield whole | dict(zip(cut, pieces, strict=True))
 
 
 def check_finite(arrays: dict[str, np.ndarray], real: Collection[str]) -> None:

@@ -1,5 +1,6 @@
 """Captures: frames that were recorded or simulated elsewhere."""
 
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded.data.arrays import check_finite, read_arrays, write_arrays
+from unfolded.data.arrays import check_finite, list_arrays, read_arrays, read_pieces, write_arrays
 from unfolded.data.shapes import array_fields, conform
 from unfolded.errors import require
 from unfolded.system.arrays import Array
@@ -15,6 +16,7 @@ from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, T
 from unfolded.system.layout import ARRAY_FIELDS, check_shape
 from unfolded.system.modulation import unit_energy
 from unfolded.system.scenario import Scenario, check_data_power
+from unfolded.tensors import take
 
 _COMMON = {"ris_phases": "BRTN", "ris_positions": "R3"}
 # Each is one value, or one for each RIS or user.
@@ -35,6 +37,8 @@ _REAL = (
     "format_version",
     *_OPTIONAL,
 )
+
+_WANTED = {*_MULTI_USER, *_FIXED_SITE, *_REAL, "codebook"}
 
 Capture = MultiUserObservation | FixedSiteObservation
 
@@ -59,9 +63,35 @@ def load_capture(path: str | Path, scenario: Scenario | None = None) -> Capture:
 
 
 def read_capture(path: str | Path, scenario: Scenario) -> tuple[Capture, RecordedTruth]:
-    arrays = read_arrays(Path(path).expanduser(), {*_MULTI_USER, *_FIXED_SITE, *_REAL, "codebook"})
+    return _capture(read_arrays(Path(path).expanduser(), _WANTED), path, scenario)
+
+
+def capture_pieces(path: str | Path, scenario: Scenario, size: int) -> Iterator[tuple[Capture, RecordedTruth]]:
+    """`read_capture`, `size` frames at a time. A .mat file before v7.3 interleaves its frames, and is held whole."""
+    entries = list_arrays(Path(path).expanduser())
+    layout = _FIXED_SITE if _is_site(entries) else _MULTI_USER
+    cut = [name for name, axes in layout.items() if axes[0] == "B" and name in entries]
+    lengths = {entries[name].shape[:1] for name in cut}
+    # Where axes were dropped or added, only the whole file tells which is which.
+    if "ris_phases" not in cut or len(entries["ris_phases"].shape) != 4 or len(lengths) > 1 or (0,) in lengths:
+        whole = read_capture(path, scenario)
+        yield from (take(whole, slice(start, start + size)) for start in range(0, len(whole[0].y), size))
+        return
+    frames = entries["ris_phases"].shape[0]
+    for number, arrays in enumerate(read_pieces(Path(path).expanduser(), _WANTED, cut, size)):
+        if "noise_var" in arrays:
+            check_finite(arrays, _REAL)
+            arrays["noise_var"] = np.asarray(_noise_var(arrays["noise_var"], frames))[number * size :][:size]
+        yield _capture(arrays, path, scenario)
+
+
+def _is_site(names: Collection[str]) -> bool:
+    return "site_ris_channel" in names or ("bs_position" in names and "ris_bs_channel" not in names)
+
+
+def _capture(arrays: dict[str, np.ndarray], path: str | Path, scenario: Scenario) -> tuple[Capture, RecordedTruth]:
     check_finite(arrays, _REAL)
-    is_site = "site_ris_channel" in arrays or ("bs_position" in arrays and "ris_bs_channel" not in arrays)
+    is_site = _is_site(arrays)
     layout = _FIXED_SITE if is_site else _MULTI_USER
     for name, axes in (layout | _SHARED).items():
         kind = "fixed-site" if is_site else "multi-user"

@@ -9,7 +9,7 @@ import torch
 
 from unfolded.evaluation.plan import Plan, Point, task_key
 from unfolded.evaluation.tasks.base import Batch, Samples, Task
-from unfolded.runtime import check_precision
+from unfolded.runtime import check_precision, on_device
 from unfolded.solvers.loop import Solver, Status
 from unfolded.tensors import cast
 
@@ -25,14 +25,14 @@ def measure(plan: Plan, point: Point, indices: range, device: torch.device) -> M
 
     def frames(task: Task) -> Batch:
         if (key := task_key(task)) not in batches:
-            batches[key] = cast(task.frames(indices, plan.seed, plan.split, dtype), dtype, device)
+            batches[key] = cast(task.frames(indices, plan.seed, plan.split, dtype, device), dtype, device)
         return batches[key]
 
     scores: dict[str, Samples] = {}
     by_layer = plan.by_layer and point.key == plan.base.key
     for label, method in plan.methods.items():
         task = point.task.replace(**method.changes)
-        scores[label] = _run(method.model, task, frames(task), len(indices), by_layer, device)
+        scores[label] = _run(on_device(method.model, device), task, frames(task), len(indices), by_layer, device)
     batch = frames(point.task)
     scores |= point.task.references(batch)
     if hasattr(batch.truth, "received_power"):

@@ -12,6 +12,7 @@ from unfolded.errors import InputError, require
 from unfolded.evaluation.measure import Measurements, measure
 from unfolded.evaluation.plan import Plan, Point
 from unfolded.evaluation.shards import Shards
+from unfolded.evaluation.workers import Workers
 from unfolded.files import atomic_write, write_text
 from unfolded.solvers.component import as_described_by
 
@@ -61,32 +62,45 @@ class SampleStore:
         return measurements
 
 
-def run_plan(plan: Plan, store: SampleStore, shards: Shards) -> dict[str, Measurements]:
+def run_plan(plan: Plan, store: SampleStore, shards: Shards, workers: int = 1) -> dict[str, Measurements]:
     """The samples of every point, by its key. They do not depend on how many processes there are."""
     points = {point.key: point for point in plan.points}
     total, hidden = len(points) * plan.trials, {"disable": True} if shards.rank else {}
-    with tqdm(total=total, desc=plan.name, unit="frame", mininterval=1, **hidden) as progress:
-        results = {}
-        for key, point in points.items():
-            results[key] = _joined(_run_point(plan, point, store, shards, progress))
-            progress.update(len(results) * plan.trials - progress.n)
+
+    def work(key: str, frames: range) -> None:
+        store.save(store.path(points[key], frames), measure(plan, points[key], frames, shards.device))
+
+    with Workers(work, workers) as pool:
+        if not plan.may_stop_early:
+            pool.begin([job for point in points.values() for job in _missing(store, point, plan.batches(point))])
+        with tqdm(total=total, desc=plan.name, unit="frame", mininterval=1, **hidden) as progress:
+            results = {}
+            for key, point in points.items():
+                results[key] = _joined(_run_point(plan, point, store, shards, pool, progress))
+                progress.update(len(results) * plan.trials - progress.n)
     return results
 
 
-def _run_point(plan: Plan, point: Point, store: SampleStore, shards: Shards, progress: tqdm) -> list[Measurements]:
+def _missing(store: SampleStore, point: Point, batches: list[range]) -> list[tuple[str, range]]:
+    return [(point.key, frames) for frames in batches if not store.path(point, frames).exists()]
+
+
+def _run_point(
+    plan: Plan, point: Point, store: SampleStore, shards: Shards, pool: Workers, progress: tqdm
+) -> list[Measurements]:
     """The processes take the batches in turn. With a stopping rule they meet after each turn, to apply it in order."""
     batches, done = plan.batches(point), list[Measurements]()
-    turn = len(batches) if plan.stop_errors is None and plan.stop_width is None else shards.count
+    turn = shards.count * pool.count if plan.may_stop_early else len(batches)
     for start in range(0, len(batches), turn):
-        wave, own = batches[start : start + turn], []
-        for number in range(shards.rank, len(wave), shards.count):
-            if (path := store.path(point, wave[number])).exists():
-                own.append(store.load(path))
-            else:
-                own.append(measure(plan, point, wave[number], shards.device))
-                store.save(path, own[-1])
-            progress.update(sum(map(len, wave[number : number + shards.count])))
-        by_rank = shards.gather(own)
+        wave = batches[start : start + turn]
+        mine = wave[shards.rank :: shards.count]
+        pool.begin(_missing(store, point, mine))
+        for number, frames in enumerate(mine):
+            if not store.path(point, frames).exists():
+                pool.finish((point.key, frames))
+            progress.update(sum(map(len, wave[number * shards.count : (number + 1) * shards.count])))
+        # Samples are read back only now. Kept between batches, they would pin freed memory all over the heap.
+        by_rank = shards.gather([store.load(store.path(point, frames)) for frames in mine])
         for number, frames in enumerate(wave):
             done.append(by_rank[number % shards.count][number // shards.count])
             if frames.stop >= MIN_FRAMES_TO_STOP and _is_precise_enough(plan, point, done):
@@ -108,7 +122,7 @@ def _joined(batches: Iterable[Measurements]) -> Measurements:
 
 
 def _is_precise_enough(plan: Plan, point: Point, batches: list[Measurements]) -> bool:
-    if plan.stop_errors is None and plan.stop_width is None:
+    if not plan.may_stop_early:
         return False
     joined, headline = _joined(batches), point.task.metrics[0]
 

@@ -80,6 +80,10 @@ class Plan:
             for point in self.points:
                 point.task.replace(**method.changes)
 
+    @property
+    def may_stop_early(self) -> bool:
+        return self.stop_errors is not None or self.stop_width is not None
+
     @cached_property
     def base(self) -> Point:
         return Point("", "", self.task)

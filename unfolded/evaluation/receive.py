@@ -1,33 +1,55 @@
 """A receiver over all the frames of a capture."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from unfolded.data.captures import Capture
+from unfolded.data.captures import Capture, RecordedTruth
+from unfolded.evaluation.tasks.base import Batch, Samples, Task
+from unfolded.runtime import on_device
 from unfolded.solvers.loop import Solver
-from unfolded.system.frames import MultiUserObservation
-from unfolded.tensors import cast, take
+from unfolded.tensors import cast
 
 _BOTH = ("bits", "reliable", "llr", "noise_var", "status", "frequency_offset", "misfit_db")
-_MULTI_USER = ("positions", "position_covariance", "angles", "angle_covariance", "path_count", *_BOTH)
-_FIXED_SITE = ("ris_bs_channel", "path_angles", "path_gains", *_BOTH)
+_NAMES = {
+    "multi_user": ("positions", "position_covariance", "angles", "angle_covariance", "path_count", *_BOTH),
+    "fixed_site": ("ris_bs_channel", "path_angles", "path_gains", *_BOTH),
+}
+
+
+@dataclass(frozen=True)
+class Received:
+    estimates: dict[str, Tensor]  # the arrays of estimates.npz
+    scores: Samples
 
 
 @torch.no_grad()
 def receive(
-    model: Solver[Any], capture: Capture, dtype: torch.dtype, device: torch.device, size: int
-) -> dict[str, Tensor]:
-    """The arrays of estimates.npz, computed `size` frames at a time."""
-    names = _MULTI_USER if isinstance(capture, MultiUserObservation) else _FIXED_SITE
-    frames = len(capture.y)
-    parts: dict[str, list[Tensor]] = {name: [] for name in names}
+    model: Solver[Any],
+    task: Task,
+    pieces: Iterable[tuple[Capture, RecordedTruth]],
+    frames: int,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Received:
+    """For a capture of `frames` frames, of which only one piece is held at a time."""
+    model, received = on_device(model, device), Received({}, {})
     with tqdm(total=frames, desc="receiving", unit="frame", mininterval=1) as progress:
-        for start in range(0, frames, size):
-            estimate = model(cast(take(capture, slice(start, start + size)), dtype, device))
-            for name in names:
-                parts[name].append(getattr(estimate, name).cpu())
-            progress.update(len(estimate.status))
-    return {name: torch.cat(pieces) for name, pieces in parts.items()}
+        done = 0
+        for capture, truth in pieces:
+            estimate = model(cast(capture, dtype, device))
+            arrays = {name: x for name in _NAMES[task.kind] if (x := getattr(estimate, name, None)) is not None}
+            scores = task.score(cast(Batch((capture,), truth), torch.complex128, device), estimate)
+            for whole, parts in ((received.estimates, arrays), (received.scores, scores)):
+                for name, part in parts.items():
+                    # Filled in place: pieces kept apart would pin freed memory all over the heap.
+                    if name not in whole:
+                        whole[name] = torch.empty(frames, *part.shape[1:], dtype=part.dtype)
+                    whole[name][done : done + len(part)] = part
+            done += len(capture.y)
+            progress.update(len(capture.y))
+    return received

@@ -14,6 +14,7 @@ from unfolded.evaluation.results import Row, all_metrics, summarise, write_resul
 from unfolded.evaluation.shards import join_shards
 from unfolded.evaluation.tasks.base import Task
 from unfolded.evaluation.tasks.receivers import BOUND, MultiUserTask
+from unfolded.evaluation.workers import default_workers
 from unfolded.receivers.multi_user.locate import can_locate
 from unfolded.runtime import check_device, check_precision, versions
 from unfolded.solvers.loop import Solver
@@ -43,6 +44,7 @@ def evaluate(
     processes: int = 1,
     resume: bool = False,
     overwrite: bool = False,
+    workers: int | None = None,
 ) -> list[Row]:
     """Runs every method on the same frames, writes results.csv and report.html, and returns the rows.
 
@@ -68,8 +70,12 @@ def evaluate(
         memory_gb=memory_gb,
     )
     shards = join_shards(check_integer("processes", processes), check_device(device))
+    is_alone = shards.count == 1 and shards.device.type == "cpu"
+    if workers is None:
+        workers = default_workers(method.model for method in plan.methods.values()) if is_alone else 1
+    require(check_integer("workers", workers) == 1 or is_alone, "workers needs one process on a CPU. Leave it out.")
     store = shards.on_first(lambda: _open_store(plan, Path(output_dir), resume, overwrite))
-    results = run_plan(plan, store, shards)
+    results = run_plan(plan, store, shards, workers)
     return publish(plan, results, plots, store.folder.parent, str(shards.device)) if shards.rank == 0 else []
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded.solvers.linalg import cholesky, solve_factored, whiten
 from unfolded.system.arrays import phasor
 from unfolded.system.channels import block_time, rotation
-from unfolded.tensors import abs2, one_if_zero, possibly_any
+from unfolded.tensors import abs2, one_if_zero
 
 # Of each test for a direct path or a frequency offset, in white noise.
 FALSE_ALARM = 1e-6
@@ -73,34 +73,38 @@ def significant_ratio(fitted: int, left: int) -> float:
     return COLOUR_MARGIN * float(stats.f.isf(FALSE_ALARM, 2 * fitted, 2 * max(left, 1)))
 
 
-def offset_update(
-    score: Tensor, energy: Tensor, before: Tensor | None, floor: Tensor, repeats: Tensor | float = 1.0
-) -> tuple[Tensor, Tensor] | None:
-    """A Newton step on L signals' offsets: the new ones [B, L], and the phasors by which their gains turn.
+@dataclass(frozen=True)
+class OffsetUpdate:
+    """A Newton step on the frequency offsets of L signals in each frame."""
 
-    Offsets are zero in a frame where they are not significant, and the result is None if they were and are in all. The
-    test takes its variance from the slots' own scatter, so it holds whatever else is unexplained.
+    offsets: Tensor  # [B, L], zero in a frame where they are not significant
+    turn: Tensor  # [B, L], the phasors by which the gains follow
+    is_significant: Tensor  # [B]
 
-    Args:
-        score, energy: [B, L, T], each signal's weighted inner product with the residual, and with itself.
-        floor: [B, 1], the least weighted variance. A residual below it is rounding, however regular.
-        repeats: [B, 1], how many slots may share one error.
-    """
-    time = block_time(score.shape[-1], score)
-    # The gain takes up a turn at the signal's own middle in time.
-    middle = (energy * time).sum(-1) / one_if_zero(energy.sum(-1))
-    lever = 2 * math.pi * (time - middle[..., None])
-    curvature = (lever.square() * energy).sum(-1) + 1
-    start = torch.zeros_like(middle) if before is None else before
-    offsets = start + ((lever * score.imag).sum(-1) / curvature).clamp(-MAX_OFFSET_STEP, MAX_OFFSET_STEP)
-    with torch.no_grad():
-        scatter = (lever.square() * abs2(score)).sum(-1).maximum(floor * curvature) * repeats / 2
-        surprise, (together, alone) = (offsets * curvature).square() / scatter, _offset_thresholds(score.shape[1])
-        moving = (surprise.sum(1) > together) | (surprise.amax(1) > alone)
-    if before is None and not possibly_any(moving):
-        return None
-    offsets = offsets.clamp(-MAX_OFFSET, MAX_OFFSET) * moving[:, None]
-    return offsets, phasor(-2 * math.pi * (offsets - start) * middle)
+    @classmethod
+    def of(
+        cls, score: Tensor, energy: Tensor, before: Tensor | None, floor: Tensor, repeats: Tensor | float = 1.0
+    ) -> "OffsetUpdate":
+        """The test takes its variance from the slots' own scatter, so it holds whatever else is unexplained.
+
+        Args:
+            score, energy: [B, L, T], each signal's weighted inner product with the residual, and with itself.
+            floor: [B, 1], the least weighted variance. A residual below it is rounding, however regular.
+            repeats: [B, 1], how many slots may share one error.
+        """
+        time = block_time(score.shape[-1], score)
+        # The gain takes up a turn at the signal's own middle in time.
+        middle = (energy * time).sum(-1) / one_if_zero(energy.sum(-1))
+        lever = 2 * math.pi * (time - middle[..., None])
+        curvature = (lever.square() * energy).sum(-1) + 1
+        start = torch.zeros_like(middle) if before is None else before
+        offsets = start + ((lever * score.imag).sum(-1) / curvature).clamp(-MAX_OFFSET_STEP, MAX_OFFSET_STEP)
+        with torch.no_grad():
+            scatter = (lever.square() * abs2(score)).sum(-1).maximum(floor * curvature) * repeats / 2
+            surprise, (together, alone) = (offsets * curvature).square() / scatter, _offset_thresholds(score.shape[1])
+            is_significant = (surprise.sum(1) > together) | (surprise.amax(1) > alone)
+        offsets = offsets.clamp(-MAX_OFFSET, MAX_OFFSET) * is_significant[:, None]
+        return cls(offsets, phasor(-2 * math.pi * (offsets - start) * middle), is_significant)
 
 
 @functools.cache

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded.solvers.linalg import add_diagonal, diagonal, matvec, solve
+from unfolded.tensors import indices
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class PathFit:
     def normal_matrix(self, gains: Tensor) -> Tensor:
         """Re J^H J [B, P (2 + J), P (2 + J)]: half the Fisher information in white noise of variance 1."""
         columns, factors = _real_parameters(gains, self.matched.shape[-1])
-        gram = self.gram[:, :, columns][..., columns].flatten(3).flatten(1, 2)
+        gram = self.gram.index_select(2, columns).index_select(4, columns).flatten(3).flatten(1, 2)
         return (factors.flatten(1).conj()[:, :, None] * gram * factors.flatten(1)[:, None, :]).real
 
     def descent(self, gains: Tensor) -> Tensor:
@@ -60,10 +61,10 @@ class PathFit:
 def project_on_parameters(matches: Tensor, gains: Tensor) -> Tensor:
     """Re J^H e [..., P (2 + J)] from the columns' inner products with e, `matches` [..., P, 1 + J]."""
     columns, factors = _real_parameters(gains, matches.shape[-1])
-    return (factors.conj() * matches[..., columns]).real.flatten(-2)
+    return (factors.conj() * matches.index_select(-1, columns)).real.flatten(-2)
 
 
-def _real_parameters(gains: Tensor, width: int) -> tuple[list[int], Tensor]:
+def _real_parameters(gains: Tensor, width: int) -> tuple[Tensor, Tensor]:
     """The Jacobian's column for each real parameter is one of the fit's columns times a factor."""
     one = torch.ones_like(gains)
-    return [0, *range(width)], torch.stack([one, 1j * one, *[gains] * (width - 1)], -1)
+    return indices([0, *range(width)], gains), torch.stack([one, 1j * one, *[gains] * (width - 1)], -1)

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from unfolded.shortcuts import surely_all
 from unfolded.system.frames import Observation
-from unfolded.tensors import constant, finite_frames, per_frame, surely_all
+from unfolded.tensors import constant, finite_frames, per_frame
 
 # The least noise power that a receiver assumes, relative to the signal's. It is above single precision's rounding, and
 # holds in double precision too, so that both weight a noiseless frame alike.

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import check_flag, check_number
+from unfolded.shortcuts import surely_all
 from unfolded.solvers.component import Component
 from unfolded.solvers.schedule import Schedule
-from unfolded.tensors import per_frame, surely_all
+from unfolded.tensors import per_frame
 
 HALVINGS = 8
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfolded.errors import require
-from unfolded.tensors import constant, log_sum_exp
+from unfolded.tensors import constant, indices, log_sum_exp
 
 MAX_HYPOTHESES = 2**16
 
@@ -59,7 +59,7 @@ class FactorGraph:
     def seat(self, values: Tensor) -> Tensor:
         """[K, S or 1, ...] to [S, d, ...]."""
         bands = np.arange(self.bands)[:, None] if values.shape[1] > 1 else 0
-        index = torch.as_tensor((self.seated * values.shape[1] + bands).ravel(), device=values.device)
+        index = indices((self.seated * values.shape[1] + bands).ravel(), values)
         return values.flatten(0, 1).contiguous().index_select(0, index).unflatten(0, self.seated.shape)
 
     def log_likelihood(self, y: Tensor, h: Tensor, noise_var: Tensor | float = 1.0) -> Tensor:
@@ -68,8 +68,9 @@ class FactorGraph:
         It goes through the matched filters and the Gram matrix, so the cost per hypothesis does not depend on M.
         """
         conjugates = (*h.conj().resolve_conj().unbind(1), y.conj().contiguous())
-        inner = torch.stack([(h[:, first] * conjugates[second]).sum(1) for first, second in self._pairs], 1)
-        statistics = torch.cat([inner.real, inner.imag], 1) / noise_var
+        products = (h[:, first] * conjugates[second] for first, second in self._pairs)
+        inner = [product[:, 0] if y.shape[1] == 1 else product.sum(1) for product in products]
+        statistics = torch.stack([x.real for x in inner] + [x.imag for x in inner], 1) / noise_var
         table = constant(self._pair_weights, y) @ statistics.reshape(*statistics.shape[:2], -1)
         return table.view(*table.shape[:2], *y.shape[2:])
 

@@ -5,7 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from unfolded.shortcuts import possibly_any
 from unfolded.tensors import epsilon, one_if_zero
+
+SMALL = 128
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -18,26 +21,32 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 
 def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
-    return matrix.diagonal_scatter(matrix.diagonal(dim1=-2, dim2=-1) + values, dim1=-2, dim2=-1)
+    loaded = matrix.clone()
+    loaded.diagonal(dim1=-2, dim2=-1).add_(values)
+    return loaded
 
 
 def identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
-def cholesky(matrix: Tensor) -> Tensor:
+def cholesky(matrix: Tensor, is_damped: bool = False) -> Tensor:
     """The factor of a positive semi-definite matrix, loaded by its rounding error; NaN where even that fails.
 
-    A zero row is factorised as a row of the identity, so unused unknowns can simply be zeroed.
+    A zero row is factorised as a row of the identity, so unused unknowns can simply be zeroed. A matrix that fails is
+    loaded a hundred times more, unless it `is_damped` by far more than that already.
     """
     values = diagonal(matrix)
     loading = 2 * math.sqrt(matrix.shape[-1]) * epsilon(matrix) * values + (values == 0)
     factor, failed = torch.linalg.cholesky_ex(add_diagonal(matrix, loading))
-    if not failed.is_meta and failed.any():
+    # A small matrix is factorised again sooner than the host could learn whether it must be.
+    is_large = matrix.shape[-1] > SMALL
+    if not is_damped and (not is_large or possibly_any(failed)):
         loading = torch.where(failed[..., None] > 0, loading * 100, loading)
         factor, failed = torch.linalg.cholesky_ex(add_diagonal(matrix, loading))
-        factor = torch.where(failed[..., None, None] > 0, math.nan, factor)
-    return factor
+    elif not is_damped:
+        return factor
+    return factor.masked_fill(failed[..., None, None] > 0, math.nan)
 
 
 def whiten(factor: Tensor, columns: Tensor) -> Tensor:
@@ -49,9 +58,9 @@ def solve_factored(factor: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mH, whiten(factor, columns), upper=True)
 
 
-def solve(matrix: Tensor, vector: Tensor) -> Tensor:
+def solve(matrix: Tensor, vector: Tensor, is_damped: bool = False) -> Tensor:
     """matrix^-1 vector, for a positive semi-definite matrix."""
-    return solve_factored(cholesky(matrix), vector.unsqueeze(-1)).squeeze(-1)
+    return solve_factored(cholesky(matrix, is_damped), vector.unsqueeze(-1)).squeeze(-1)
 
 
 def invert_factor(factor: Tensor) -> Tensor:
@@ -64,14 +73,14 @@ def invert_factor(factor: Tensor) -> Tensor:
     return torch.cat([torch.cat([top, torch.zeros_like(corner.mT)], -1), torch.cat([corner, bottom], -1)], -2)
 
 
-def inverse(matrix: Tensor) -> Tensor:
-    root = invert_factor(cholesky(matrix))
+def inverse(matrix: Tensor, is_damped: bool = False) -> Tensor:
+    root = invert_factor(cholesky(matrix, is_damped))
     return root.mH @ root
 
 
 def _as_data(matrix: Tensor) -> Tensor:
     # These factorisations raise on NaN, and their gradients are undefined at repeated values.
-    return torch.nan_to_num(matrix.detach(), 0.0, 0.0, 0.0)
+    return torch.where(matrix.isfinite(), matrix.detach(), 0)
 
 
 def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,28 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from unfolded.errors import check_flag, check_integer, check_number, require
+from unfolded.shortcuts import may_look, without_shortcuts
 from unfolded.solvers.component import Component
 from unfolded.solvers.schedule import Learnable
-from unfolded.tensors import (
-    abs2,
-    changed,
-    finite_frames,
-    map_tensors,
-    one_if_zero,
-    put,
-    surely_all,
-    take,
-    where,
-)
+from unfolded.tensors import abs2, changed, finite_frames, map_tensors, one_if_zero, put, take, where
 
 State = TypeVar("State")
 
@@ -41,6 +34,19 @@ class Outcome(Generic[State]):
     state: State
     status: Tensor  # [...], values of Status
     iterations: Tensor  # [...], steps that the frame took
+
+
+class DeferredOutcome(Outcome[State]):
+    """One that is put together only if it is read. Most callers read just the last."""
+
+    def __init__(self, assemble: Callable[[], Outcome[State]]) -> None:
+        vars(self)["_assemble"] = assemble
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("state", "status", "iterations"):
+            raise AttributeError(name)
+        vars(self).update(vars(vars(self).pop("_assemble")()))
+        return vars(self)[name]
 
 
 class Solver(Component, ABC, Generic[State]):
@@ -78,6 +84,10 @@ class Solver(Component, ABC, Generic[State]):
         """What a call returns."""
         return outcome.state
 
+    def result_for_loss(self, outcome: Outcome[State]) -> Any:
+        """As much of `result` as training needs after every layer."""
+        return self.result(outcome)
+
     def forward(self, *inputs: Any, **named: Any) -> Any:
         return self.result(self.solve(self.pose(*inputs, **named)))
 
@@ -89,37 +99,49 @@ class Solver(Component, ABC, Generic[State]):
         return self.finish(self.init(problem))
 
     def finish(self, state: State) -> Outcome[State]:
-        return deque(self.iterate(state), maxlen=1)[0]
+        last = deque(self.iterate(state), maxlen=1)[0]
+        return Outcome(last.state, last.status, last.iterations)
 
     def iterate(self, state: State, detach_before: Container[int] = ()) -> Iterator[Outcome[State]]:
         """The outcome after each layer. Gradients do not flow back past the layers in `detach_before`."""
-        running: Tensor | None = None
+        # `part` is the state of the frames `rows`, which were as `seen` when `whole` was last brought up to date.
+        whole, part, seen, rows = state, state, state, None
+        running = status = iterations = torch.empty(0)
         for layer in range(self.iterations):
             if layer in detach_before:
-                state = map_tensors(Tensor.detach, state)
-            proposal = self._advance(state, layer, running)
-            with torch.no_grad():
-                change = self.change(state, proposal)
-            if running is None:
+                whole, part = map_tensors(Tensor.detach, (whole, part))
+            proposal, change = self._propose(part, layer)
+            if layer == 0:
                 running = torch.ones_like(change, dtype=torch.bool)
                 status = torch.full_like(change, Status.HIT_CAP, dtype=torch.int64)
                 iterations = torch.zeros_like(status)
-            accepted = running & finite_frames([change, *changed(proposal, state)], change.ndim)
-            state = proposal if surely_all(accepted) else where(accepted, proposal, state)
+            accepted = running & finite_frames([change, *changed(proposal, part)], change.ndim)
             converged = accepted & (change < self.tolerance)
-            status = status.masked_fill(converged, Status.CONVERGED).masked_fill(running & ~accepted, Status.NON_FINITE)
-            iterations = iterations + accepted
+            ending = torch.full_like(change, -1, dtype=torch.int64).masked_fill(converged, Status.CONVERGED)
+            ending = _spread(ending.masked_fill(running & ~accepted, Status.NON_FINITE), rows, status, -1)
+            status = torch.where(ending < 0, status, ending)
+            iterations = iterations + _spread(accepted, rows, status, False)
             running = accepted & ~converged
-            yield Outcome(state, status, iterations)
-            if surely_all(~running):
-                return
 
-    def _advance(self, state: State, layer: int, running: Tensor | None) -> State:
-        if running is None or not self.skips_finished_frames or running.is_meta or running.all():
-            return self.step(state, layer)
-        rows = running.nonzero()[:, 0]
-        part = take(state, rows)
-        return put(state, rows, self.step(part, layer), part)
+            # The loop's one wait for the device. At a fixed depth there is nothing to wait for.
+            rejected, left = 1, running.numel()
+            if self.tolerance > 0 and may_look(running):
+                rejected, left = torch.stack([~accepted, running]).reshape(2, -1).sum(1).tolist()
+            part = where(accepted, proposal, part) if rejected else proposal
+            outcome = DeferredOutcome(partial(_assembled, whole, rows, part, seen, status, iterations))
+            yield outcome
+            if left == 0:
+                return
+            if self.skips_finished_frames and left < len(running):
+                kept = running.byte().argsort(descending=True, stable=True)[:left]
+                whole, rows, running = outcome.state, kept if rows is None else rows[kept], running[kept]
+                part = seen = take(part, kept)
+
+    def _propose(self, state: State, layer: int) -> tuple[State, Tensor]:
+        with without_shortcuts() if self.tolerance == 0 else nullcontext():
+            proposal = self.step(state, layer)
+            with torch.no_grad():
+                return proposal, self.change(state, proposal)
 
     def fix_depth(self) -> Self:
         """Makes this solver, and those inside it, run every iteration."""
@@ -145,6 +167,17 @@ class Solver(Component, ABC, Generic[State]):
 
         release(self, self.iterations)
         return self.fix_depth()
+
+
+def _spread(values: Tensor, rows: Tensor | None, like: Tensor, elsewhere: int) -> Tensor:
+    """The `values` of some `rows`, among all the frames of `like`."""
+    return values if rows is None else torch.full_like(like, elsewhere, dtype=values.dtype).index_copy(0, rows, values)
+
+
+def _assembled(
+    whole: State, rows: Tensor | None, part: State, seen: State, status: Tensor, iterations: Tensor
+) -> Outcome[State]:
+    return Outcome(part if rows is None else put(whole, rows, part, seen), status, iterations)
 
 
 def relative_change(previous: Tensor, current: Tensor) -> Tensor:

@@ -1,7 +1,11 @@
 """The message-passing detector for SCMA, in the log domain with exact sums."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import functools
+import itertools
+import math
+from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from numpy.typing import ArrayLike
@@ -10,13 +14,15 @@ from torch import Tensor
 from unfolded.errors import require
 from unfolded.solvers import rescaled
 from unfolded.solvers.factor_graph import FactorGraph
-from unfolded.solvers.loop import Outcome, Solver, Status
+from unfolded.solvers.loop import DeferredOutcome, Outcome, Solver, Status
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse import broadcast_batch, check_noise_var, common_dtype
-from unfolded.tensors import blend, constant, epsilon, log_sum_exp, one_if_zero
+from unfolded.tensors import blend, constant, epsilon, log_sum_exp, one_if_zero, scaled
 
 # Stands for ln 0 in a prior: it outweighs any likelihood, and sums of it stay finite in single precision.
 IMPOSSIBLE = -1e30
+# Clean frames have conflicts in up to one slot in 25.
+REDONE_ONE_IN = 10
 
 Update = Callable[[slice, Tensor], Tensor]
 
@@ -33,6 +39,7 @@ class MpaState:
     problem: MpaProblem
     to_users: Tensor  # I_{f -> x} [..., S d, C]; the faster path keeps none
     belief: Tensor  # unnormalised log-posterior [..., K, C]
+    is_blank: bool = False  # no message has been passed yet
 
 
 @dataclass(frozen=True)
@@ -69,39 +76,78 @@ class MessagePassing(Solver[MpaState]):
         batch = table.shape[2:]
         to_users = _batch_first(table.new_zeros(graph.bands * graph.degree, graph.words, batch.numel()), batch)
         belief = table.new_zeros(*batch, graph.users, graph.words)
-        return MpaState(problem, to_users, belief)
+        return MpaState(problem, to_users, belief, is_blank=True)
 
-    def solve(self, problem: MpaProblem) -> Outcome[MpaState]:
+    def iterate(self, state: MpaState, detach_before: Container[int] = ()) -> Iterator[Outcome[MpaState]]:
         """Classical flooding in single precision takes the faster path of `rescaled`, unless gradients are wanted."""
-        graph, table, prior = problem.graph, problem.log_likelihood, problem.log_prior
+        problem, table, last = state.problem, state.problem.log_likelihood, self.iterations - 1
+        if not (state.is_blank and self._may_rescale(problem)):
+            return super().iterate(state, detach_before)
+        prior = None if problem.log_prior is None else _batch_last(problem.log_prior)
+        run = functools.cache(
+            partial(rescaled.beliefs, problem.graph, table.reshape(*table.shape[:2], -1), prior, last + 1)
+        )
+
+        def outcome(layer: int) -> Outcome[MpaState]:
+            # The layers before the last are kept only once one of them is asked for.
+            belief, conflict = run(layer < last or run.cache_info().currsize > 0)
+            kept = min(layer, len(belief) - 1)
+            return self._redone(problem, prior, belief[kept], conflict[kept] < rescaled.MAX_CONFLICT, layer)
+
+        return (DeferredOutcome(partial(outcome, layer)) for layer in range(self.iterations))
+
+    def _may_rescale(self, problem: MpaProblem) -> bool:
+        table, prior = problem.log_likelihood, problem.log_prior
         needs_gradient = table.requires_grad or (prior is not None and prior.requires_grad)
-        if self.damping.offset is not None or self.tolerance or needs_gradient or not rescaled.suits(graph, table):
-            return super().solve(problem)
-        batch, table = table.shape[2:], table.reshape(*table.shape[:2], -1)
-        prior = None if prior is None else _batch_last(prior)
-        belief, trusted = rescaled.rescaled_beliefs(graph, table, prior, self.iterations)
+        is_plain = type(self).step is MessagePassing.step and self.damping.offset is None and self.tolerance == 0
+        return is_plain and not needs_gradient and rescaled.suits(problem.graph, table)
+
+    def _redone(
+        self, problem: MpaProblem, prior: Tensor | None, belief: Tensor, trusted: Tensor, layer: int
+    ) -> Outcome[MpaState]:
+        """From the rescaled `belief` [K, C, n] after `layer`, with the blocks that are not `trusted` in logarithms."""
+        graph, batch = problem.graph, problem.log_likelihood.shape[2:]
         status = torch.full_like(trusted, Status.HIT_CAP, dtype=torch.int64)
-        iterations = torch.full_like(status, self.iterations)
+        iterations = torch.full_like(status, layer + 1)
         if len(rows := (~trusted).nonzero()[:, 0]):
-            doubtful = MpaProblem(graph, table[..., rows], None if prior is None else prior[..., rows].movedim(-1, 0))
-            exact = super().solve(doubtful)
+            table = problem.log_likelihood.reshape(graph.bands, -1, len(trusted))[..., rows]
+            doubtful = self.init(MpaProblem(graph, table, None if prior is None else prior[..., rows].movedim(-1, 0)))
+            exact = next(itertools.islice(super().iterate(doubtful), layer, None))
             belief[..., rows] = _batch_last(exact.state.belief)
             status[rows], iterations[rows] = exact.status, exact.iterations
         state = MpaState(problem, belief.new_empty(*batch, 0, graph.words), _batch_first(belief, batch))
         return Outcome(state, status.view(batch), iterations.view(batch))
 
+    def beliefs(self, graph: FactorGraph, table: Tensor) -> Tensor:
+        """[B, T, K, C] from `table` [S, H, B, T], for a receiver's round: it never waits for the device.
+
+        So a long block redoes in logarithms a fixed share of its slots, those in most conflict. The others' beliefs
+        stay right up to a conflict of some 50 nats.
+        """
+        problem, (frames, slots) = MpaProblem(graph, table), table.shape[2:]
+        if slots < 4 * REDONE_ONE_IN or not self._may_rescale(problem):
+            return functools.reduce(self.step, range(self.iterations), self.init(problem)).belief
+        (belief,), (conflict,) = rescaled.beliefs(graph, table.flatten(2), None, self.iterations)
+        worst = conflict.view(frames, slots).nan_to_num(math.inf).topk(slots // REDONE_ONE_IN, sorted=False).indices
+        rows = (worst + slots * torch.arange(frames, device=worst.device)[:, None]).flatten()
+        exact = self.beliefs(graph, table.flatten(2).index_select(2, rows)[..., None])[:, 0]
+        return _batch_first(belief.index_copy_(2, rows, exact.movedim(0, -1)), table.shape[2:])
+
     def step(self, state: MpaState, layer: int) -> MpaState:
         graph, batch = state.problem.graph, state.belief.shape[:-2]
         previous, table = _batch_last(state.to_users), state.problem.log_likelihood
         prior = None if state.problem.log_prior is None else _batch_last(state.problem.log_prior)
-        table = (self.likelihood_weight(layer, table) * table).reshape(graph.bands, *[graph.words] * graph.degree, -1)
+        table = scaled(table, self.likelihood_weight(layer, table)).reshape(
+            graph.bands, *[graph.words] * graph.degree, -1
+        )
         user_edges, siblings = constant(graph.user_edges, table), constant(graph.sibling_edges, table)
 
         def update(bands: slice, heard: Tensor) -> Tensor:
             """What `bands` tell their users, once the users have passed on what they `heard` elsewhere."""
             edges = slice(bands.start * graph.degree, bands.stop * graph.degree)
-            to_bands = self.message_weight(layer, table) * _route(siblings[edges], heard)
-            to_bands = to_bands + self.echo_weight(layer, table) * previous[edges]
+            to_bands = scaled(_route(siblings[edges], heard), self.message_weight(layer, table))
+            if self.echo_weight.offset is not None:
+                to_bands = to_bands + self.echo_weight(layer, table) * previous[edges]
             if prior is not None:
                 to_bands = to_bands + _route(user_edges.T[edges], prior)
             marginals = _marginals(table[bands], list(to_bands.unflatten(0, (-1, graph.degree)).unbind(1)))
@@ -109,9 +155,9 @@ class MessagePassing(Solver[MpaState]):
             return blend(previous[edges], fresh - fresh.amax(1, keepdim=True), self.damping(layer, table))
 
         to_users = self._sweep(update, previous, graph.bands, layer)
-        belief = self.output_weight(layer, table) * _route(user_edges, to_users)
+        belief = scaled(_route(user_edges, to_users), self.output_weight(layer, table))
         belief = belief if prior is None else belief + prior
-        return replace(state, to_users=_batch_first(to_users, batch), belief=_batch_first(belief, batch))
+        return MpaState(state.problem, _batch_first(to_users, batch), _batch_first(belief, batch))
 
     def _sweep(self, update: Update, previous: Tensor, bands: int, layer: int) -> Tensor:
         return update(slice(0, bands), previous)

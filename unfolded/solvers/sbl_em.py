@@ -78,7 +78,9 @@ class SblEm(Solver[SblState]):
     def step(self, state: SblState, layer: int) -> SblState:
         problem = state.problem
         noise_var = state.noise_var * self.noise_scale(layer, state.noise_var)
-        mean, determined = _posterior(state, noise_var)
+        # Inductor has no code of its own for complex products, and in torch 2.13 it compiles these ones wrongly.
+        posterior = torch.compiler.disable(_posterior) if torch.compiler.is_compiling() else _posterior
+        mean, determined = posterior(state, noise_var)
         variance = state.prior_var * state.kept * (1 - determined)
         power = abs2(mean)
 

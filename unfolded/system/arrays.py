@@ -4,6 +4,7 @@ A source's *angles* (u, v) are the cosines between the two index axes and the di
 a third coordinate, its *nearness*: the array's radius over the source's distance.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -14,7 +15,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from unfolded.tensors import constant
+from unfolded.tensors import constant, indices
 
 Shape = tuple[int, int]
 
@@ -61,6 +62,9 @@ class Array:
         self.elements = int(self.shape.prod(-1).max())
         self._fills_box = bool((self.shape == self.box).all())
         self._memory: dict[Any, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_memory": {}}
 
     def __len__(self) -> int:
         return len(self.centre)
@@ -218,17 +222,34 @@ class Array:
 
     def grid_angles(self, grid: Shape, like: Tensor) -> Tensor:
         """The angles [..., G, 2] of a grid that covers one period evenly, in the order of an FFT's bins."""
-        turns = [torch.fft.fftfreq(size, dtype=like.dtype.to_real(), device=like.device) for size in grid]
-        scale = self.tensor("period", like) * self.tensor("senses", like)[..., :2]
-        return torch.cartesian_prod(*turns) * scale[..., None, :]
+
+        def compute() -> Tensor:
+            turns = [torch.fft.fftfreq(size, dtype=like.dtype.to_real(), device=like.device) for size in grid]
+            scale = self.tensor("period", like) * self.tensor("senses", like)[..., :2]
+            return torch.cartesian_prod(*turns) * scale[..., None, :]
+
+        return self.remember(("grid", grid, like.dtype.to_real(), like.device), compute)
 
     def analyse(self, values: Tensor, grid: Shape) -> Tensor:
         """b(u, v)^H values at every point of `grid_angles`, with phases from element 0: [..., N] to [..., G]."""
+        return torch.fft.fft2(self._boxed(values), s=grid).flatten(-2)
+
+    def tabulate(self, values: Tensor, grid: Shape) -> Tensor:
+        """b(u, v)^T values, for many columns at once: [..., N, X] to [..., G, X], with phases from element 0."""
+        first, second = (
+            constant(np.exp(2j * np.pi * np.outer(np.arange(points), np.arange(size)) / points), values)
+            for points, size in zip(grid, self.box, strict=True)
+        )
+        boxed = self._boxed(values.movedim(-1, 0)).movedim(0, -1)
+        return (first @ (second @ boxed).flatten(-2)).reshape(*values.shape[:-2], -1, values.shape[-1])
+
+    def _boxed(self, values: Tensor) -> Tensor:
+        """[..., N] to [..., *box]."""
         if not self._fills_box:
             rows, columns = np.divmod(np.arange(math.prod(self.box)), self.box[1])
             inside = (rows < self.shape[..., :1]) & (columns < self.shape[..., 1:])
             values = _picked(values, rows * self.shape[..., 1:] + columns, inside)
-        return torch.fft.fft2(values.unflatten(-1, self.box), s=grid).flatten(-2)
+        return values.unflatten(-1, self.box)
 
     def synthesise(self, coefficients: Tensor, grid: Shape) -> Tensor:
         """The adjoint of `analyse`: [..., G] to [..., N]."""
@@ -273,6 +294,12 @@ class Array:
         return (axes - source * offset / distance) / distance
 
 
+@functools.lru_cache(maxsize=16)
+def shared_array(centre: Any, shape: Any, axes: Any, spacing: Any, wavelength: float | None = None) -> Array:
+    """From tuples. Batch after batch then has the same `Array`, and with it all that it remembers."""
+    return Array(centre, shape, axes, spacing, wavelength)
+
+
 def at_points(points: Tensor, chosen: Tensor) -> Tensor:
     """The angles [..., R, 2] of the grid points numbered `chosen` [..., R], among each RIS's `points` [R, G, 2]."""
     return points[torch.arange(len(points), device=points.device), chosen]
@@ -280,5 +307,5 @@ def at_points(points: Tensor, chosen: Tensor) -> Tensor:
 
 def _picked(values: Tensor, index: np.ndarray, valid: np.ndarray) -> Tensor:
     """`values` at `index` along the last axis, and zero where not `valid`."""
-    place = torch.as_tensor(index * valid, device=values.device).expand(*values.shape[:-1], -1)
+    place = indices(index * valid, values).expand(*values.shape[:-1], -1)
     return values.gather(-1, place) * constant(valid, values)

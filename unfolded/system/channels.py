@@ -87,8 +87,14 @@ def link_cascades(channel: Tensor, phases: Tensor, incident: Tensor) -> Tensor:
 
     The result is [B, K, R, T, M]. K may stand for any set of incident fields.
     """
-    weighted = (incident.transpose(1, 2)[:, :, :, None] * channel[:, :, None]).flatten(2, 3)
-    return (phases @ weighted.mT).unflatten(-1, (incident.shape[1], -1)).permute(0, 3, 1, 2, 4).contiguous()
+    return field_cascades(channel, phases, incident[:, :, :, None])[:, :, :, 0]
+
+
+def field_cascades(channel: Tensor, phases: Tensor, fields: Tensor) -> Tensor:
+    """The same for several `fields` [B, K, R, C, N] on each link: [B, K, R, C, T, M]."""
+    weighted = (fields.transpose(1, 2)[..., None, :] * channel[:, :, None, None]).flatten(2, 4)  # [B, R, K C M, N]
+    by_slot = (phases @ weighted.mT).unflatten(-1, (fields.shape[1], fields.shape[3], -1))
+    return by_slot.permute(0, 3, 1, 4, 2, 5).contiguous()
 
 
 def sloped_cascades(channel: Tensor, phases: Tensor, ris: Array, sources: Tensor, offsets: Tensor | None) -> Tensor:
@@ -96,10 +102,9 @@ def sloped_cascades(channel: Tensor, phases: Tensor, ris: Array, sources: Tensor
 
     They are in the coordinates `sources` [B, K, R, 2 or 3], and last in the `offsets` [B, K, R] if there are any.
     """
-    incident = ris.sloped_response(sources).transpose(2, 3)  # [B, K, 1 + J, R, N]
-    cascades = link_cascades(channel, phases, incident.flatten(1, 2)).unflatten(1, incident.shape[1:3]).transpose(2, 3)
+    cascades = field_cascades(channel, phases, ris.sloped_response(sources))
     if offsets is None:
-        return cascades.contiguous()
+        return cascades
     by_offset = 2j * math.pi * block_time(phases.shape[2], sources)[:, None] * cascades[:, :, :, :1]
     return rotated(torch.cat([cascades, by_offset], 3), offsets[..., None])
 

@@ -11,9 +11,9 @@ import numpy as np
 from torch import Tensor
 
 from unfolded.errors import check_number, require
-from unfolded.system.arrays import Array
+from unfolded.system.arrays import Array, shared_array
 from unfolded.system.channels import Paths
-from unfolded.system.layout import check_arrays, check_shape
+from unfolded.system.layout import as_tuples, check_arrays, check_shape
 from unfolded.system.modulation import data_shares, default_codebook
 from unfolded.system.scenario import check_data_power
 
@@ -39,9 +39,8 @@ class Observation:
     @property
     def ris(self) -> Array:
         given = check_arrays(vars(self), len(self.ris_positions))
-        return Array(
-            self.ris_positions, self.ris_shape, given.get("ris_axes"), given.get("ris_spacing"), self.wavelength
-        )
+        centres, shape = (as_tuples(np.asarray(x)) for x in (self.ris_positions, self.ris_shape))
+        return shared_array(centres, shape, given.get("ris_axes"), given.get("ris_spacing"), self.wavelength)
 
     @property
     def data_shares(self) -> np.ndarray:
@@ -99,7 +98,9 @@ class FixedSiteObservation(Observation):
     def bs(self) -> Array:
         given = check_arrays(vars(self), len(self.ris_positions))
         shape = given.get("bs_shape", (self.y.shape[-1], 1))
-        return Array(self.bs_position, shape, given.get("bs_axes"), given.get("bs_spacing"))
+        return shared_array(
+            as_tuples(np.asarray(self.bs_position)), shape, given.get("bs_axes"), given.get("bs_spacing")
+        )
 
     def layout(self) -> dict[str, str]:
         return {"y": "BTM", "pilots": "BT", "site_ris_channel": "BRN", "bs_position": "3"} | super().layout()

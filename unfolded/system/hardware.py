@@ -41,10 +41,10 @@ def distort(y: Tensor, scenario: Scenario, draws: Draws, purpose: str) -> Tensor
         sent = draws.complex_normal(f"{purpose} interferer", *y.shape[1:-1], 1)
         sent = sent * per_frame((since_start >= 0) & (since_start < length), y)
         channel = draws.complex_normal(f"{purpose} interferer's channel", *[1] * (y.ndim - 2), y.shape[-1])
-        y = y + 10 ** (scenario.interferer_db / 20) * level * sent * channel
+        y = y + 10 ** (scenario.interferer_db / 20) * level * (sent * channel).to(y.device)
     if scenario.phase_noise_deg:
         jitter = math.radians(scenario.phase_noise_deg) * draws.normal(f"{purpose} phase noise", slots)
-        y = y * per_frame(phasor(jitter), y)
+        y = y * per_frame(phasor(jitter).to(y.device), y)
     if scenario.iq_image_db is not None:
         y = y + 10 ** (scenario.iq_image_db / 20) * y.conj()
     if scenario.clip_level is not None:

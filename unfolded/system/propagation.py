@@ -75,6 +75,7 @@ def draw_direct_channel(
         channel = channel * _amplitudes(scenario, draws) / unit
     else:
         channel = _rician_direct_channel(scenario, draws, senders, purpose)
+    channel = channel.to(through_ris.device)
     if level is None:
         return channel
     ratio = abs2(through_ris).mean((2, 3)) / one_if_zero(abs2(channel).mean(2))

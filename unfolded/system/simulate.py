@@ -19,6 +19,8 @@ from unfolded.system.phases import active_elements, draw_phases
 from unfolded.system.scenario import Scenario
 from unfolded.tensors import abs2, cast
 
+DOUBLE = torch.complex128
+
 
 def simulate_fixed_site(
     scenario: Scenario,
@@ -29,6 +31,7 @@ def simulate_fixed_site(
     split: str = "test",
     noise_known: bool = False,
     dtype: torch.dtype = torch.complex64,
+    device: torch.device | str = "cpu",
 ) -> tuple[FixedSiteObservation, Truth]:
     """Stage 1 (`Y0`) at the transmit SNR 1 / N0. `frames` is a count or the frames' indices."""
     scenario.check_in_front("site_position", [scenario.site_position])
@@ -36,21 +39,22 @@ def simulate_fixed_site(
         scenario if np.ndim(scenario.data_power) == 0 else scenario.replace(data_power=np.mean(scenario.data_power))
     )
     draws = Draws(seed, split, frames)
-    paths = propagation.draw_ris_bs_paths(scenario, draws)
+    paths = cast(propagation.draw_ris_bs_paths(scenario, draws), DOUBLE, device)
     channel = channels.ris_bs_channel(paths, scenario.bs, scenario.ris)
     site = torch.tensor(scenario.site_position, dtype=torch.float64).expand(len(draws), 1, 3)
-    incident = channels.user_ris_channel(propagation.draw_lines_of_sight(scenario, draws, site, "site"), scenario.ris)
-    phases = draw_phases(scenario, draws, "site")
-    applied = phases * element_gains(scenario)[:, None]
+    lines_of_sight = cast(propagation.draw_lines_of_sight(scenario, draws, site, "site"), DOUBLE, device)
+    incident = channels.user_ris_channel(lines_of_sight, scenario.ris)
+    phases = draw_phases(scenario, draws, "site").to(device)
+    applied = phases * element_gains(scenario).to(device)[:, None]
     cascade = channels.link_cascades(channel, applied, incident).sum(2)
     direct = propagation.draw_direct_channel(scenario, draws, site, cascade, "site")
     # The site does not move, so all its paths share its carrier's offset.
-    offset = propagation.draw_offsets(scenario, draws, "site")
+    offset = cast(propagation.draw_offsets(scenario, draws, "site"), DOUBLE, device)
     cascade = channels.rotated(cascade[:, 0] if direct is None else cascade[:, 0] + direct, offset, centred=False)
 
     bits, pilot_bits = (draws.integers(purpose, 2, scenario.slots, 2) for purpose in ("site data", "site pilots"))
     pilots = qpsk(1 - 2 * pilot_bits.double())
-    symbols = superimpose(qpsk(1 - 2 * bits.double()), pilots, _shares(scenario))
+    symbols = superimpose(qpsk(1 - 2 * bits.double()), pilots, _shares(scenario)).to(device)
     y, noise_var, power = _add_noise(symbols[..., None] * cascade, linear("snr_db", snr_db), draws, "site noise")
     observation = FixedSiteObservation(
         **_told(scenario),
@@ -74,7 +78,7 @@ def simulate_fixed_site(
         direct_channel=None if direct is None else direct[:, 0],
         frequency_offset=offset,
     )
-    return cast((observation, truth), dtype)
+    return cast((observation, truth), dtype, device)
 
 
 def simulate_multi_user(
@@ -86,22 +90,25 @@ def simulate_multi_user(
     split: str = "test",
     noise_known: bool = False,
     dtype: torch.dtype = torch.complex64,
+    device: torch.device | str = "cpu",
 ) -> tuple[MultiUserObservation, MultiUserTruth]:
     """Stage 2 (`YU`) at the transmit Eb/N0. A frame has the H of the fixed-site frame of the same index."""
     draws = Draws(seed, split, frames)
-    paths = propagation.draw_ris_bs_paths(scenario, draws)
+    paths = cast(propagation.draw_ris_bs_paths(scenario, draws), DOUBLE, device)
     channel = channels.ris_bs_channel(paths, scenario.bs, scenario.ris)
     positions, user_paths = propagation.draw_users(scenario, draws)
-    phases = draw_phases(scenario, draws, "user")
+    phases = draw_phases(scenario, draws, "user").to(device)
     if any(scenario.active_shape):
-        channel, phases = active_elements(scenario).expand(len(draws), -1, -1, -1), torch.ones_like(phases)
-    applied = phases * element_gains(scenario)[:, None]
-    links = channels.link_cascades(channel, applied, channels.user_ris_channel(user_paths, scenario.ris))
-    offsets = propagation.draw_offsets(scenario, draws, "link", *links.shape[1:3])
+        channel, phases = active_elements(scenario).to(device).expand(len(draws), -1, -1, -1), torch.ones_like(phases)
+    applied = phases * element_gains(scenario).to(device)[:, None]
+    links = channels.link_cascades(
+        channel, applied, channels.user_ris_channel(cast(user_paths, DOUBLE, device), scenario.ris)
+    )
+    offsets = cast(propagation.draw_offsets(scenario, draws, "link", *links.shape[1:3]), DOUBLE, device)
     cascade = channels.rotated(links, offsets, centred=False).sum(2)
     direct, direct_offset = propagation.draw_direct_channel(scenario, draws, positions, cascade, "user"), None
     if direct is not None:
-        direct_offset = propagation.draw_offsets(scenario, draws, "direct path", links.shape[1])
+        direct_offset = cast(propagation.draw_offsets(scenario, draws, "direct path", links.shape[1]), DOUBLE, device)
         cascade = cascade + channels.rotated(direct[:, :, None].expand_as(cascade), direct_offset, centred=False)
 
     codebook = torch.from_numpy(scenario.codebook)
@@ -109,7 +116,7 @@ def simulate_multi_user(
     bits_per_word = count.bit_length() - 1
     words, pilot_words = (draws.integers(name, count, scenario.slots, users).mT for name in ("data", "pilots"))
     pilots = encode(pilot_words, codebook)
-    symbols = superimpose(encode(words, codebook), pilots, _shares(scenario)[..., None])
+    symbols = superimpose(encode(words, codebook), pilots, _shares(scenario)[..., None]).to(device)
     snr = bits_per_word * linear("snr_db", ebn0_db)
     y, noise_var, power = _add_noise(channels.transmit(symbols, cascade), snr, draws, "user noise")
     observation = MultiUserObservation(
@@ -138,7 +145,7 @@ def simulate_multi_user(
         frequency_offset=offsets,
         direct_offset=direct_offset,
     )
-    return cast((observation, truth), dtype)
+    return cast((observation, truth), dtype, device)
 
 
 def linear(name: str, decibels: float) -> float:
@@ -163,6 +170,6 @@ def _shares(scenario: Scenario) -> np.ndarray:
 
 
 def _add_noise(clean: Tensor, snr: float, draws: Draws, purpose: str) -> tuple[Tensor, Tensor, Tensor]:
-    y = clean + draws.complex_normal(purpose, *clean.shape[1:]) / math.sqrt(snr)
+    y = clean + draws.complex_normal(purpose, *clean.shape[1:]).to(clean.device) / math.sqrt(snr)
     power = abs2(clean).flatten(1).mean(1)
     return y, torch.full_like(power, 1 / snr), power

@@ -14,7 +14,7 @@ from unfolded.receivers.multi_user.calibration import calibration_misfit
 from unfolded.receivers.multi_user.priors import grid_steps
 from unfolded.system.arrays import Array
 from unfolded.system.frames import MultiUserTruth, Truth
-from unfolded.tensors import map_tensors
+from unfolded.tensors import log_sum_exp, map_tensors
 
 # Errors below these earn nothing more.
 NMSE_FLOOR = 1e-9
@@ -68,8 +68,8 @@ def _angle_loss(result: Any, sources: Tensor, ris: Array) -> Tensor:
     grid, angles = result.grid_log_prob.shape[-2:], sources[..., :2]
     miss = ris.wrap(result.angles - angles) * ris.tensor("senses", angles)[:, :2]
     off_grid = (miss.square().sum(-1) + ANGLE_FLOOR**2).log()
-    steps = grid_steps(ris, grid, angles[..., None, :])
-    near_truth = (result.grid_log_prob.flatten(-2) - steps.square().sum(-1).div(1.5).square()).logsumexp(-1)
+    first, second = (steps.square() / 1.5 for steps in grid_steps(ris, grid, angles))
+    near_truth = log_sum_exp(result.grid_log_prob - (first[..., :, None] + second[..., None, :]).square(), (-2, -1))
     loss = (0.05 * off_grid + (-near_truth).clamp_min(0).log1p()).mean((1, 2))
     if (gains := result.element_gains) is not None:
         loss = (

@@ -23,7 +23,7 @@ def batch_loss(model: Solver[Any], batch: Batch, settings: TrainerSettings, step
     every = settings.detach_every
     cuts = range(1 + step % every, model.iterations, every) if every else ()
     outcomes = list(model.iterate(model.init(model.pose(*batch.inputs)), cuts))
-    results = [model.result(outcome) for outcome in (outcomes if settings.layer_decay else outcomes[-1:])]
+    results = [model.result_for_loss(outcome) for outcome in (outcomes if settings.layer_decay else outcomes[-1:])]
     return layered_loss(results, batch.truth, settings.layer_decay)
 
 
@@ -60,6 +60,8 @@ class UnfoldedTraining(lightning.LightningModule):
 
     def train_dataloader(self) -> DataLoader[Batch]:
         world, rank = self.trainer.world_size, self.trainer.global_rank
+        # A forked loader cannot use a GPU, so its batches are made on the CPU and moved.
+        self.stream.device = torch.device("cpu") if self.settings.workers else self.device
         numbers = range(self.first_step * world + rank, self.settings.steps * world, world)
         return DataLoader(self.stream, batch_size=None, sampler=numbers, num_workers=self.settings.workers)
 

@@ -150,7 +150,7 @@ class _Recorder:
         task, rivals = stream.task, checkpoint.rivals()
         size = task.batch_size(models=[model, *rivals.values()])
         self.batches = [
-            cast(task.frames(c, stream.seed, "validation", stream.dtype), stream.dtype, device)
+            cast(task.frames(c, stream.seed, "validation", stream.dtype, device), stream.dtype, device)
             for c in chunks(stream.settings.validation_frames, size)
         ]
         self.monitor = Monitor(path.parent / "tensorboard", task, self.batches, rivals, done["step"])

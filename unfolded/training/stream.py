@@ -13,6 +13,7 @@ class BatchStream(Dataset[Batch]):
 
     def __init__(self, task: Task, settings: TrainerSettings, seed: int, split: str, dtype: torch.dtype) -> None:
         self.task, self.settings, self.seed, self.split, self.dtype = task, settings, seed, split, dtype
+        self.device = torch.device("cpu")
         for name, values in settings.vary.items():
             for value in values:
                 task.replace(**{name: value})
@@ -24,4 +25,4 @@ class BatchStream(Dataset[Batch]):
             for name, values in self.settings.vary.items()
         }
         frames = range(number * size, (number + 1) * size)
-        return self.task.replace(**changes).frames(frames, self.seed, self.split, self.dtype)
+        return self.task.replace(**changes).frames(frames, self.seed, self.split, self.dtype, self.device)

@@ -43,9 +43,14 @@ class Task(ABC):
 
     @abstractmethod
     def frames(
-        self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64
+        self,
+        indices: Iterable[int],
+        seed: int = 0,
+        split: str = "test",
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
     ) -> Batch:
-        """Real tasks follow only the precision of `dtype`."""
+        """Real tasks follow only the precision of `dtype`. Random numbers are drawn on the CPU, whatever `device`."""
 
     @abstractmethod
     def score(self, batch: Batch, result: Any) -> Samples: ...

@@ -114,9 +114,20 @@ class FixedSiteTask(ReceiverTask):
     snr_db: float = 20.0
 
     def frames(
-        self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64
+        self,
+        indices: Iterable[int],
+        seed: int = 0,
+        split: str = "test",
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
     ) -> Batch:
-        options: dict[str, Any] = {"seed": seed, "split": split, "noise_known": self.noise_known, "dtype": dtype}
+        options: dict[str, Any] = {
+            "seed": seed,
+            "split": split,
+            "noise_known": self.noise_known,
+            "dtype": dtype,
+            "device": device,
+        }
         observation, truth = simulate_fixed_site(self.scenario, self.snr_db, indices, **options)
         return Batch((observation,), truth)
 
@@ -203,10 +214,21 @@ class MultiUserTask(ReceiverTask):
         return super().conditions() | {"channel": self.channel}
 
     def frames(
-        self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64
+        self,
+        indices: Iterable[int],
+        seed: int = 0,
+        split: str = "test",
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
     ) -> Batch:
         indices = list(indices)
-        options: dict[str, Any] = {"seed": seed, "split": split, "noise_known": self.noise_known, "dtype": dtype}
+        options: dict[str, Any] = {
+            "seed": seed,
+            "split": split,
+            "noise_known": self.noise_known,
+            "dtype": dtype,
+            "device": device,
+        }
         observation, truth = simulate_multi_user(self.scenario, self.snr_db, indices, **options)
         if self.oracle_calibration:
             observation = replace(observation, ris_phases=truth.ris_phases)

@@ -30,20 +30,26 @@ class RecordedTask(Task):
     capture: Capture
     truth: RecordedTruth
     snr_db: float = math.nan
+    digest: str | None = None  # of the whole capture's y, where `capture` is only its start
 
     def __post_init__(self) -> None:
         for name in ("kind", "metrics", "plotted"):
             object.__setattr__(self, name, getattr(self.like, name))
 
     def frames(
-        self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64
+        self,
+        indices: Iterable[int],
+        seed: int = 0,
+        split: str = "test",
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
     ) -> Batch:
         everything = range(len(self.capture.y))
         held_out = math.ceil(VALIDATION_SHARE * len(everything))
         pool = {"train": everything[:-held_out], "validation": everything[-held_out:], "test": everything}[split]
         require(len(pool) > 0, "Training needs a capture of at least two frames, so that one can validate.")
         rows = [pool[index % len(pool)] for index in indices]
-        return cast(Batch((take(self.capture, rows),), take(self.truth, rows)), dtype)
+        return cast(Batch((take(self.capture, rows),), take(self.truth, rows)), dtype, device)
 
     def score(self, batch: Batch, result: Any) -> Samples:
         truth = batch.truth
@@ -71,4 +77,13 @@ class RecordedTask(Task):
         return self.like.describe()
 
     def source(self) -> str:
-        return f"capture with SHA-256 of y {hashlib.sha256(self.capture.y.numpy().tobytes()).hexdigest()}"
+        return f"capture with SHA-256 of y {self.digest or count_and_digest([self.capture])[1]}"
+
+
+def count_and_digest(pieces: Iterable[Capture]) -> tuple[int, str]:
+    """How many frames there are, and the SHA-256 of their y."""
+    count, digest = 0, hashlib.sha256()
+    for piece in pieces:
+        count += len(piece.y)
+        digest.update(piece.y.numpy().tobytes())
+    return count, digest.hexdigest()

@@ -69,7 +69,12 @@ class SparseTask(Task):
         check_flag("task.noise_known", self.noise_known)
 
     def frames(
-        self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64
+        self,
+        indices: Iterable[int],
+        seed: int = 0,
+        split: str = "test",
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
     ) -> Batch:
         draws = Draws(seed, split, indices)
         numbers, which = (torch.tensor(draws.indices) // self.frames_per_matrix).unique(return_inverse=True)
@@ -77,7 +82,7 @@ class SparseTask(Task):
         matrices = draw_matrices(Draws(seed, split, numbers.tolist()), (self.rows, self.columns), *family)
         matrix = matrices[0] if len(matrices) == 1 else matrices[which]
         y, truth = draw_measurements(draws, matrix, self.density, linear("snr_db", self.snr_db))
-        return cast(Batch((matrix, y, truth.noise_var) if self.noise_known else (matrix, y), truth), dtype)
+        return cast(Batch((matrix, y, truth.noise_var) if self.noise_known else (matrix, y), truth), dtype, device)
 
     def score(self, batch: Batch, result: Any) -> Samples:
         return {"nmse": nmse(result.mean, batch.truth.x)}
@@ -126,7 +131,12 @@ class ScmaTask(Task):
         object.__setattr__(self, "codebook", change_scenario(Scenario(), {"codebook": self.codebook}).codebook)
 
     def frames(
-        self, indices: Iterable[int], seed: int = 0, split: str = "test", dtype: torch.dtype = torch.complex64
+        self,
+        indices: Iterable[int],
+        seed: int = 0,
+        split: str = "test",
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
     ) -> Batch:
         draws, (users, count, bands) = Draws(seed, split, indices), self.codebook.shape
         bits = int(math.log2(count))
@@ -136,7 +146,7 @@ class ScmaTask(Task):
         noise_var = 1 / (bits * linear("snr_db", self.snr_db))
         y = (h * encode(words.mT, torch.from_numpy(self.codebook)).transpose(1, 2)[..., None]).sum(2)
         y = y + noise_var**0.5 * draws.complex_normal("noise", *y.shape[1:])
-        return cast(Batch((y, h, noise_var), ScmaTruth(word_bits(words, bits))), dtype)
+        return cast(Batch((y, h, noise_var), ScmaTruth(word_bits(words, bits))), dtype, device)
 
     def score(self, batch: Batch, result: Any) -> Samples:
         return bit_samples(result.llr <= 0, batch.truth.bits)

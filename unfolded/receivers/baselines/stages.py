@@ -71,7 +71,7 @@ class SingleUserDetect(Component):
     """No interference suppression: each user's matched filter takes the other users' data for noise."""
 
     def forward(self, state: users.State, layer: int) -> users.State:
-        problem, cascade = state.problem, state.links.sum(2)
+        problem, cascade = state.problem, state.cascade
         words = constant(problem.codebook, problem.y)
         matched = torch.einsum("btsd,bktd,kcs->bktc", data_model(state)[0].conj(), cascade, words).real
         own_energy = abs2(cascade).sum(-1, keepdim=True) * abs2(words).sum(-1)[:, None]

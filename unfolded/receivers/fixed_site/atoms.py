@@ -76,10 +76,10 @@ class Atoms:
         """The two factors of a b^H and of its J derivatives: [B, R, P, 1 + J, M] and [B, R, P, 1 + J, N]."""
         at_bs = self.bs.sloped_response(angles[..., :-2])
         at_ris = self.ris[:, None].sloped_response(angles[..., -2:]).conj()
-        at_bs = torch.cat([at_bs, at_bs[..., [0, 0], :]], -2)
+        at_bs = torch.cat([at_bs, at_bs[..., :1, :], at_bs[..., :1, :]], -2)
         index = torch.arange(max(at_bs.shape[2:4]), device=angles.device)
         is_free = (index[: at_bs.shape[2], None] > 0) | (index[: at_bs.shape[3]] == 0)
-        return at_bs * is_free[..., None], at_ris[..., [0] * self.bs.angle_count + [0, 1, 2], :]
+        return at_bs * is_free[..., None], torch.cat([*[at_ris[..., :1, :]] * self.bs.angle_count, at_ris], -2)
 
     def channel_modes(self, angles: Tensor, gains: Tensor, root: Tensor) -> Tensor:
         """What each row of `parameter_root` does to H [B, E, R, M, N]."""

@@ -11,13 +11,14 @@ from unfolded.receivers.fixed_site.detect import qpsk_llr
 from unfolded.receivers.fixed_site.search import nulling_beams
 from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.lighting import phases_vary
-from unfolded.receivers.nuisance import offset_update, significant_ratio
+from unfolded.receivers.nuisance import OffsetUpdate, significant_ratio
+from unfolded.shortcuts import possibly_any, rows_where
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, diagonal, solve
 from unfolded.system.arrays import phasor
 from unfolded.system.channels import rotation
 from unfolded.system.modulation import qpsk
-from unfolded.tensors import abs2, constant, one_if_zero, per_frame, possibly_any, put, rms, rows_where, take, where
+from unfolded.tensors import abs2, constant, one_if_zero, per_frame, put, rms, take, weighted_power, weighted_sum, where
 
 # Of deciding and refitting before the first search.
 START_ROUNDS = 4
@@ -25,6 +26,7 @@ START_ROUNDS = 4
 WORTH_TRYING, DOMINANT = 3.0, 0.9
 # Offsets and phases are scanned while the symbols are off by this share of their power, for a cost this much lower.
 ROUGH, MUCH_NEARER = 0.02, 0.5
+SCANNED_SLOTS = 128
 SHIFTS, PHASES = np.linspace(-0.6, 0.6, 25), np.radians(np.linspace(-45, 45, 7))
 
 
@@ -48,6 +50,9 @@ class SiteDisturbances(Component):
         return put(state, rows[kept], take(trial, kept)) if len(kept) else state
 
     def forward(self, state: State, layer: int) -> State:
+        # Most frames show neither, which one wait for the device settles.
+        if state.direct is None and state.offset is None and not possibly_any(_is_suspect(state)):
+            return state
         state = _with_direct(state)
         scanned, jumped = _scanned(state)
         # After a jump, the symbols must be decided again before they can be trusted with a finer step.
@@ -76,48 +81,58 @@ def _direct_surprise(state: State) -> tuple[Tensor, Tensor]:
     return whitened.maximum(plain / significant_ratio(1, slots - 1)), plain
 
 
+@torch.no_grad()
+def _is_suspect(state: State) -> Tensor:
+    shows_direct = _direct_surprise(state.with_direct(_may_have_direct(state)))[0] > 1
+    return shows_direct | _offset_update(state).is_significant | _scan(state)[2]
+
+
 def _with_direct(state: State) -> State:
     fitted = state.with_direct(_may_have_direct(state))
     significant = _direct_surprise(fitted)[0] > 1
     return fitted.with_direct(significant) if possibly_any(significant) else replace(state, direct=None)
 
 
-def _with_offset(state: State) -> State:
+def _offset_update(state: State) -> OffsetUpdate:
     signal = state.symbols[..., None] * state.whole_cascade
     precision = 1 / abs2(state.residual).mean((1, 2)).maximum(state.problem.noise_floor)[:, None, None]
     score, energy = ((signal.conj() * x).sum(-1)[:, None] * precision for x in (state.residual, signal))
     before = None if state.offset is None else state.offset[:, None]
-    update = offset_update(score, energy.real, before, precision[:, 0] * state.problem.noise_floor[:, None])
-    if update is None:
+    return OffsetUpdate.of(score, energy.real, before, precision[:, 0] * state.problem.noise_floor[:, None])
+
+
+def _with_offset(state: State) -> State:
+    update = _offset_update(state)
+    if state.offset is None and not possibly_any(update.is_significant):
         return state
-    return replace(state.turned(update[1][:, 0]), offset=update[0][:, 0])
+    return replace(state.turned(update.turn[:, 0]), offset=update.offsets[:, 0])
 
 
-def _scanned(state: State) -> tuple[State, Tensor]:
-    """At the offset and phase, of a coarse grid, that bring y much nearer to any symbols; and the frames [B] with one.
+@torch.no_grad()
+def _scan(state: State) -> tuple[Tensor, Tensor, Tensor]:
+    """[B]: the shift of the offset and the turn that bring y nearest to any symbols, and whether that is much nearer.
 
     Decisions at a wrong offset slip by quarter turns toward the block's ends, and so hide it from a local step.
     """
-    problem, like = state.problem, state.noise_var
-    with torch.no_grad():
-        cascade, slots = state.whole_cascade, state.symbols.shape[1]
-        energy = abs2(cascade).sum(-1)
-        heard = (cascade.conj() * state.y).sum(-1) / one_if_zero(energy)
-        is_rough = (energy * abs2(heard - state.symbols)).sum(1) > ROUGH * energy.sum(1)
-        if not possibly_any(is_rough):
-            return state, is_rough
-        shifts, phases = constant(SHIFTS, like), phasor(constant(PHASES, like))
-        data = (
-            heard[:, None, None] * (rotation(shifts, slots)[:, None] * phases[:, None]).conj()
-        )  # [B, shifts, phases, T]
-        data = torch.view_as_real(data - problem.pilots[:, None, None]).abs() - problem.data_gain[:, None] / math.sqrt(
-            2
-        )
-        cost = (data.square().sum(-1) @ energy[:, None, :, None])[..., 0]
-        least, best = cost.flatten(1).min(1)
-        jumped = is_rough & (least < MUCH_NEARER * cost[:, len(SHIFTS) // 2].amin(1))
-    offset = shifts[best // len(PHASES)] + (0 if state.offset is None else state.offset)
-    turned = replace(state.turned(phases[best % len(PHASES)]), offset=offset)
+    problem, cascade, slots = state.problem, state.whole_cascade, state.symbols.shape[1]
+    energy = weighted_power(cascade)
+    heard = (cascade.conj() * state.y).sum(-1) / one_if_zero(energy)
+    is_rough = (energy * abs2(heard - state.symbols)).sum(1) > ROUGH * energy.sum(1)
+    shifts, phases = constant(SHIFTS, energy), phasor(constant(PHASES, energy))
+    turns = (rotation(shifts, slots)[:, None] * phases[:, None]).conj().flatten(0, 1)  # [shifts x phases, T]
+    some = slice(None, None, math.ceil(slots / SCANNED_SLOTS))
+    data = torch.view_as_real(heard[:, None, some] * turns[:, some] - problem.pilots[:, None, some])
+    gaps = (data.abs() - problem.data_gain[some, None] / math.sqrt(2)).flatten(2)
+    cost = weighted_sum(gaps.square(), energy[:, some].repeat_interleave(2, 1))
+    least, best = cost.min(1)
+    unshifted = cost.view(len(cost), len(SHIFTS), -1)[:, len(SHIFTS) // 2].amin(1)
+    return shifts[best // len(PHASES)], phases[best % len(PHASES)], is_rough & (least < MUCH_NEARER * unshifted)
+
+
+def _scanned(state: State) -> tuple[State, Tensor]:
+    """The state at the best point of `_scan`, and the frames [B] that should jump there."""
+    shift, turn, jumped = _scan(state)
+    turned = replace(state.turned(turn), offset=shift if state.offset is None else state.offset + shift)
     return (turned if possibly_any(jumped) else state), jumped
 
 

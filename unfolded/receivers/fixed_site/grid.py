@@ -9,6 +9,7 @@ import torch
 from unfolded.errors import check_integer, check_number, check_sizes, require
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing, dictionary
 from unfolded.receivers.fixed_site.state import State
+from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, diagonal, solve
 from unfolded.solvers.operators import Operator
@@ -68,6 +69,9 @@ class GridSbl(PathSearch):
         self.tikhonov = Schedule(check_number("tikhonov", tikhonov, 0))
         self.ridge = Schedule(check_number("ridge", ridge, 0, strict=True))
         self.sbl = SblEm(iterations, 0.0, shape, rate, normalize=False)
+
+    def memory_need(self, sizes: Sizes) -> float:
+        return ENTRY_BYTES * 8 * (sizes.surfaces * self.grid_points) ** 2
 
     def start(self, state: State) -> State:
         problem, share = state.problem, state.problem.data_gain**2

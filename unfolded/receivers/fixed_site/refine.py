@@ -8,11 +8,14 @@ from torch import Tensor
 from unfolded.errors import check_integer, check_number
 from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.path_fit import PathFit
-from unfolded.receivers.steps import DecayingStep, backtrack
+from unfolded.receivers.steps import DecayingStep
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec, solve
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
-from unfolded.tensors import abs2, epsilon, one_if_zero, per_frame
+from unfolded.tensors import abs2, epsilon, one_if_zero, per_frame, where
+
+# What is left of a step after one that failed.
+RETREAT = 0.3
 
 
 def _is_direct(active: Tensor) -> Tensor:
@@ -153,34 +156,36 @@ class JointRefine(Component):
     def forward(self, state: State, layer: int) -> State:
         state = self._descend(state, layer)
         suspect = self._suspect(state)
-        if suspect.is_meta or suspect.any():
-            # Two atoms can share one path. Only a trial without one of them shows that the other is enough.
-            trial = self._descend(replace(state, active=state.active & ~suspect), layer)
-            better = _error(trial) - _error(state) < self.significance * state.residual_var()
-            better = (better & suspect.flatten(1).any(1))[:, None, None]
-            angles = torch.where(better[..., None], trial.angles, state.angles)
-            state = state.refitted(angles, state.active & ~(suspect & better))
+        # Two atoms can share one path. Only a trial without one of them shows that the other is enough.
+        trial = self._descend(replace(state, active=state.active & ~suspect), layer)
+        better = _error(trial) - _error(state) < self.significance * state.residual_var()
+        state = where(better & suspect.flatten(1).any(1), trial, state)
         noise_var, samples = state.residual_var(), state.problem.y[0].numel()
         # Without a price on paths, dropping a spurious one would look like convergence, with others still to go.
         objective = -samples * (1 + noise_var.log()) - self.significance * state.active.sum((1, 2))
         return replace(state, noise_var=noise_var, objective=objective)
 
     def _descend(self, state: State, layer: int) -> State:
+        """A step that would raise a frame's error is not taken, and the next is shorter."""
+        state = state.refitted(state.angles, state.active)
+        error = _error(state)
+        scale = torch.ones_like(error)
         for _ in range(self.steps):
-            state = replace(state, angles=state.angles + self._move(state, layer))
-        return state.refitted(state.angles, state.active)
+            trial = state.refitted(
+                state.angles + self._move(state, layer) * per_frame(scale, state.angles), state.active
+            )
+            trial_error = _error(trial)
+            better = trial_error <= error
+            state, error = where(better, trial, state), error.minimum(trial_error)
+            scale = torch.where(better, (scale / RETREAT).clamp_max(1), scale * RETREAT)
+        return state
 
     def _move(self, state: State, layer: int) -> Tensor:
-        atoms, like = state.problem.atoms, state.angles
-        fit = state.fit(state.angles, state.active)
-        gains = fit.gains()
+        like, fit, gains = state.angles, state.fit(state.angles, state.active), state.gains.flatten(1)
         normal = fit.normal_matrix(gains)
         move = solve(add_diagonal(normal, self.damping(layer, like) * diagonal(normal)), fit.descent(gains))
-        move = self.step_size(layer, like) * move.view(*state.active.shape, -1)[..., 2:]
-        limit = self.limit(layer, like) * atoms.beamwidth
-        move = move.clamp(-limit, limit)
-        scale = backtrack(move, lambda trial: _error(state.refitted(state.angles + trial, state.active)), halvings=4)
-        return move * per_frame(scale, move)
+        limit = self.limit(layer, like) * state.problem.atoms.beamwidth
+        return (self.step_size(layer, like) * move.view(*state.active.shape, -1)[..., 2:]).clamp(-limit, limit)
 
     @torch.no_grad()
     def _suspect(self, state: State) -> Tensor:

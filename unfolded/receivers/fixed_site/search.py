@@ -8,10 +8,11 @@ from torch import Tensor
 from unfolded.errors import check_number
 from unfolded.receivers.fixed_site.grid import PathSearch
 from unfolded.receivers.fixed_site.state import State
+from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, eigen, solve_factored
 from unfolded.solvers.schedule import Schedule
 from unfolded.system.arrays import at_points
-from unfolded.tensors import abs2, one_if_zero, possibly_any
+from unfolded.tensors import abs2, one_if_zero
 
 # Beyond this many slots, every atom has about the same energy.
 SHORT_BLOCK = 64
@@ -59,6 +60,10 @@ class GreedySearch(PathSearch):
         self.false_alarm = check_number("false_alarm", false_alarm, 0, 1, strict=True)
         self.loading = Schedule(check_number("loading", loading, 0, strict=True))
 
+    def memory_need(self, sizes: Sizes) -> float:
+        on_grid = sizes.surfaces * self.oversampling**2 * sizes.elements
+        return ENTRY_BYTES * on_grid * (4 * self.oversampling**2 * sizes.antennas + sizes.slots)
+
     def start(self, state: State) -> State:
         return state.refitted(state.angles, state.active)
 
@@ -82,7 +87,7 @@ class GreedySearch(PathSearch):
 
         power = abs2(ris.analyse(outputs[:, None] @ atoms.lit, grid))
         energy = abs2(atoms.lit).sum((2, 3))[..., None]
-        if slots <= SHORT_BLOCK or possibly_any(is_uneven):
+        if slots <= SHORT_BLOCK or state.problem.any_uneven:
             weight = torch.where(is_uneven[:, None], abs2(state.symbols), 1)[:, None, None]
             exact = (weight @ abs2(ris.analyse(atoms.lit.conj(), grid)))[:, :, 0]
             energy = torch.where(is_uneven[:, None, None] | (slots <= SHORT_BLOCK), exact, energy)

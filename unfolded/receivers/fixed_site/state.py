@@ -11,6 +11,7 @@ from unfolded.receivers.fixed_site.atoms import Atoms
 from unfolded.receivers.lighting import is_uneven
 from unfolded.receivers.path_fit import PathFit
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero
+from unfolded.shortcuts import possibly_any
 from unfolded.system.channels import line_of_sight, rotated
 from unfolded.system.frames import FixedSiteObservation
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms
@@ -30,6 +31,7 @@ class Problem:
     gain_unit: Tensor  # [B]
     is_uneven: Tensor  # [B]: the phases favour some directions, or repeat
     finite: Tensor  # [B]; other frames have been zeroed
+    any_uneven: bool  # of the frames that were posed together
     data_shares: np.ndarray  # xi [T]
     sector: tuple[float, float]
 
@@ -134,6 +136,7 @@ def pose(observation: FixedSiteObservation) -> Problem:
     incident_unit, y_unit = rms(incident.detach(), 2), rms(y.detach(), 2) / math.sqrt(surfaces * elements)
     lit = (incident / per_frame(incident_unit, incident))[:, :, None] * phases
     bs, ris, noise = observation.bs, observation.ris.for_plane_waves(), observation.noise_var
+    uneven = is_uneven(torch.ones_like(lit[:, :, :1]), lit, ris)
     return Problem(
         y=y / per_frame(y_unit, y),
         pilots=pilots * constant(np.sqrt(1 - observation.data_shares), y),
@@ -143,7 +146,8 @@ def pose(observation: FixedSiteObservation) -> Problem:
         noise_floor=torch.full_like(y_unit, NOISE_FLOOR * surfaces * elements),
         y_unit=y_unit,
         gain_unit=y_unit / incident_unit,
-        is_uneven=is_uneven(torch.ones_like(lit[:, :, :1]), lit, ris),
+        is_uneven=uneven,
+        any_uneven=possibly_any(uneven),
         finite=finite,
         data_shares=observation.data_shares,
         sector=observation.sector,

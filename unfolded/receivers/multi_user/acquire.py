@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import check_choice, check_number
+from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing, link_grams
 from unfolded.receivers.multi_user.state import State
@@ -61,6 +62,11 @@ class UampSearch(GridSearch):
         self.uamp = UampSbl(iterations, tolerance, shape, rate, normalize=False)
         self.factorisation = check_choice("factorisation", factorisation, ("exact", "links"))
         self.cancellation = Schedule(0.5 if factorisation == "links" else 0.0)
+
+    def memory_need(self, sizes: Sizes) -> float:
+        if self.factorisation == "links":
+            return ENTRY_BYTES * 4 * sizes.links * sizes.elements * max(sizes.elements, sizes.slots)
+        return ENTRY_BYTES * 5 * min(sizes.links * sizes.elements, sizes.slots * sizes.bands * sizes.antennas) ** 2
 
     def start(self, state: State) -> State:
         problem = state.problem

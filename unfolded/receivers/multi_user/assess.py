@@ -13,11 +13,13 @@ from unfolded.receivers.multi_user.locate import sighting_error
 from unfolded.receivers.multi_user.refine import fitting_weights, linearised, with_priors
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.weights import DiagonalWeights, SampleWeights
-from unfolded.receivers.path_fit import project_on_parameters
+from unfolded.receivers.nuisance import Subspace
+from unfolded.receivers.path_fit import PathFit, project_on_parameters
+from unfolded.shortcuts import possibly_any
 from unfolded.solvers.linalg import cholesky, diagonal, inverse, matvec, whiten
 from unfolded.system.arrays import Array
 from unfolded.system.channels import link_cascades, rotated, transmit
-from unfolded.tensors import abs2, one_if_zero, possibly_any
+from unfolded.tensors import abs2, one_if_zero, weighted_power
 
 MIN_CONFIDENCE = 0.9  # that each of the user's paths is the right one
 MIN_GAIN_SNR = 16.0  # of each path; noise alone reaches about 9 somewhere on the grid
@@ -63,11 +65,10 @@ def assess(state: State) -> Assessment:
         pulls = _slot_pulls(state, weights, cascades, residual) @ spread
         # In few slots, the fit has taken up much of each pull.
         pulls = pulls * y.shape[1] / max(y.shape[1] - cascades.shape[3] - 1, 1)
-        of_noise = torch.where(is_distorted[:, None, None], of_noise + pulls.mT @ pulls, of_noise)
+        of_noise = torch.where(is_distorted[:, None, None], of_noise / 2 + pulls.mT @ pulls, of_noise)
     covariance = of_noise + of_step
 
-    plain = DiagonalWeights.equal(y).fit(cascades, state.symbols, y, unknown)
-    ideal = diagonal(inverse(with_priors(plain.normal_matrix(gains) / noise_var[:, None, None], links))) / 2
+    ideal = _ideal_variance(state, cascades, unknown, noise_var)
     if problem.channel_error is not None:
         drift = _channel_error_pull(state, weights, cascades, problem.channel_error) @ spread
         covariance, ideal = covariance + drift.mT @ drift, ideal + drift.square().sum(1)
@@ -78,6 +79,20 @@ def assess(state: State) -> Assessment:
     acquired = strong & settled & (state.doubt.confidence > MIN_CONFIDENCE)
     blocks = coordinate_blocks(covariance, state.gains.shape[1], len(problem.ris), problem.ris.coordinates)
     return Assessment(blocks, acquired.all(-1), misfit)
+
+
+@torch.no_grad()
+def _ideal_variance(state: State, cascades: Tensor, unknown: Subspace | None, noise_var: Tensor) -> Tensor:
+    """Of every parameter [B, parameters], were noise all that is left."""
+    y, gains = state.problem.y, state.gains.flatten(1)
+    if state.problem.is_short or state.problem.any_uneven:
+        normal = DiagonalWeights.equal(y).fit(cascades, state.symbols, y, unknown).normal_matrix(gains)
+        return diagonal(inverse(with_priors(normal / noise_var[:, None, None], gains.shape[1]))) / 2
+    # In a long block of even phases the links are all but orthogonal, so each is taken alone.
+    columns = (cascades * weighted_power(state.symbols).sqrt()[:, :, None, None, :, None]).flatten(4).flatten(0, 2)
+    gram = (columns.conj() @ columns.mT)[:, None, :, None]
+    normal = PathFit(gram, gram[..., 0, 0]).normal_matrix(gains.reshape(-1, 1)).unflatten(0, gains.shape)
+    return diagonal(inverse(with_priors(normal / noise_var[:, None, None, None], 1))).flatten(1) / 2
 
 
 @torch.no_grad()

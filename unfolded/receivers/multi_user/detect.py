@@ -22,7 +22,7 @@ ROUNDING = 1e-7
 
 def data_model(state: State) -> tuple[Tensor, Tensor]:
     """`Ydns`: y without the pilots [B, T, S, D], and the channel of each user's data [B, K, T, D]."""
-    problem, cascade = state.problem, state.links.sum(2)
+    problem, cascade = state.problem, state.cascade
     if state.direct is not None:
         cascade = cascade + problem.inside(state.direct.channel)
     return problem.y - transmit(problem.pilots, cascade), constant(problem.data_gain, cascade) * cascade
@@ -41,9 +41,10 @@ def _rounding(direct: Direct) -> Tensor:
     return ROUNDING * abs2(direct.channel[:, :, 0].detach()).sum(2).amax(1)
 
 
-def _pass_messages(mpa: MessagePassing, state: State, table: Tensor) -> Tensor:
-    belief = mpa.solve(MpaProblem(state.problem.graph, table)).state.belief
-    return (belief - log_sum_exp(belief, (-1,))[..., None]).transpose(1, 2).contiguous()
+def _log_posterior(belief: Tensor) -> Tensor:
+    """[B, T, K, C], unnormalised, to [B, K, T, C]."""
+    by_word = belief.permute(2, 3, 0, 1)
+    return (by_word - log_sum_exp(by_word, (1,))[:, None]).permute(2, 0, 3, 1).contiguous()
 
 
 def with_best_codewords(state: State, log_posterior: Tensor) -> State:
@@ -75,7 +76,7 @@ class HardMpa(Component):
         # In a short block the pilots' fit explains y exactly. What is left is rounding, which must not pick the words.
         has_data = abs2(y).sum((1, 2, 3)) > 1e-5 * abs2(problem.y).sum((1, 2, 3))
         table = problem.graph.log_likelihood(*problem.seated(y, h)) * (has_data / variance)[:, None]
-        return with_best_codewords(state, _pass_messages(self.mpa, state, table))
+        return with_best_codewords(state, _log_posterior(self.mpa.solve(MpaProblem(problem.graph, table)).state.belief))
 
 
 class SoftMpa(Component):
@@ -121,10 +122,13 @@ class SoftMpa(Component):
             outside = _outside_log_likelihood(state, direct)
             cost = cost - (outside - outside.detach().amax(1, keepdim=True))
 
-        log_posterior = _pass_messages(self.mpa, state, cost / -self.temperature(layer, y))
+        log_posterior = _log_posterior(self.mpa.beliefs(graph, cost / -self.temperature(layer, y)))
         probabilities = flushed_exp(log_posterior)
         # As a sum over pairs of codewords, the variance stays accurate where it is tiny.
-        gaps = abs2(words[:, :, None] - words[:, None]).flatten(1, 2) / 2
-        spread = (probabilities[..., None] * probabilities[..., None, :]).flatten(-2).clamp_min(1e-20) @ gaps
+        gaps = abs2(words[:, :, None] - words[:, None]).flatten(1, 2) / 2  # [K, C C, S]
+        by_word = probabilities.mT.contiguous()
+        spread = (
+            gaps.mT @ (by_word[:, :, :, None] * by_word[:, :, None]).flatten(2, 3).clamp_min(1e-20)
+        ).mT.contiguous()
         symbols = problem.pilots + codeword_moment(probabilities, words)
         return replace(state, symbols=symbols, symbol_var=spread, log_posterior=log_posterior)

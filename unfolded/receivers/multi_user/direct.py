@@ -10,11 +10,12 @@ from unfolded.receivers.multi_user.problem import SHORT_BLOCK, Problem
 from unfolded.receivers.multi_user.state import Direct, State
 from unfolded.receivers.multi_user.uncertainty import sample_variance
 from unfolded.receivers.nuisance import MAX_OFFSET, Subspace, sent_columns, significant_ratio, time_shapes
+from unfolded.shortcuts import largest, possibly_any
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, whiten
 from unfolded.solvers.mpa import MessagePassing, MpaProblem
 from unfolded.system.channels import transmit
 from unfolded.system.modulation import encode
-from unfolded.tensors import abs2, constant, largest, one_if_zero, possibly_any
+from unfolded.tensors import abs2, constant, one_if_zero
 
 # Enough for paths that differ by a cycle per block, 100 dB above the noise.
 MAX_TERMS = 10
@@ -83,22 +84,44 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
     return Direct(terms, offsets, channel, residual_var * (fitted > 0), residual_var * fitted / problem.samples)
 
 
+@torch.no_grad()
+def may_have_direct(state: State, residual: Tensor) -> Tensor:
+    """[B]: false only where `fit_direct` would find none. It needs no more than the symbols' products with y."""
+    problem, users = state.problem, state.symbols.shape[1]
+    if most_terms(problem) == 0:
+        return torch.zeros_like(problem.finite)
+    sent, values = state.symbols.flatten(2).conj(), problem.with_inside(residual, problem.whole_y).flatten(1, 2)
+    explained = abs2(whiten(cholesky(sent @ sent.mH), sent @ values)).sum(1)
+    energy = torch.view_as_real(values).square().sum(1).sum(-1)
+    variance = ((energy - explained) / (problem.samples - users)).maximum(problem.noise_floor[:, None])
+    return _is_significant(state, (explained / (users * variance))[:, None])[:, 0]
+
+
+def _is_significant(state: State, ratio: Tensor) -> Tensor:
+    """[B, terms], from the `ratio` [B, terms, M] of what each term explains to what chance would."""
+    problem, slots = state.problem, state.symbols.shape[2]
+    has_no_spare = problem.rank == problem.antennas
+    if problem.is_short and not problem.is_sounding:
+        # Where the RISs reach, symbols that were decided on wrong paths echo the residual. So that counts only
+        # if there is nowhere else to look, and then in proportion to the slots.
+        trust = has_no_spare[:, None, None] * slots / SHORT_BLOCK
+        ratio = torch.where(problem.is_outside[:, None], ratio, ratio.minimum(1 + trust * ratio))
+    ratio = ratio.mean(2)
+    significant = ratio > _threshold(problem, ratio.shape[1]) * problem.repeats[:, None]
+    if problem.any_uneven:
+        # With no antenna to spare, uneven phases leave no sign of a direct path until the links are fitted beside it.
+        is_likely = (ratio[:, 0] > LENIENT) | (state.gains == 0).flatten(1).all(1)
+        significant[:, 0] |= problem.is_uneven & has_no_spare & is_likely
+    return significant
+
+
 def _needed_terms(state: State, values: Tensor, offsets: Tensor, width: int) -> Tensor:
     """[B]: one more than the highest degree below `width` that explains more than chance would."""
     problem, (users, slots) = state.problem, state.symbols.shape[1:3]
     shapes = time_shapes(offsets, torch.full_like(problem.rank, width), width, slots)
     subspace = Subspace.of(sent_columns(shapes, state.symbols))
     ratio = subspace.surprise(values, slots, problem.noise_floor).unflatten(1, (width, users)).mean(2)
-    if problem.is_short and not problem.is_sounding:
-        # Where the RISs reach, symbols that were decided on wrong paths echo the residual. So that counts only
-        # if there is nowhere else to look, and then in proportion to the slots.
-        trust = (problem.rank == problem.antennas)[:, None, None] * slots / SHORT_BLOCK
-        ratio = torch.where(problem.is_outside[:, None], ratio, ratio.minimum(1 + trust * ratio))
-    ratio = ratio.mean(2)
-    significant = ratio > _threshold(problem, width) * problem.repeats[:, None]
-    # With no antenna to spare, uneven phases leave no sign of a direct path until the links are fitted beside it.
-    is_hidden = problem.is_uneven & (problem.rank == problem.antennas)
-    significant[:, 0] |= is_hidden & ((ratio[:, 0] > LENIENT) | (state.gains == 0).flatten(1).all(1))
+    significant = _is_significant(state, ratio)
     return (significant * torch.arange(1, width + 1, device=values.device)).amax(1)
 
 

@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.lighting import phases_vary
-from unfolded.receivers.multi_user.direct import decided_by_direct, fit_direct
-from unfolded.receivers.multi_user.offsets import track_offsets
+from unfolded.receivers.multi_user.direct import decided_by_direct, fit_direct, may_have_direct
+from unfolded.receivers.multi_user.offsets import shows_offsets, track_offsets
 from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.receivers.multi_user.uncertainty import remeasure
+from unfolded.shortcuts import possibly_any, rows_where
 from unfolded.solvers.component import Component
 from unfolded.solvers.mpa import MessagePassing
 from unfolded.system.channels import transmit
-from unfolded.tensors import put, rows_where, take
+from unfolded.tensors import put, take
 
 # Of deciding and refitting before the first search. Each gains some 20 dB on a strong direct path.
 START_ROUNDS = 5
@@ -32,6 +33,8 @@ class Disturbances(Component):
         """Takes out a direct path that the pilots alone show: it may be so strong as to set the scale of y."""
         problem = state.problem
         state = state.keeping(self, phases_vary(problem.phases))
+        if not possibly_any(state.kept_by(self) & may_have_direct(state, problem.y)):
+            return state
         direct = fit_direct(state, problem.whole_y, state.kept_by(self))
         if direct is None or len(rows := rows_where(direct.terms > 0)) == 0:
             return state
@@ -50,7 +53,14 @@ class Disturbances(Component):
 
     def forward(self, state: State, layer: int) -> State:
         problem, before = state.problem, state
-        left = problem.with_inside(problem.y - transmit(state.symbols, state.links.sum(2)), problem.whole_y)
+        if state.direct is None and state.offsets is None:
+            # Most frames show neither, which one cheap look and one wait for the device settle.
+            residual = state.residual
+            with torch.no_grad():
+                is_suspect = (state.kept_by(self) & may_have_direct(state, residual)) | shows_offsets(state, residual)
+            if not possibly_any(is_suspect):
+                return state
+        left = problem.with_inside(problem.y - transmit(state.symbols, state.cascade), problem.whole_y)
         state = replace(state, direct=fit_direct(state, left, state.kept_by(self), is_weighted=True))
         state = track_offsets(state, problem.inside(left) if state.direct is None else state.residual)
         is_plain = all(part is None for each in (before, state) for part in (each.direct, each.offsets))
@@ -59,6 +69,8 @@ class Disturbances(Component):
 
 def is_unsettled(previous: State, state: State) -> Tensor:
     """[B]: a disturbance has come or gone, or an offset has jumped, and the angles have yet to follow."""
+    if all(part is None for each in (previous, state) for part in (each.direct, each.offsets)):
+        return torch.zeros_like(state.problem.finite)
     zero = torch.zeros_like(state.gains.real)
     terms = [zero[:, 0, 0] if each.direct is None else each.direct.terms for each in (previous, state)]
     before, after = (zero if each.offsets is None else each.offsets for each in (previous, state))

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.path_fit import PathFit
-from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec, solve
+from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, solve
 from unfolded.system.arrays import Array
-from unfolded.tensors import abs2
+from unfolded.tensors import abs2, map_tensors, where
 
 # In beamwidths: the longest move of a path in one step.
 STEP_LIMIT = 0.3
+# Of the diagonal. It keeps the equations definite in single precision.
+LEAST_DAMPING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -22,9 +24,29 @@ class Guess:
     gains: Tensor  # [L, H, P]
     active: Tensor  # [L, H, P]
 
+    def picked(self, numbers: Tensor) -> "Guess":
+        """Each link's guesses `numbers` [L, H']."""
+        links = torch.arange(len(numbers), device=numbers.device)[:, None]
+        return map_tensors(lambda x: x[links, numbers], self)
+
+    def padded(self, room: int) -> "Guess":
+        return map_tensors(
+            lambda x: torch.cat([x, x.new_zeros(*x.shape[:2], room - x.shape[2], *x.shape[3:])], 2), self
+        )
+
     def field(self, ris: Array) -> Tensor:
         """[L, H, N]."""
         return ((self.gains * self.active)[..., None] * ris.response(self.sources)).sum(-2)
+
+
+@dataclass(frozen=True)
+class _Settled:
+    """Guesses [L H, ...] at their best gains."""
+
+    sources: Tensor
+    gains: Tensor
+    cost: Tensor
+    fit: PathFit
 
 
 @dataclass(frozen=True)
@@ -45,44 +67,51 @@ class LinkCost:
         error = (change.conj() * (change @ self.gram.mT - 2 * self.match[:, None])).sum(-1).real
         return error + (abs2(guess.gains) * guess.active).sum(-1)
 
-    def fit(self, guess: Guess, slopes: bool) -> PathFit:
-        """The normal equations of every guess [L H, ...], whose `matched` is of the guess's residual."""
+    def _fit(self, guess: Guess, slopes: bool) -> tuple[PathFit, Tensor]:
+        """The normal equations of every guess [L H, ...], whose `matched` is of its residual, and its error [L, H]."""
         columns = self.ris.sloped_response(guess.sources) if slopes else self.ris.response(guess.sources)[..., None, :]
-        columns = columns * guess.active[..., None, None]
-        size, columns = columns.shape[2:4], columns.flatten(2, 3)
-        through = (columns.flatten(1, 2) @ self.gram.mT).view_as(columns)
-        residual = self.match[:, None] - (guess.field(self.ris) - self.field[:, None]) @ self.gram.mT
-        return PathFit(
-            (columns.conj() @ through.mT).view(-1, *size, *size), matvec(columns.conj(), residual).view(-1, *size)
-        )
-
-    def refitted(self, guess: Guess) -> Guess:
-        fit, gains = self.fit(guess, slopes=False), (guess.gains * guess.active).flatten(0, 1)
-        change = solve(add_diagonal(fit.response_gram, 1.0), fit.matched[..., 0] - gains)
-        return replace(guess, gains=(gains + change).view_as(guess.gains))
+        change = ((guess.gains * guess.active)[..., None, :] @ columns[..., 0, :]) - self.field[:, None, None]
+        size, rows = columns.shape[2:4], torch.cat([columns.flatten(2, 3), change], 2)  # [L, H, P (1 + J) + 1, N]
+        through = (rows.flatten(1, 2) @ self.gram.mT).view_as(rows)
+        own = (change.conj() * self.match[:, None, None]).sum((2, 3)).real
+        through[:, :, -1] = self.match[:, None] - through[:, :, -1]
+        products = rows.conj() @ through.mT
+        active = guess.active.repeat_interleave(size[1], -1)
+        gram = (products[..., :-1, :-1] * (active[..., None] & active[..., None, :])).view(-1, *size, *size)
+        return PathFit(gram, (products[..., :-1, -1] * active).view(-1, *size)), -own - products[..., -1, -1].real
 
     def minimised(self, guess: Guess, steps: int) -> tuple[Guess, Tensor]:
         """Levenberg-Marquardt on the angles with the gains refitted, and the cost [L, H] that it reaches."""
-        guess = self.refitted(guess)
-        cost, limit = self(guess), STEP_LIMIT * self.ris.tensor("beamwidth", guess.sources)
-        damping = torch.full_like(cost, 1e-4)
-        for _ in range(steps):
-            fit, gains = self.fit(guess, slopes=True), guess.gains.flatten(0, 1)
+        limit, best = STEP_LIMIT * self.ris.tensor("beamwidth", guess.sources), self._settled(guess, slopes=True)
+        damping = torch.full_like(best.cost, 1e-4)
+        for step in range(steps):
+            fit, gains = best.fit, best.gains
             normal = add_diagonal(fit.normal_matrix(gains), 1.0)
-            move = solve(add_diagonal(normal, damping.view(-1, 1) * diagonal(normal)), fit.matched_by_parameter(gains))
-            move = move.view(*guess.gains.shape, -1)[..., 2:]
-            trial = self.refitted(replace(guess, sources=guess.sources + move.clamp(-limit, limit)))
-            trial_cost = self(trial)
-            better = trial_cost < cost
-            sources = torch.where(better[..., None, None], trial.sources, guess.sources)
-            guess = replace(guess, sources=sources, gains=torch.where(better[..., None], trial.gains, guess.gains))
-            cost, damping = cost.minimum(trial_cost), torch.where(better, damping / 8, damping * 20)
-        return guess, cost
+            normal = add_diagonal(normal, damping[:, None] * diagonal(normal))
+            move = solve(normal, fit.matched_by_parameter(gains), is_damped=True).view(*guess.gains.shape, -1)[..., 2:]
+            sources = best.sources.view_as(guess.sources) + move.clamp(-limit, limit)
+            is_last = step == steps - 1
+            trial = self._settled(Guess(sources, gains.view_as(guess.gains), guess.active), slopes=not is_last)
+            better = trial.cost < best.cost
+            best = where(better, replace(trial, fit=best.fit) if is_last else trial, best)
+            damping = torch.where(better, (damping / 8).clamp_min(LEAST_DAMPING), damping * 20)
+        found = Guess(best.sources.view_as(guess.sources), best.gains.view_as(guess.gains), guess.active)
+        return found, best.cost.view(guess.gains.shape[:2])
+
+    def _settled(self, guess: Guess, slopes: bool) -> "_Settled":
+        """One pass over the elements gives the gains, the cost that they reach, and the next step's equations."""
+        (fit, error), gains = self._fit(guess, slopes), (guess.gains * guess.active).flatten(0, 1)
+        gradient = fit.matched[..., 0] - gains
+        change = solve(add_diagonal(fit.response_gram, 1.0), gradient)
+        cost = error.flatten() + (abs2(gains) - (change.conj() * gradient).real).sum(-1)
+        return _Settled(
+            guess.sources.flatten(0, 1), gains + change, cost, PathFit(fit.gram, fit.residual_match(change))
+        )
 
     def covariances(self, guess: Guess) -> tuple[Tensor, Tensor]:
         """Of each path of a single guess [L, P, J, J]: with the other paths unknown, and with them known."""
         paths, width = guess.gains.shape[-1], 2 + guess.sources.shape[-1]
-        normal = 2 * add_diagonal(self.fit(guess, slopes=True).normal_matrix(guess.gains[:, 0]), 1.0)
+        normal = 2 * add_diagonal(self._fit(guess, slopes=True)[0].normal_matrix(guess.gains[:, 0]), 1.0)
 
         def blocks(matrix: Tensor) -> Tensor:
             return matrix.view(-1, paths, width, paths, width).diagonal(dim1=1, dim2=3).movedim(-1, 1)

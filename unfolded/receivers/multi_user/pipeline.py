@@ -3,6 +3,8 @@
 import inspect
 import math
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -112,7 +114,25 @@ class MultiUserReceiver(Solver[State]):
 
     def change(self, previous: State, state: State) -> Tensor:
         change = relative_change(previous.sources.flatten(1), state.sources.flatten(1))
+        if self.reflections is not None and self.tolerance > 0:
+            change = change.masked_fill(self.reflections.can_take_over(previous, state), 0)
         return change if self.track is None else change + is_unsettled(previous, state) * self.tolerance
+
+    def result_for_loss(self, outcome: Outcome[State]) -> Any:
+        """Without the positions and their assessment, which cost as much as a round."""
+        if self.reflections is not None or type(self).result is not MultiUserReceiver.result:
+            return self.result(outcome)
+        state, problem = outcome.state, outcome.state.problem
+        return SimpleNamespace(
+            angles=problem.ris.wrap(state.angles),
+            llr=problem.graph.bit_llr(state.log_posterior),
+            grid_log_prob=state.grid_log_prob.unflatten(-1, self.acquire.grid(problem)),
+            element_gains=self._element_gains(problem),
+            _state=state,
+        )
+
+    def _element_gains(self, problem: Problem) -> Tensor | None:
+        return None if self.calibration is None else self.calibration(problem.phases).expand(len(problem.y), -1, -1)
 
     def result(self, outcome: Outcome[State]) -> MultiUserEstimate:
         resolved = (self.reflections.resolve if self.reflections else Resolved.single)(outcome.state)
@@ -137,9 +157,7 @@ class MultiUserReceiver(Solver[State]):
         field = state.gains[..., None] * ris.response(state.sources) + resolved.other_field
         field = field * rotation(offsets, problem.y.shape[1])[..., :1]
         field = field * per_frame(problem.y_unit / problem.channel_unit, field)
-        element_gains = (
-            None if self.calibration is None else self.calibration(problem.phases).expand(len(field), -1, -1)
-        )
+        element_gains = self._element_gains(problem)
         by_coordinate = covariance.unflatten(3, sources.shape[2:]).unflatten(2, sources.shape[2:])
         return MultiUserEstimate(
             positions=positions,

@@ -2,22 +2,32 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded.errors import check_flag, check_number, require
+from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.acquire import GridSearch
 from unfolded.receivers.multi_user.focus import Focus, best_focus
 from unfolded.receivers.multi_user.priors import EXCLUDED, agreement, region_mask
-from unfolded.receivers.multi_user.problem import Problem
+from unfolded.receivers.multi_user.problem import SHORT_BLOCK, Problem
+from unfolded.receivers.multi_user.short_blocks import Atoms, OnGrid
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, direct_clutter
-from unfolded.receivers.multi_user.uneven import Cells, leave_slots_out, score_cells, slot_energies
+from unfolded.receivers.multi_user.uneven import (
+    CANDIDATES,
+    SHORT_CANDIDATES,
+    Cells,
+    leave_slots_out,
+    score_cells,
+    slot_energies,
+)
 from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
 from unfolded.system.arrays import Array, Shape, at_points
-from unfolded.system.channels import coordinates, rotated, transmit
-from unfolded.tensors import abs2, blend, flushed_exp, surely_all, where
+from unfolded.system.channels import coordinates, rotated
+from unfolded.tensors import abs2, blend, constant, flushed_exp, log_sum_exp, scaled, where
 
 # In beamwidths: grid points this close to the best one stand for the same path.
 SAME_PATH = 0.6
@@ -29,8 +39,7 @@ CERTAIN = 0.98
 class _Scratch:
     evidence: Tensor  # [B, K, R, T, D], each link's weighted observation, kept for damping
     weight: Tensor  # [B, K, R, T]
-    atoms: Tensor | None = None  # [B, R, T, 2 D, G], Re and Im of each grid point's whitened cascade, in short blocks
-    atom_energy: Tensor | None = None  # [B, R, T, G]
+    atoms: Atoms | None = None  # in short blocks
     energies: Tensor | None = None  # the `slot_energies` of uneven frames, in units of gain
 
 
@@ -78,6 +87,13 @@ class PosteriorSearch(GridSearch):
         self.loyalty = Schedule(0.0, signed=True)
         self.correction = Correction(features=4)
 
+    def memory_need(self, sizes: Sizes) -> float:
+        is_short = sizes.slots <= SHORT_BLOCK
+        on_grid = (12 + is_short * sizes.slots * sizes.antennas / sizes.users) * self.oversampling**2 * sizes.elements
+        # Only the frames tell whether their phases are uneven, and so need cascades for a few candidates each.
+        off_grid = 2 * (SHORT_CANDIDATES if is_short else CANDIDATES) * sizes.slots * sizes.antennas
+        return ENTRY_BYTES * sizes.links * max(on_grid, off_grid)
+
     def grid(self, problem: Problem) -> Shape:
         return problem.ris.grid(
             self.oversampling if problem.is_short or problem.is_sounding else min(self.oversampling, 2)
@@ -89,26 +105,24 @@ class PosteriorSearch(GridSearch):
         channel = problem.channel * white.scale[:, None, :, None]
         if problem.any_uneven:
             scratch = replace(scratch, energies=slot_energies(problem, channel) / white.energy[..., None, None])
-        if problem.is_short and not surely_all(problem.is_uneven):
-            per_slot = problem.phases[:, :, :, None] * channel[:, :, None]
-            atoms = problem.ris[:, None, None].analyse(per_slot.conj(), self.grid(problem))
-            scratch = replace(scratch, atoms=torch.cat([atoms.real, -atoms.imag], 3), atom_energy=abs2(atoms).sum(3))
+        if problem.is_short and not problem.all_uneven:
+            scratch = replace(scratch, atoms=Atoms.of(problem, channel, self.grid(problem)))
         return state.keeping(self, scratch)
 
     def forward(self, state: State, layer: int) -> State:
         problem, white = state.problem, Whitened.of(state)
         scratch, ris, grid = self._gather_evidence(state, white, layer), problem.ris, self.grid(problem)
         channel, precision = problem.channel * white.scale[:, None, :, None], self.gain_precision(layer, state.angles)
-        if scratch.atom_energy is None:
+        if scratch.atoms is None:
             energy = (scratch.weight.sum(-1) * white.energy[:, None])[..., None]
         else:
-            energy = (scratch.weight.transpose(1, 2) @ scratch.atom_energy).transpose(1, 2)
+            energy = (scratch.weight.transpose(1, 2) @ scratch.atoms.energy.mT).transpose(1, 2)
         focus = best_focus(state, channel, scratch.evidence, energy, grid)
 
         belief = None
-        if scratch.energies is None or not surely_all(problem.is_uneven):
+        if not problem.all_uneven:
             belief = self._on_grid(state, white, scratch, focus, energy + precision, layer)
-        if scratch.energies is not None and problem.any_uneven:
+        if scratch.energies is not None:
             energies = scratch.energies * white.energy[..., None, None]
             cells = score_cells(state, channel, focus, scratch.weight, energies, precision, grid)
             uneven = self._off_grid(state, cells, layer)
@@ -141,12 +155,15 @@ class PosteriorSearch(GridSearch):
         variance = 1 / precision
         surprise = abs2(match) * variance
         log_prob, log_prior = self._posterior(state, points, surprise, variance, layer)
-        best = at_points(points, log_prob.argmax(-1))
-        far = ~_within(points, best[..., None, :], ris[:, None])
+        chosen = log_prob.argmax(-1)
+        best, far = at_points(points, chosen), _far_from(chosen, ris, grid, log_prob)
         far_prob = flushed_exp(log_prob) * far
         confidence = 1 - far_prob.sum(-1)
         if scratch.atoms is not None:
-            by_slot = self._leave_slots_out(scratch, focus.evidence, match, precision, log_prior, far, layer)
+            on_grid = OnGrid(match, precision, surprise, log_prior, log_prob, far, far_prob)
+            by_slot = scratch.atoms.leave_slots_out(
+                on_grid, focus.evidence, scratch.weight, self.slot_sharpness(layer, far)
+            )
             return _Belief(log_prob, best, confidence, *by_slot)
         power = (far_prob * (surprise + 1) * variance).sum(-1) * white.energy[:, None]
         share, power = (x[..., None].expand_as(scratch.weight) for x in (confidence, power))
@@ -165,42 +182,13 @@ class PosteriorSearch(GridSearch):
         return _Belief(log_prob, best[..., 0, :], confidence, *by_slot)
 
     def _posterior(
-        self, state: State, points: Tensor, surprise: Tensor, variance: Tensor, layer: int, favour: Tensor | float = 0.0
+        self, state: State, points: Tensor, surprise: Tensor, variance: Tensor, layer: int, favour: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Its logarithm, and the prior's. With a Gaussian gain, a point's likelihood is variance * exp(surprise)."""
-        log_evidence = self.sharpness(layer, points) * (surprise + variance.log())
-        log_prior = self._log_prior(state, points, log_evidence + favour, surprise, variance, layer) + favour
-        return (log_evidence + log_prior).log_softmax(-1), log_prior
-
-    def _leave_slots_out(
-        self,
-        scratch: _Scratch,
-        evidence: Tensor,
-        match: Tensor,
-        precision: Tensor,
-        log_prior: Tensor,
-        far: Tensor,
-        layer: int,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Per slot, from the other slots' evidence: the best path's share, and the mean and power of the rest.
-
-        This is most of a short block's cost, so it runs in real arithmetic on tensors of shape [B, R, T, K, G].
-        """
-        assert scratch.atoms is not None and scratch.atom_energy is not None
-        evidence, weight = evidence.movedim(1, 3), scratch.weight.movedim(1, 3)
-        match, precision, log_prior, far = (x.movedim(1, 2)[:, :, None] for x in (match, precision, log_prior, far))
-        real = match.real.contiguous() - torch.cat([evidence.real, evidence.imag], -1) @ scratch.atoms
-        imag = match.imag.contiguous() - torch.cat([evidence.imag, -evidence.real], -1) @ scratch.atoms
-        precision = precision.addcmul(weight[..., None], scratch.atom_energy[:, :, :, None], value=-1).clamp_min(1e-2)
-        surprise = real.square().addcmul(imag, imag) / precision
-        logits = self.slot_sharpness(layer, real) * (surprise - precision.log()) + log_prior
-        odds = flushed_exp(logits - logits.detach().amax(-1, keepdim=True))
-        total, odds = odds.sum(-1), odds * far.to(odds.dtype)
-        share, odds = 1 - odds.sum(-1) / total, odds / precision
-
-        from_real, from_imag = (torch.complex(*((odds * x) @ scratch.atoms.mT).chunk(2, -1)) for x in (real, imag))
-        power = (odds.addcmul(odds, surprise) @ scratch.atom_energy[..., None])[..., 0] / total
-        return share.movedim(3, 1), ((from_real + 1j * from_imag) / total[..., None]).movedim(3, 1), power.movedim(3, 1)
+        log_evidence = scaled(surprise + variance.log(), self.sharpness(layer, points))
+        log_prior = self._log_prior(state, points, log_evidence, surprise, variance, layer, favour)
+        logits = log_evidence + log_prior
+        return logits - log_sum_exp(logits, (-1,))[..., None], log_prior
 
     def _gather_evidence(self, state: State, white: Whitened, layer: int) -> _Scratch:
         """Each link's matched-filter output per slot, with every other link's mean cancelled."""
@@ -211,8 +199,7 @@ class PosteriorSearch(GridSearch):
         floor = white.noise[:, None, :, None, None].maximum(1e-3 * seen)
         weight = 1 / (seen - (1 - self.own_doubt(layer, sent)) * own).maximum(floor)
         slot_weight = (weight * sent[:, :, None]).sum(-1)
-        links = state.links
-        residual = state.through_ris - transmit(state.symbols, links.sum(2))
+        links, residual = state.links, state.residual
         matched = torch.einsum("bkrts,btsd->bkrtd", weight * state.symbols.conj()[:, :, None], residual)
         evidence = (slot_weight[..., None] * links + matched) * white.scale[:, None, None, None]
         before: _Scratch = state.kept_by(self)
@@ -223,7 +210,14 @@ class PosteriorSearch(GridSearch):
         return replace(before, evidence=evidence, weight=slot_weight)
 
     def _log_prior(
-        self, state: State, points: Tensor, log_evidence: Tensor, surprise: Tensor, variance: Tensor, layer: int
+        self,
+        state: State,
+        points: Tensor,
+        log_evidence: Tensor,
+        surprise: Tensor,
+        variance: Tensor,
+        layer: int,
+        favour: Tensor | None,
     ) -> Tensor:
         problem = state.problem
         ris, grid = problem.ris, self.grid(problem)
@@ -232,18 +226,22 @@ class PosteriorSearch(GridSearch):
             require(problem.user_region is not None, "use_region needs the observation's user_region.")
             assert problem.user_region is not None
             allowed = allowed & region_mask(problem.user_region, ris, grid, points.device)
-        earlier = state.grid_log_prob.clamp_min(-20)
-        log_prior = (self.loyalty(layer, points) * earlier).masked_fill(~allowed, EXCLUDED)
+        log_prior = EXCLUDED * (~allowed).to(surprise.dtype)
+        log_prior = log_prior if favour is None else log_prior + favour
+        if self.loyalty.offset is not None:
+            log_prior = log_prior + self.loyalty(layer, points) * state.grid_log_prob.clamp_min(-20)
 
         def features() -> list[Tensor]:
-            return [log_feature(surprise * variance) * 4, log_feature(variance), log_feature(surprise), earlier / 10]
+            earlier = state.grid_log_prob.clamp_min(-20) / 10
+            return [log_feature(surprise * variance) * 4, log_feature(variance), log_feature(surprise), earlier]
 
         if correction := self.correction(layer, features):
             log_prior = log_prior + correction[0]
         if self.use_agreement and len(ris) > 1 and not ris.is_ambiguous:
-            alone = flushed_exp((log_evidence + log_prior).log_softmax(-1))
-            support = agreement(alone, ris, grid, self.disagreement(layer, points))
-            log_prior = log_prior + self.agreement_weight(layer, points) * support
+            logits = log_evidence + log_prior
+            alone = flushed_exp(logits - logits.detach().amax(-1, keepdim=True))
+            support = agreement(alone / alone.sum(-1, keepdim=True), ris, grid, self.disagreement(layer, points))
+            log_prior = log_prior + scaled(support, self.agreement_weight(layer, points))
         return log_prior
 
 
@@ -254,6 +252,16 @@ def rival_spread(state: State, grid: Shape) -> Tensor:
     prob = flushed_exp(state.grid_log_prob) * ~_within(points, angles, ris[:, None])
     gaps = torch.nn.functional.pad(points - angles, (0, ris.coordinates - 2))
     return (gaps.mT * (prob * (state.doubt.confidence < CERTAIN)[..., None])[..., None, :]) @ gaps
+
+
+def _far_from(chosen: Tensor, ris: Array, grid: Shape, like: Tensor) -> Tensor:
+    """[B, K, R, G]: 1 for each grid point that stands for another path than the point `chosen` [B, K, R], else 0."""
+    near = []
+    for axis, place in enumerate((chosen // grid[1], chosen % grid[1])):
+        turns = np.subtract.outer(*[np.arange(grid[axis])] * 2) / grid[axis]
+        table = np.abs(turns - turns.round()) < SAME_PATH / ris.shape[:, axis, None, None]  # [R, points, points]
+        near.append(at_points(constant(table, like), place))
+    return 1 - (near[0][..., :, None] * near[1][..., None, :]).flatten(-2)
 
 
 def _within(angles: Tensor, centre: Tensor, ris: Array) -> Tensor:

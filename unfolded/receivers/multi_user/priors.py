@@ -1,15 +1,22 @@
 """What geometry says about a link's direction before its own evidence does."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from unfolded.system.arrays import Array, Shape
+from unfolded.tensors import cast, constant
 
 EXCLUDED = -1e9
 DISTANCES = 24
+
+# A sparse matrix by rows: the columns of its entries, where each row starts, and the entries.
+Rows = tuple[Tensor, Tensor, Tensor]
 
 
 def region_mask(region: np.ndarray, ris: Array, grid: Shape, device: torch.device) -> Tensor:
@@ -17,17 +24,18 @@ def region_mask(region: np.ndarray, ris: Array, grid: Shape, device: torch.devic
 
     def compute() -> Tensor:
         axes = [torch.linspace(low, high, 17, dtype=torch.float64) for low, high in np.asarray(region)]
-        angles = ris.sight(torch.cartesian_prod(*axes)[:, None])[..., None, :2]
-        return (grid_steps(ris, grid, angles).abs() <= 1).all(-1).any(0).to(device)
+        angles = ris.sight(torch.cartesian_prod(*axes)[:, None])[..., :2]
+        first, second = (steps.abs() <= 1 for steps in grid_steps(ris, grid, angles))
+        return (first[..., :, None] & second[..., None, :]).flatten(-2).any(0).to(device)
 
     return ris.remember(("region", np.asarray(region).tobytes(), grid, device), compute)
 
 
-def grid_steps(ris: Array, grid: Shape, angles: Tensor) -> Tensor:
-    """From `angles` [..., R, 1, 2] to each grid point [..., R, G, 2], in steps of the grid."""
-    each = ris[:, None]
-    per_angle = angles.new_tensor(grid) * each.tensor("spacing", angles) * each.tensor("senses", angles)[..., :2]
-    return each.wrap(ris.grid_angles(grid, angles) - angles) * per_angle
+def grid_steps(ris: Array, grid: Shape, angles: Tensor) -> list[Tensor]:
+    """From `angles` [..., R, 2] to the grid's lines on either axis, in steps: [..., R, G_1] and [..., R, G_2]."""
+    turns = angles * ris.tensor("spacing", angles) * ris.tensor("senses", angles)[:, :2]
+    gaps = (constant(np.fft.fftfreq(size), angles) - turns[..., axis, None] for axis, size in enumerate(grid))
+    return [(gap - gap.round()) * size for gap, size in zip(gaps, grid, strict=True)]
 
 
 def _sightings(ris: Array, grid: Shape) -> Tensor:
@@ -52,7 +60,38 @@ def agreement(prob: Tensor, ris: Array, grid: Shape, doubt: Tensor | float) -> T
 
     `doubt` is the weight of the chance that they do not, because the other RIS sees a reflection or nothing.
     """
-    cells = ris.remember(("sightings", grid, prob.device), lambda: _sightings(ris, grid).to(prob.device))
-    table = prob.flatten(2).flatten(0, 1).mT
-    support = torch.nn.functional.embedding_bag(cells.flatten(0, 2), table.contiguous(), mode="mean")
-    return (prob.shape[-1] * support + doubt).log().unflatten(0, cells.shape[:3]).sum(2).movedim(-1, 0).view_as(prob)
+    key = ("sightings", grid, prob.dtype, prob.device)
+    forward, backward = ris.remember(key, lambda: cast(_sighting_matrices(ris, grid), prob.dtype, prob.device))
+    support = _Product.apply(prob.flatten(2).flatten(0, 1).mT, forward, backward)  # [R G (R - 1), B K]
+    by_other = (support + doubt).log().unflatten(0, (*prob.shape[2:], -1))
+    return by_other.sum(2).movedim(-1, 0).reshape(prob.shape)
+
+
+def _sighting_matrices(ris: Array, grid: Shape) -> tuple[Rows, Rows]:
+    """The matrix that takes G times the mean over each ray's sightings, and its transpose."""
+    cells = _sightings(ris, grid).flatten(0, 2).numpy()
+    rows, points = np.arange(len(cells)).repeat(cells.shape[1]), math.prod(grid)
+    weights = np.full(cells.size, points / cells.shape[1])
+    matrix = sparse.csr_array((weights, (rows, cells.ravel())), shape=(len(cells), len(ris) * points))
+
+    def as_rows(csr: Any) -> Rows:
+        return (
+            torch.from_numpy(csr.indices).long(),
+            torch.from_numpy(csr.indptr[:-1]).long(),
+            torch.from_numpy(csr.data),
+        )
+
+    return as_rows(matrix), as_rows(matrix.T.tocsr())
+
+
+class _Product(torch.autograd.Function):
+    """A fixed sparse matrix times a dense one. With its transpose at hand, the backward pass need not sort."""
+
+    @staticmethod
+    def forward(ctx: Any, dense: Tensor, matrix: Rows, transpose: Rows) -> Tensor:
+        ctx.matrices, (columns, starts, weights) = (transpose, matrix), matrix
+        return embedding_bag(columns, dense.contiguous(), starts, mode="sum", per_sample_weights=weights)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Product.apply(gradient, *ctx.matrices), None, None

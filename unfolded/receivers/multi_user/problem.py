@@ -1,8 +1,10 @@
 """A multi-user observation, scaled and rotated as the stages take it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,12 +13,15 @@ from torch import Tensor
 from unfolded.errors import require
 from unfolded.receivers.lighting import is_uneven, same_configuration
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero
+from unfolded.shortcuts import possibly_any, surely_all
 from unfolded.solvers.factor_graph import FactorGraph
 from unfolded.solvers.linalg import left_singular
 from unfolded.system.arrays import Array
 from unfolded.system.channels import link_cascades, rotated
 from unfolded.system.frames import MultiUserObservation
-from unfolded.tensors import abs2, constant, per_frame, possibly_any, rms
+from unfolded.tensors import abs2, constant, per_frame, rms
+
+T = TypeVar("T")
 
 RANK_THRESHOLD = 1e-5
 # Beyond this, a slot is too small a part of the evidence to need leaving out or an exact weight of its own.
@@ -43,6 +48,8 @@ class Problem:
     y_unit: Tensor  # [B]
     channel_unit: Tensor  # [B]
     finite: Tensor  # [B]; other frames have been zeroed
+    any_uneven: bool  # of the frames that were posed together
+    all_uneven: bool
     word_size: float  # the rms of the observation's codewords
     graph: FactorGraph  # of the codebook at unit energy
     codebook: np.ndarray  # [K, C, S], times sqrt(xi)
@@ -76,13 +83,21 @@ class Problem:
         return (same_configuration(self.phases).sum(2).mean(1) * self.y.shape[2]).clamp_min(1)
 
     @cached_property
-    def any_uneven(self) -> bool:
-        return possibly_any(self.is_uneven)
-
-    @property
     def is_outside(self) -> Tensor:
         """[B, M]: the dimensions that no signal through an RIS reaches."""
         return torch.arange(self.antennas, device=self.rank.device) >= self.rank[:, None]
+
+    def latest(self, name: str, inputs: tuple[Any, ...], compute: Callable[[], T]) -> T:
+        """`compute()`, or what it last gave if `inputs` are the very same objects: several stages ask for the same."""
+        inputs = (*inputs, torch.is_grad_enabled())
+        before = self._latest.get(name)
+        if before is None or any(old is not new for old, new in zip(before[0], inputs, strict=True)):
+            before = self._latest[name] = inputs, compute()
+        return before[1]
+
+    @cached_property
+    def _latest(self) -> dict[str, Any]:
+        return {}
 
     def inside(self, values: Tensor) -> Tensor:
         """[B, ..., M] to [B, ..., D]."""
@@ -140,6 +155,7 @@ def pose(observation: MultiUserObservation) -> Problem:
     inside, channel = y.flatten(1, 2) @ span.conj(), span.mH[:, None] @ channel
 
     error, noise, ris = observation.channel_error, observation.noise_var, observation.ris
+    uneven = is_uneven(channel, phases, ris) | (len(observation.codebook) == 1 and y.shape[1] <= SHORT_BLOCK)
     shares = np.broadcast_to(np.asarray(observation.data_power, float), len(observation.codebook))[:, None, None]
     return Problem(
         y=inside.unflatten(1, y.shape[1:3]),
@@ -150,7 +166,9 @@ def pose(observation: MultiUserObservation) -> Problem:
         channel_gram=channel @ channel.mH,
         channel_error=None if error is None else span.mH[:, None, None] @ (error / per_frame(channel_unit, error)),
         phases=phases,
-        is_uneven=is_uneven(channel, phases, ris) | (len(observation.codebook) == 1 and y.shape[1] <= SHORT_BLOCK),
+        is_uneven=uneven,
+        any_uneven=possibly_any(uneven),
+        all_uneven=surely_all(uneven),
         rank=rank,
         outside_energy=abs2(y.flatten(1, 2) - inside @ span.mT).sum((1, 2)),
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,

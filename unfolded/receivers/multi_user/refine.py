@@ -118,7 +118,9 @@ class GaussNewtonRefine(Component):
             fit = weights.fit(linearised(state), state.symbols, y, unknown)
             gains = fit.gains(ridge=1.0)
             normal = with_priors(fit.normal_matrix(gains), gains.shape[1])
-            spread = inverse(add_diagonal(normal, self.damping(layer, like) * diagonal(normal)))
+            spread = inverse(
+                add_diagonal(normal, self.damping(layer, like) * diagonal(normal)), self.damping.value >= 1e-4
+            )
             move = matvec(spread, fit.descent(gains)).view(*state.gains.shape, -1)
             taken = (self.step_size(layer, like) * move[..., 2:]).clamp(-limit, limit)
             state = moved(state, taken, gains.view_as(state.gains) + torch.complex(move[..., 0], move[..., 1]))

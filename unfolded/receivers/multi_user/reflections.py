@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import check_integer, check_number
+from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.detect import SoftMpa
 from unfolded.receivers.multi_user.disturbances import Disturbances
 from unfolded.receivers.multi_user.link_paths import Guess, LinkCost
@@ -16,13 +17,17 @@ from unfolded.receivers.multi_user.problem import SHORT_BLOCK
 from unfolded.receivers.multi_user.sensing import link_grams, link_matches
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import remeasure
+from unfolded.shortcuts import rows_where
 from unfolded.solvers.linalg import identity
 from unfolded.solvers.loop import Solver
 from unfolded.system.arrays import Array, at_points
 from unfolded.system.channels import transmit
-from unfolded.tensors import abs2, map_tensors, one_if_zero, put, rows_where, take
+from unfolded.tensors import abs2, map_tensors, one_if_zero, put, take
 
-LM_STEPS = 5
+# The guesses race in heats: so many steps of Levenberg-Marquardt, after which so many go on.
+LM_HEATS = ((1, 2), (3, 1))
+# In beamwidths: unexplained paths alone make an angle dither by this much from round to round.
+STILL = 0.02
 # Rays that miss each other by this angle still count as meeting, and a miss costs at most MAX_PENALTY in ln(power).
 RAY_TOLERANCE, MAX_PENALTY = 3e-3, 3.0
 # The share of a path left in the residual that a side lobe typically couples into the line of sight's angles.
@@ -85,6 +90,19 @@ class Reflections(Solver[_Search]):
         self.price = check_number("price", price, 0, strict=True)
         self.detect, self.locate, self.track = SoftMpa(), WeightedLocate(), Disturbances()
 
+    def memory_need(self, sizes: Sizes) -> float:
+        is_used = sizes.slots > SHORT_BLOCK
+        return is_used * ENTRY_BYTES * 4 * sizes.links * sizes.elements * max(sizes.elements, sizes.slots)
+
+    def can_take_over(self, previous: State, state: State) -> Tensor:
+        """[B]: every link is found, and what still moves its angles is a residual that one path cannot explain."""
+        if state.problem.is_short:
+            return torch.zeros_like(state.problem.finite)
+        move = (state.sources - previous.sources).abs() / state.problem.ris.tensor("beamwidth", state.angles)
+        is_still = ((move.amax(-1) < STILL) & (state.doubt.confidence > 0.99)).flatten(1).all(1)
+        before, now = (each.doubt.excess[:, :, 0].mean((1, 2)) for each in (previous, state))
+        return is_still & (before > 0) & (now > before / 2) & ~state.problem.is_uneven
+
     def resolve(self, state: State) -> Resolved:
         single = Resolved.single(state)
         if state.problem.is_short:
@@ -109,11 +127,16 @@ class Reflections(Solver[_Search]):
     def step(self, search: _Search, layer: int) -> _Search:
         cost, candidate, _ = self._link_cost(search)
         present = search.guess
-        guesses, errors = cost.minimised(_alternatives(present, candidate, cost.ris[:, 0]), LM_STEPS)
-        best = (errors + self.price * guesses.active.sum(-1)).min(1, keepdim=True)
+        # A round adds at most one path to a link, so the room beyond that is still empty.
+        room = present.active.shape[-1]
+        used = map_tensors(lambda x: x[:, :, : layer + 2], present)
+        guesses = _alternatives(used, candidate, cost.ris[:, 0])
+        for steps, kept in LM_HEATS:
+            guesses, errors = cost.minimised(guesses, steps)
+            best = (errors + self.price * guesses.active.sum(-1)).topk(kept, largest=False)
+            guesses = guesses.picked(best.indices)
         progress = cost(present) + self.price * present.active.sum(-1) - best.values
-        links = torch.arange(len(errors), device=errors.device)
-        chosen = map_tensors(lambda x: x[links, best.indices[:, 0]].unflatten(0, search.gains.shape[:3]), guesses)
+        chosen = map_tensors(lambda x: x[:, 0].unflatten(0, search.gains.shape[:3]), guesses.padded(room))
         search = replace(search, sources=chosen.sources, gains=chosen.gains, active=chosen.active)
         state = replace(search.state, path=search.cascades, gains=torch.ones_like(search.state.gains))
         if state.is_tracked_by(self.track):

@@ -70,8 +70,15 @@ class ElementSensing(Operator):
 
 def back_project(channel: Tensor, phases: Tensor, values: Tensor) -> Tensor:
     """The adjoint of `link_cascades`: [B, K, R or 1, T, D] to [B, K, R, N]."""
-    by_element = phases.mH @ values.permute(0, 2, 3, 1, 4).flatten(3)
-    return (by_element.unflatten(3, (values.shape[1], -1)) * channel.mH[:, :, :, None]).sum(-1).permute(0, 3, 1, 2)
+    # Conjugating the values, and then the result, spares a copy of the phases.
+    by_element = values.permute(0, 2, 1, 4, 3).flatten(2, 3).conj() @ phases  # [B, R, K D, N]
+    return (
+        (by_element.unflatten(2, (values.shape[1], -1)) * channel[:, :, None])
+        .sum(3)
+        .transpose(1, 2)
+        .conj()
+        .resolve_conj()
+    )
 
 
 class GridSensing(Operator):

@@ -72,8 +72,19 @@ class State:
     @property
     def links(self) -> Tensor:
         """The mean cascade of each link [B, K, R, T, D]."""
-        likely = self.doubt.share[..., None] * self.path
-        return likely if self.doubt.diffuse is None else likely + self.doubt.diffuse
+        share, diffuse = self.doubt.share, self.doubt.diffuse
+
+        def compute() -> Tensor:
+            likely = share[..., None] * self.path
+            return likely if diffuse is None else likely + diffuse
+
+        return self.problem.latest("links", (self.path, share, diffuse), compute)
+
+    @property
+    def cascade(self) -> Tensor:
+        """The sum of each user's links [B, K, T, D]."""
+        links = self.links
+        return self.problem.latest("cascade", (links,), lambda: links.sum(2))
 
     @property
     def through_ris(self) -> Tensor:
@@ -84,7 +95,8 @@ class State:
 
     @property
     def residual(self) -> Tensor:
-        return self.through_ris - transmit(self.symbols, self.links.sum(2))
+        inputs = (self.cascade, self.symbols, self.direct)
+        return self.problem.latest("residual", inputs, lambda: self.through_ris - transmit(self.symbols, self.cascade))
 
     def measured_noise(self, residual: Tensor) -> Tensor:
         """N0 as told, else measured where no RIS reaches, else in `residual` along H's weakest direction."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.linalg import diagonal
 from unfolded.system.channels import transmit
-from unfolded.tensors import abs2, one_if_zero, per_frame
+from unfolded.tensors import abs2, one_if_zero, per_frame, weighted_power
 
 # Under uneven phases, the share of the excess that is spread evenly over the slots.
 EVEN_EXCESS = 0.1
@@ -29,6 +29,10 @@ class Whitened:
 
     @classmethod
     def of(cls, state: State) -> "Whitened":
+        return state.problem.latest("whitened", (state.noise_var,), lambda: cls._computed(state))
+
+    @classmethod
+    def _computed(cls, state: State) -> "Whitened":
         problem = state.problem
         load = problem.graph.users / problem.graph.bands
         weight = 1 / (load * diagonal(problem.channel_gram).sum(1) + state.noise_var[:, None])
@@ -41,9 +45,7 @@ class Whitened:
 
     def gain_power(self, cascades: Tensor) -> Tensor:
         """The power of `cascades` [B, K, R, T, D] in units of gain [B, K, R, T]."""
-        squares = torch.view_as_real(cascades.contiguous()).square().view(len(cascades), -1, 2 * cascades.shape[-1])
-        power = squares @ self.scale.square().repeat_interleave(2, -1)[..., None]
-        return power.view(cascades.shape[:-1]) / self.energy[:, None, :, None]
+        return weighted_power(cascades, self.scale.square()) / self.energy[:, None, :, None]
 
     def seen(self, power: Tensor, clutter: Tensor | None) -> Tensor:
         """The variance in each RIS's matched filter [B, R, T, S], with `power` [B, R, T, S] through the RISs."""
@@ -64,6 +66,12 @@ class LinkPowers:
 
     @classmethod
     def of(cls, state: State, white: Whitened) -> "LinkPowers":
+        doubt = state.doubt
+        inputs = (white, state.path, doubt.share, doubt.diffuse, doubt.diffuse_power, doubt.path_var)
+        return state.problem.latest("powers", inputs, lambda: cls._computed(state, white))
+
+    @classmethod
+    def _computed(cls, state: State, white: Whitened) -> "LinkPowers":
         doubt = state.doubt
         likely = doubt.share * white.gain_power(state.path)
         mean = doubt.share * likely if doubt.diffuse is None else white.gain_power(state.links)

@@ -16,8 +16,8 @@ from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.path_fit import PathFit
 from unfolded.solvers.linalg import add_diagonal, diagonal, solve
 from unfolded.system.arrays import Array, Shape
-from unfolded.system.channels import coordinates, link_cascades, rotation
-from unfolded.tensors import abs2, flushed_exp, one_if_zero
+from unfolded.system.channels import coordinates, field_cascades, rotation
+from unfolded.tensors import abs2, constant, flushed_exp, one_if_zero
 
 # Cells that get an exact cascade, in long and in short blocks, whose grid is finer.
 CANDIDATES, SHORT_CANDIDATES = 24, 96
@@ -84,7 +84,7 @@ def score_cells(
         sources = _polished(sources, problem, channel, evidence, weight, direct, grid)
     points = points.scatter(3, chosen[..., None].expand(*chosen.shape, 2), sources[..., :2])
 
-    cascades = _cascades(problem, channel, ris[:, None].response(sources))
+    cascades = field_cascades(channel, problem.phases, ris[:, None].response(sources))
     apart = _beside_direct(cascades, weight, direct)
     slot_match = torch.einsum("bkrctd,bkrtd->bkrct", apart.conj(), evidence)
     slot_energy = weight[:, :, :, None] * abs2(apart).sum(-1)
@@ -129,12 +129,6 @@ def _log_prior(problem: Problem, points: Tensor, variance: Tensor) -> Tensor:
     return log_prior + (math.sqrt(2 / math.pi) / LEVEL_SPREAD * (-elevation.square() / 2).exp()).log1p()
 
 
-def _cascades(problem: Problem, channel: Tensor, fields: Tensor) -> Tensor:
-    """[B, K, R, C, N] to [B, K, R, C, T, D]."""
-    side_by_side = link_cascades(channel, problem.phases, fields.transpose(2, 3).flatten(1, 2))
-    return side_by_side.unflatten(1, (fields.shape[1], -1)).transpose(2, 3)
-
-
 def _beside_direct(cascades: Tensor, weight: Tensor, direct: Tensor | None) -> Tensor:
     if direct is None:
         return cascades
@@ -153,10 +147,10 @@ def _polished(
     """The candidates after Gauss-Newton steps within their cells. In a dozen samples, rivals differ by very little."""
     ris, root = problem.ris[:, None], weight.sqrt()[..., None]
     y = (evidence / one_if_zero(root))[:, :, :, None].expand(*sources.shape[:4], -1, -1).flatten(4).flatten(0, 3)
-    limit = ris.tensor("period", sources) / sources.new_tensor(grid) / (2 * POLISH_STEPS)
+    limit = ris.tensor("period", sources) / constant(grid, sources) / (2 * POLISH_STEPS)
     for _ in range(POLISH_STEPS):
         fields = ris.sloped_response(sources)[..., :3, :].flatten(3, 4)
-        columns = _beside_direct(_cascades(problem, channel, fields), weight, direct) * root[:, :, :, None]
+        columns = _beside_direct(field_cascades(channel, problem.phases, fields), weight, direct) * root[:, :, :, None]
         fit = PathFit.of(columns.reshape(len(y), 1, 3, -1).permute(0, 3, 1, 2), y)
         gains = fit.gains()
         normal = fit.normal_matrix(gains)
@@ -242,6 +236,6 @@ def _interpolated(values: Tensor, coarse: Shape, fine: Shape) -> Tensor:
 
 
 def _cell_of(angles: Tensor, ris: Array, grid: Shape) -> Tensor:
-    size = angles.new_tensor(grid)
+    size = constant(grid, angles)
     cell = (angles * ris.tensor("spacing", angles) * size + 0.25).floor().remainder(size).long()
     return cell[..., 0] * grid[1] + cell[..., 1]

@@ -13,6 +13,9 @@ from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, identity, 
 from unfolded.system.channels import signal_columns
 from unfolded.tensors import per_frame
 
+# Of its diagonal, added to a covariance so that rounding cannot make it indefinite.
+DAMPING = 1e-5
+
 
 class SampleWeights(ABC):
     """The inverse covariance P of each slot and band's antennas. Values are [B, T, S, D, n]."""
@@ -124,4 +127,4 @@ def interference_weights(problem: Problem, noise_var: Tensor, power: Tensor, clu
     covariance = torch.einsum("brts,brde->btsde", power.to(problem.y.dtype), problem.channel_gram)
     if not problem.is_short:
         covariance = covariance * (per_frame(problem.is_uneven, covariance) | (identity(covariance) != 0))
-    return FullWeights(cholesky(add_diagonal(covariance, noise_var)))
+    return FullWeights(cholesky(add_diagonal(covariance, noise_var + DAMPING * diagonal(covariance)), is_damped=True))

@@ -1,0 +1,50 @@
+"""Questions about a tensor's values, whose answers let code skip work. Each makes the host wait for the device.
+
+A fixed-depth network must not wait inside its layers, and the meta device has no values. There, every answer is the one
+that skips nothing.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+
+class _Mode(threading.local):
+    may_wait = True
+
+
+_mode = _Mode()
+
+
+@contextmanager
+def without_shortcuts() -> Iterator[None]:
+    before, _mode.may_wait = _mode.may_wait, False
+    try:
+        yield
+    finally:
+        _mode.may_wait = before
+
+
+def may_look(tensor: Tensor) -> bool:
+    return _mode.may_wait and not tensor.is_meta
+
+
+def surely_all(mask: Tensor) -> bool:
+    return may_look(mask) and bool(mask.all())
+
+
+def possibly_any(mask: Tensor) -> bool:
+    return not may_look(mask) or bool(mask.any())
+
+
+def rows_where(mask: Tensor) -> Tensor:
+    """The frames that `mask` [B] marks, or else all."""
+    return mask.nonzero()[:, 0] if may_look(mask) else torch.arange(len(mask), device=mask.device)
+
+
+def largest(counts: Tensor, limit: int) -> int:
+    """Or else the `limit` that `counts` keep to."""
+    return int(counts.max()) if may_look(counts) else limit
