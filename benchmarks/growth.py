@@ -28,18 +28,16 @@ def frames(kind: str, size: str) -> None:
 def capture(count: int) -> None:
     """The peak memory of receiving a file. Each command runs in a process of its own."""
     script = "import unfolded.cli.evaluate as e; e.main(); import benchmarks.timing as t; print(t.peak_megabytes())"
+
+    def peak(*options: str) -> float:
+        done = subprocess.run([sys.executable, "-c", script, *options], capture_output=True, text=True, check=True)
+        return float(done.stdout.split()[-1])
+
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "capture.npz")
-        for options in (
-            ("experiment=multi_user", f"trials={count}", f"export={path}"),
-            (f"input={path}", "receiver=refined", f"output_dir={folder}"),
-        ):
-            printed = subprocess.run(
-                [sys.executable, "-c", script, *options], capture_output=True, text=True, check=True
-            )
-        print(
-            script="import unfolded.cli.evaluate as e; e.main(); import benchmarks.timing as t; print(t.peak_megabytes())"
-        )
+        peak("experiment=multi_user", f"trials={count}", f"export={path}")
+        megabytes = peak(f"input={path}", "receiver=refined", f"output_dir={folder}")
+        print(f"  a capture of {count} frames, {path.stat().st_size >> 20} MB: peak {megabytes:.0f} MB")
 
 
 def trials(count: int) -> None:
