@@ -19,8 +19,8 @@ def abs2(x: Tensor) -> Tensor:
     """|x|^2 without complex `abs`, whose gradient at zero is undefined."""
     if not x.is_complex():
         return x.square()
-    squares = torch.view_as_real(x.resolve_conj()).square()
-    return squares[..., 0] + squares[..., 1]
+    real, imag = torch.view_as_real(x.resolve_conj()).square().unbind(-1)
+    return real + imag
 
 
 def weighted_sum(x: Tensor, weights: Tensor) -> Tensor:
@@ -35,9 +35,14 @@ def weighted_power(x: Tensor, weights: Tensor | None = None) -> Tensor:
     return weighted_sum(squares, doubled)
 
 
+def at_least(x: Tensor, floor: float) -> Tensor:
+    """`clamp_min`, with a backward pass of one operation in place of three."""
+    return torch.nn.functional.threshold(x, floor, floor)
+
+
 def flushed_exp(x: Tensor) -> Tensor:
     """exp, without the subnormal numbers that would slow it and every later product many times over."""
-    return x.clamp_min(-45).exp()
+    return at_least(x, -45.0).exp()
 
 
 def log_sum_exp(x: Tensor, axes: tuple[int, ...]) -> Tensor:

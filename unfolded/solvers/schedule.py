@@ -82,4 +82,4 @@ class Correction(Learnable):
 
 def log_feature(ratio: Tensor) -> Tensor:
     """A non-negative ratio as a network input of order one."""
-    return (ratio.clamp(0, 1e8) + 1e-6).log() / 4
+    return (nn.functional.hardtanh(ratio, 0.0, 1e8) + 1e-6).log() / 4

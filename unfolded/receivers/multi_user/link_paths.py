@@ -59,13 +59,14 @@ class LinkCost:
     gram: Tensor  # V^H V [L, N, N]
     match: Tensor  # V^H residual [L, N]
     field: Tensor  # [L, N]
+    noise: Tensor  # [L], the variance
     ris: Array  # each link's [L, 1, 1]
 
     def __call__(self, guess: Guess) -> Tensor:
         """[L, H], with a prior of unit power on the gains, which keeps two paths from growing to cancel each other."""
         change = guess.field(self.ris) - self.field[:, None]
         error = (change.conj() * (change @ self.gram.mT - 2 * self.match[:, None])).sum(-1).real
-        return error + (abs2(guess.gains) * guess.active).sum(-1)
+        return error / self.noise[:, None] + (abs2(guess.gains) * guess.active).sum(-1)
 
     def _fit(self, guess: Guess, slopes: bool) -> tuple[PathFit, Tensor]:
         """The normal equations of every guess [L H, ...], whose `matched` is of its residual, and its error [L, H]."""
@@ -73,9 +74,9 @@ class LinkCost:
         change = ((guess.gains * guess.active)[..., None, :] @ columns[..., 0, :]) - self.field[:, None, None]
         size, rows = columns.shape[2:4], torch.cat([columns.flatten(2, 3), change], 2)  # [L, H, P (1 + J) + 1, N]
         through = (rows.flatten(1, 2) @ self.gram.mT).view_as(rows)
-        own = (change.conj() * self.match[:, None, None]).sum((2, 3)).real
+        own = (change.conj() * self.match[:, None, None]).sum((2, 3)).real / self.noise[:, None]
         through[:, :, -1] = self.match[:, None] - through[:, :, -1]
-        products = rows.conj() @ through.mT
+        products = (through @ rows.mH).mT * self.noise.reciprocal()[:, None, None, None]
         active = guess.active.repeat_interleave(size[1], -1)
         gram = (products[..., :-1, :-1] * (active[..., None] & active[..., None, :])).view(-1, *size, *size)
         return PathFit(gram, (products[..., :-1, -1] * active).view(-1, *size)), -own - products[..., -1, -1].real

@@ -27,7 +27,7 @@ from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
 from unfolded.system.arrays import Array, Shape, at_points
 from unfolded.system.channels import coordinates, rotated
-from unfolded.tensors import abs2, blend, constant, flushed_exp, log_sum_exp, scaled, where
+from unfolded.tensors import abs2, at_least, blend, constant, flushed_exp, log_sum_exp, scaled, where
 
 # In beamwidths: grid points this close to the best one stand for the same path.
 SAME_PATH = 0.6
@@ -229,10 +229,10 @@ class PosteriorSearch(GridSearch):
         log_prior = EXCLUDED * (~allowed).to(surprise.dtype)
         log_prior = log_prior if favour is None else log_prior + favour
         if self.loyalty.offset is not None:
-            log_prior = log_prior + self.loyalty(layer, points) * state.grid_log_prob.clamp_min(-20)
+            log_prior = log_prior + self.loyalty(layer, points) * at_least(state.grid_log_prob, -20.0)
 
         def features() -> list[Tensor]:
-            earlier = state.grid_log_prob.clamp_min(-20) / 10
+            earlier = at_least(state.grid_log_prob, -20.0) / 10
             return [log_feature(surprise * variance) * 4, log_feature(variance), log_feature(surprise), earlier]
 
         if correction := self.correction(layer, features):

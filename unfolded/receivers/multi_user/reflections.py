@@ -54,6 +54,7 @@ class _Search:
     sources: Tensor  # [B, K, R, P, J]
     gains: Tensor  # [B, K, R, P]
     active: Tensor  # [B, K, R, P]
+    gram: Tensor  # [B, K, R, N, N], at the first symbols: it sets the length of a step, but not where steps end
     progress: Tensor  # [B], the most that a link's cost fell in the latest round
 
     @property
@@ -122,7 +123,8 @@ class Reflections(Solver[_Search]):
         room = min(self.max_paths, state.problem.y.shape[1] // 8)
         active = (torch.arange(room, device=state.gains.device) == 0).expand(*state.gains.shape, room)
         sources, gains = state.sources[..., None, :].expand(*active.shape, -1), state.gains[..., None] * active
-        return _Search(state.taken_as_certain(), sources, gains, active, torch.zeros_like(state.noise_var))
+        gram = link_grams(state.problem, state.symbols)
+        return _Search(state.taken_as_certain(), sources, gains, active, gram, torch.zeros_like(state.noise_var))
 
     def step(self, search: _Search, layer: int) -> _Search:
         cost, candidate, _ = self._link_cost(search)
@@ -173,10 +175,9 @@ class Reflections(Solver[_Search]):
         state = search.state
         match = link_matches(state.problem, state.symbols, state.residual, state.offsets)
         candidate, worth, noise = self._survey(state, match)
-        gram = link_grams(state.problem, state.symbols) / noise[..., None, None]
-        gram, match, field = (x.flatten(0, 2) for x in (gram, match / noise[..., None], search.field))
+        gram, match, field, noise = (x.flatten(0, 2) for x in (search.gram, match, search.field, noise))
         ris = state.problem.ris.repeated(len(gram) // len(state.problem.ris))[:, None, None]
-        return LinkCost(gram, match, field, ris), candidate.flatten(0, 2), worth.flatten()
+        return LinkCost(gram, match, field, noise, ris), candidate.flatten(0, 2), worth.flatten()
 
     def _line_of_sight(self, search: _Search) -> Resolved:
         problem, straight = search.state.problem, self._straight_paths(search)

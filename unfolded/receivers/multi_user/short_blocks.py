@@ -8,7 +8,7 @@ from torch.nn.functional import embedding, threshold
 
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.system.arrays import Shape
-from unfolded.tensors import flushed_exp
+from unfolded.tensors import at_least, flushed_exp
 
 # Grid points times slots, of each link. The fewer the slots, the more a single one can reorder the points.
 CANDIDATE_SLOTS, LEAST_CANDIDATES = 256, 16
@@ -66,7 +66,7 @@ class Atoms:
         probes = torch.view_as_real(torch.stack([evidence, -1j * evidence], 3)).flatten(5)  # [B, K, R, 2, T, D 2]
         own = torch.diag_embed(probes.mT, dim1=-3, dim2=-2).flatten(5).flatten(3, 4) @ cascades.mT
         match = torch.view_as_real(at_chosen(found.match)).movedim(-1, 3) - own.unflatten(3, (2, slots))
-        precision = at_chosen(found.precision).addcmul(weight[..., None], energy, value=-1).clamp_min(1e-2)
+        precision = at_least(at_chosen(found.precision).addcmul(weight[..., None], energy, value=-1), 1e-2)
         surprise = match.square().sum(3) / precision
         logits = sharpness * (surprise - precision.log()) + at_chosen(found.log_prior)
         odds = threshold(flushed_exp(logits - logits.detach().amax(-1, keepdim=True)), NEGLIGIBLE, 0.0)
