@@ -38,11 +38,11 @@ class DecayingStep(Component):
 
 
 @torch.no_grad()
-def backtrack(move: Tensor, cost: Callable[[Tensor], Tensor], halvings: int = HALVINGS) -> Tensor:
+def backtrack(move: Tensor, cost: Callable[[Tensor], Tensor]) -> Tensor:
     """The largest of 1, 1/2, 1/4, ... by which `move` does not raise a frame's cost, or 0."""
     start = cost(0 * move)
     scale = torch.zeros_like(start)
-    for halving in range(halvings):
+    for halving in range(HALVINGS):
         scale = torch.where((scale == 0) & (cost(move / 2**halving) <= start), 0.5**halving, scale)
         if surely_all(scale > 0):
             break

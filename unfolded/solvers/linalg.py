@@ -8,6 +8,7 @@ from torch import Tensor
 from unfolded.shortcuts import possibly_any
 from unfolded.tensors import epsilon, one_if_zero
 
+# Up to this size, a matrix is factorised again sooner than the host could learn whether it must be.
 SMALL = 128
 
 
@@ -39,13 +40,11 @@ def cholesky(matrix: Tensor, is_damped: bool = False) -> Tensor:
     values = diagonal(matrix)
     loading = 2 * math.sqrt(matrix.shape[-1]) * epsilon(matrix) * values + (values == 0)
     factor, failed = torch.linalg.cholesky_ex(add_diagonal(matrix, loading))
-    # A small matrix is factorised again sooner than the host could learn whether it must be.
-    is_large = matrix.shape[-1] > SMALL
-    if not is_damped and (not is_large or possibly_any(failed)):
+    if not is_damped:
+        if matrix.shape[-1] > SMALL and not possibly_any(failed):
+            return factor
         loading = torch.where(failed[..., None] > 0, loading * 100, loading)
         factor, failed = torch.linalg.cholesky_ex(add_diagonal(matrix, loading))
-    elif not is_damped:
-        return factor
     return factor.masked_fill(failed[..., None, None] > 0, math.nan)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.system.arrays import Array, phasor
+from unfolded.system.arrays import phasor
 from unfolded.system.channels import Paths, centre_phasor, line_of_sight, path_angles
 from unfolded.system.draws import Draws
 from unfolded.system.hardware import true_ris
@@ -141,9 +141,7 @@ def _traced_gains(scenario: Scenario, scene: TracedScene, link: str) -> tuple[Te
 
     Without path loss they have unit mean power per link, which keeps the links' differences.
     """
-    gains, directions = getattr(scene, f"{link}_gain"), torch.tensor(getattr(scene, f"{link}_dir_ris"))
-    ris: Array = scenario.ris[:, *[None] * (gains.ndim - 1)]
-    gains = gains * ris.faces(directions).numpy()
+    gains = scene.gains_in_front(link, scenario.ris)
     unit = 1.0 if scenario.path_loss == "free_space" else float(np.sqrt(np.square(np.abs(gains)).sum(-1).mean()))
     return torch.tensor(gains / unit), unit
 

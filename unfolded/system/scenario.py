@@ -172,12 +172,9 @@ class Scenario:
             self.user_paths == 1 and self.ris_position_error == 0,
             "scenario.traced sets the paths, so leave scenario.user_paths at 1 and scenario.ris_position_error at 0.",
         )
-        for link, ris in (("ris_bs", self.ris[:, None]), ("user_ris", self.ris[:, None, None])):
-            counted = ris.faces(torch.tensor(getattr(scene, f"{link}_dir_ris"))).numpy() * getattr(
-                scene, f"{link}_gain"
-            )
+        for link in ("ris_bs", "user_ris"):
             require(
-                bool(counted.reshape(surfaces, -1).any(1).all()),
+                bool(scene.gains_in_front(link, self.ris).reshape(surfaces, -1).any(1).all()),
                 f"Every path of {link}_gain is behind one of the RISs. Give ris_axes whose cross product faces them.",
             )
 

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+
+from unfolded.system.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,3 +23,8 @@ class TracedScene:
     user_ris_dir_ris: np.ndarray  # [R, U, P, 3]
     user_bs_gain: np.ndarray | None = None  # [U, Q]
     user_bs_dir_bs: np.ndarray | None = None  # [U, Q, 3]
+
+    def gains_in_front(self, link: str, ris: Array) -> np.ndarray:
+        """Of `link`, "ris_bs" or "user_ris", with zeros for the paths that meet their RIS from behind."""
+        gains, directions = getattr(self, f"{link}_gain"), torch.tensor(getattr(self, f"{link}_dir_ris"))
+        return gains * ris[:, *[None] * (gains.ndim - 1)].faces(directions).numpy()

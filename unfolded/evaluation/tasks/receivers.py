@@ -69,6 +69,11 @@ class ReceiverTask(Task):
         linear("task.snr_db", self.snr_db)
         check_flag("task.noise_known", self.noise_known)
 
+    def _simulator_options(
+        self, seed: int, split: str, dtype: torch.dtype, device: torch.device | str
+    ) -> dict[str, Any]:
+        return {"seed": seed, "split": split, "noise_known": self.noise_known, "dtype": dtype, "device": device}
+
     def batch_size(self, memory_gb: float = 1.0, models: Iterable[Solver[Any]] = ()) -> int:
         scenario = self.scenario
         users, _, bands = scenario.codebook.shape if self.kind == "multi_user" else (1, 1, 1)
@@ -121,13 +126,7 @@ class FixedSiteTask(ReceiverTask):
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str = "cpu",
     ) -> Batch:
-        options: dict[str, Any] = {
-            "seed": seed,
-            "split": split,
-            "noise_known": self.noise_known,
-            "dtype": dtype,
-            "device": device,
-        }
+        options = self._simulator_options(seed, split, dtype, device)
         observation, truth = simulate_fixed_site(self.scenario, self.snr_db, indices, **options)
         return Batch((observation,), truth)
 
@@ -222,13 +221,7 @@ class MultiUserTask(ReceiverTask):
         device: torch.device | str = "cpu",
     ) -> Batch:
         indices = list(indices)
-        options: dict[str, Any] = {
-            "seed": seed,
-            "split": split,
-            "noise_known": self.noise_known,
-            "dtype": dtype,
-            "device": device,
-        }
+        options = self._simulator_options(seed, split, dtype, device)
         observation, truth = simulate_multi_user(self.scenario, self.snr_db, indices, **options)
         if self.oracle_calibration:
             observation = replace(observation, ris_phases=truth.ris_phases)

@@ -10,7 +10,6 @@ from torch import Tensor
 from unfolded.receivers.fixed_site.detect import qpsk_llr
 from unfolded.receivers.fixed_site.search import nulling_beams
 from unfolded.receivers.fixed_site.state import State
-from unfolded.receivers.lighting import phases_vary
 from unfolded.receivers.nuisance import OffsetUpdate, significant_ratio
 from unfolded.shortcuts import possibly_any, rows_where
 from unfolded.solvers.component import Component
@@ -38,7 +37,7 @@ class SiteDisturbances(Component):
 
     def start(self, state: State) -> State:
         """Takes out a direct path that the pilots alone show: it may be so strong as to set the scale of y."""
-        fitted = state.with_direct(_may_have_direct(state))
+        fitted = state.with_direct(state.problem.may_have_direct)
         by_pilots, plainly = _direct_surprise(fitted)
         if len(rows := rows_where(plainly > WORTH_TRYING)) == 0:
             return state
@@ -57,10 +56,6 @@ class SiteDisturbances(Component):
         scanned, jumped = _scanned(state)
         # After a jump, the symbols must be decided again before they can be trusted with a finer step.
         return where(jumped, scanned, _with_offset(state))
-
-
-def _may_have_direct(state: State) -> Tensor:
-    return phases_vary(state.problem.atoms.lit) & (state.symbols.shape[1] > 2)
 
 
 @torch.no_grad()
@@ -83,12 +78,12 @@ def _direct_surprise(state: State) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def _is_suspect(state: State) -> Tensor:
-    shows_direct = _direct_surprise(state.with_direct(_may_have_direct(state)))[0] > 1
+    shows_direct = _direct_surprise(state.with_direct(state.problem.may_have_direct))[0] > 1
     return shows_direct | _offset_update(state).is_significant | _scan(state)[2]
 
 
 def _with_direct(state: State) -> State:
-    fitted = state.with_direct(_may_have_direct(state))
+    fitted = state.with_direct(state.problem.may_have_direct)
     significant = _direct_surprise(fitted)[0] > 1
     return fitted.with_direct(significant) if possibly_any(significant) else replace(state, direct=None)
 

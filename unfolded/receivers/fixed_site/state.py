@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.fixed_site.atoms import Atoms
-from unfolded.receivers.lighting import is_uneven
+from unfolded.receivers.lighting import is_uneven, phases_vary
 from unfolded.receivers.path_fit import PathFit
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero
 from unfolded.shortcuts import possibly_any
@@ -30,6 +30,7 @@ class Problem:
     y_unit: Tensor  # [B]
     gain_unit: Tensor  # [B]
     is_uneven: Tensor  # [B]: the phases favour some directions, or repeat
+    may_have_direct: Tensor  # [B]: the phases change enough to tell a direct path from the RISs' signal
     finite: Tensor  # [B]; other frames have been zeroed
     any_uneven: bool  # of the frames that were posed together
     data_shares: np.ndarray  # xi [T]
@@ -147,6 +148,7 @@ def pose(observation: FixedSiteObservation) -> Problem:
         y_unit=y_unit,
         gain_unit=y_unit / incident_unit,
         is_uneven=uneven,
+        may_have_direct=phases_vary(lit) & (y.shape[1] > 2),
         any_uneven=possibly_any(uneven),
         finite=finite,
         data_shares=observation.data_shares,

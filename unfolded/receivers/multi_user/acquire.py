@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded.errors import check_choice, check_number
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.problem import Problem
-from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing, link_grams
+from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing, link_grams, link_grams_need
 from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, solve_factored
@@ -65,7 +65,7 @@ class UampSearch(GridSearch):
 
     def memory_need(self, sizes: Sizes) -> float:
         if self.factorisation == "links":
-            return ENTRY_BYTES * 4 * sizes.links * sizes.elements * max(sizes.elements, sizes.slots)
+            return link_grams_need(sizes)
         return ENTRY_BYTES * 5 * min(sizes.links * sizes.elements, sizes.slots * sizes.bands * sizes.antennas) ** 2
 
     def start(self, state: State) -> State:

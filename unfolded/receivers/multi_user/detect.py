@@ -12,7 +12,6 @@ from unfolded.receivers.multi_user.weights import interference_weights
 from unfolded.solvers.component import Component
 from unfolded.solvers.mpa import MessagePassing, MpaProblem
 from unfolded.solvers.schedule import Schedule
-from unfolded.system.channels import transmit
 from unfolded.system.modulation import codeword_moment, encode
 from unfolded.tensors import abs2, constant, flushed_exp, log_sum_exp
 
@@ -25,7 +24,7 @@ def data_model(state: State) -> tuple[Tensor, Tensor]:
     problem, cascade = state.problem, state.cascade
     if state.direct is not None:
         cascade = cascade + problem.inside(state.direct.channel)
-    return problem.y - transmit(problem.pilots, cascade), constant(problem.data_gain, cascade) * cascade
+    return problem.without_pilots(problem.y, cascade)
 
 
 def _outside_log_likelihood(state: State, direct: Direct) -> Tensor:
@@ -33,7 +32,7 @@ def _outside_log_likelihood(state: State, direct: Direct) -> Tensor:
     problem, channel = state.problem, direct.channel
     variance = direct.residual_var.maximum(state.noise_var[:, None]) + direct.error_var + _rounding(direct)[:, None]
     scale = (problem.is_outside * variance.rsqrt())[:, None, None]
-    y, h = problem.whole_y - transmit(problem.pilots, channel), channel * constant(problem.data_gain, channel)
+    y, h = problem.without_pilots(problem.whole_y, channel)
     return problem.graph.log_likelihood(*problem.seated(y * scale, h * scale))
 
 

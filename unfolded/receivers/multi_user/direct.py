@@ -149,7 +149,7 @@ def decided_by_direct(state: State, mpa: MessagePassing) -> State:
     # Few samples understate the weakest directions, and so does rounding.
     loading = (problem.antennas / problem.samples) ** 2 / 100 + 1e-5
     factor = cholesky(add_diagonal(covariance, loading * one_if_zero(diagonal(covariance).mean(1, keepdim=True))))
-    y, h = problem.whole_y - transmit(problem.pilots, channel), channel * constant(problem.data_gain, channel)
+    y, h = problem.without_pilots(problem.whole_y, channel)
     y, h = (whiten(factor, x.flatten(1, 2).mT).mT.reshape(x.shape) for x in (y, h))
     belief = mpa.solve(MpaProblem(graph, graph.log_likelihood(*problem.seated(y, h)))).state.belief
     words = encode(belief.argmax(-1).mT, constant(problem.codebook, y))

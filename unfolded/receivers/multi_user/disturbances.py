@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded.receivers.lighting import phases_vary
 from unfolded.receivers.multi_user.direct import decided_by_direct, fit_direct, may_have_direct
-from unfolded.receivers.multi_user.offsets import shows_offsets, track_offsets
+from unfolded.receivers.multi_user.offsets import is_moving, shows_offsets, track_offsets
 from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.receivers.multi_user.uncertainty import remeasure
 from unfolded.shortcuts import possibly_any, rows_where
@@ -63,16 +63,19 @@ class Disturbances(Component):
         left = problem.with_inside(problem.y - transmit(state.symbols, state.cascade), problem.whole_y)
         state = replace(state, direct=fit_direct(state, left, state.kept_by(self), is_weighted=True))
         state = track_offsets(state, problem.inside(left) if state.direct is None else state.residual)
-        is_plain = all(part is None for each in (before, state) for part in (each.direct, each.offsets))
-        return state if is_plain else remeasure(state)
+        return state if _are_undisturbed(before, state) else remeasure(state)
+
+
+def _are_undisturbed(*states: State) -> bool:
+    return all(state.direct is None and state.offsets is None for state in states)
 
 
 def is_unsettled(previous: State, state: State) -> Tensor:
     """[B]: a disturbance has come or gone, or an offset has jumped, and the angles have yet to follow."""
-    if all(part is None for each in (previous, state) for part in (each.direct, each.offsets)):
+    if _are_undisturbed(previous, state):
         return torch.zeros_like(state.problem.finite)
     zero = torch.zeros_like(state.gains.real)
     terms = [zero[:, 0, 0] if each.direct is None else each.direct.terms for each in (previous, state)]
     before, after = (zero if each.offsets is None else each.offsets for each in (previous, state))
-    is_new = ((before != 0).flatten(1).any(1) != (after != 0).flatten(1).any(1)) | (terms[1] > terms[0])
+    is_new = (is_moving(previous) != is_moving(state)) | (terms[1] > terms[0])
     return is_new | ((after - before).abs().flatten(1).amax(1) > SETTLED_OFFSET)

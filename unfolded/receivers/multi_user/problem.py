@@ -17,7 +17,7 @@ from unfolded.shortcuts import possibly_any, surely_all
 from unfolded.solvers.factor_graph import FactorGraph
 from unfolded.solvers.linalg import left_singular
 from unfolded.system.arrays import Array
-from unfolded.system.channels import link_cascades, rotated
+from unfolded.system.channels import link_cascades, rotated, transmit
 from unfolded.system.frames import MultiUserObservation
 from unfolded.tensors import abs2, constant, per_frame, rms
 
@@ -112,6 +112,10 @@ class Problem:
     def cascades(self, fields: Tensor, offsets: Tensor | None = None) -> Tensor:
         """[B, K, R, T, D], of each link's field on its RIS [B, K, R, N] at its frequency offset."""
         return rotated(link_cascades(self.channel, self.phases, fields), offsets)
+
+    def without_pilots(self, y: Tensor, cascade: Tensor) -> tuple[Tensor, Tensor]:
+        """y less the pilots sent through `cascade` [B, K, T, antennas], and the channel of each user's data."""
+        return y - transmit(self.pilots, cascade), constant(self.data_gain, cascade) * cascade
 
     def seated(self, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         """y [B, T, S, D] and h [B, K, T, D] as the factor graph takes them: [S, D, B, T] and [S, d, D, B, T]."""

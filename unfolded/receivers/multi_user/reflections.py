@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import check_integer, check_number
-from unfolded.receivers.memory import ENTRY_BYTES, Sizes
+from unfolded.receivers.memory import Sizes
 from unfolded.receivers.multi_user.detect import SoftMpa
 from unfolded.receivers.multi_user.disturbances import Disturbances
 from unfolded.receivers.multi_user.link_paths import Guess, LinkCost
 from unfolded.receivers.multi_user.locate import WeightedLocate
 from unfolded.receivers.multi_user.problem import SHORT_BLOCK
-from unfolded.receivers.multi_user.sensing import link_grams, link_matches
+from unfolded.receivers.multi_user.sensing import link_grams, link_grams_need, link_matches
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import remeasure
 from unfolded.shortcuts import rows_where
@@ -63,8 +63,7 @@ class _Search:
 
     @property
     def field(self) -> Tensor:
-        responses = self.state.problem.ris[:, None].response(self.sources)
-        return ((self.gains * self.active)[..., None] * responses).sum(-2)
+        return Guess(self.sources, self.gains, self.active).field(self.state.problem.ris[:, None])
 
     @property
     def cascades(self) -> Tensor:
@@ -92,8 +91,7 @@ class Reflections(Solver[_Search]):
         self.detect, self.locate, self.track = SoftMpa(), WeightedLocate(), Disturbances()
 
     def memory_need(self, sizes: Sizes) -> float:
-        is_used = sizes.slots > SHORT_BLOCK
-        return is_used * ENTRY_BYTES * 4 * sizes.links * sizes.elements * max(sizes.elements, sizes.slots)
+        return link_grams_need(sizes) if sizes.slots > SHORT_BLOCK else 0
 
     def can_take_over(self, previous: State, state: State) -> Tensor:
         """[B]: every link is found, and what still moves its angles is a residual that one path cannot explain."""

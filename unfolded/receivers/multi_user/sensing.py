@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import require
+from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal, solve_min_norm
 from unfolded.solvers.operators import Operator, UnitaryForm
@@ -183,6 +184,11 @@ def link_grams(problem: Problem, symbols: Tensor) -> Tensor:
     """The diagonal blocks [B, K, R, N, N] of V^H V."""
     weighted = abs2(symbols).sum(-1)[:, :, None, :, None] * problem.phases[:, None]
     return (problem.phases.mH[:, None] @ weighted) * (problem.channel.mH @ problem.channel)[:, None]
+
+
+def link_grams_need(sizes: Sizes) -> float:
+    """The bytes that a stage holds for each frame, to form and use `link_grams`."""
+    return ENTRY_BYTES * 4 * sizes.links * sizes.elements * max(sizes.elements, sizes.slots)
 
 
 def link_matches(problem: Problem, symbols: Tensor, y: Tensor, offsets: Tensor | None = None) -> Tensor:

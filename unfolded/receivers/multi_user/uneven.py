@@ -102,7 +102,7 @@ def score_cells(
 def leave_slots_out(
     cells: Cells, log_prob: Tensor, log_prior: Tensor, far: Tensor, sharpness: Tensor | float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """As `PosteriorSearch`'s own, over the candidates. The other cells count only as power, at the candidates' mean."""
+    """As `Atoms.leave_slots_out`, over the candidates. The other cells count as power, at the candidates' mean."""
     match = cells.slot_match.sum(-1, keepdim=True) - cells.slot_match
     precision = (1 / cells.variance.gather(-1, cells.chosen)[..., None] - cells.slot_energy).clamp_min(1e-2)
     surprise = abs2(match) / precision
