@@ -15,7 +15,6 @@ from tests import dense
 from unfolded import SblEm, Scenario, ScmaMpa, load_model, make_receiver, make_task
 from unfolded import simulate_fixed_site as simulate_site
 from unfolded import simulate_multi_user as simulate_users
-from unfolded.evaluation.tasks.solvers import nmse
 from unfolded.tensors import chunks
 
 
@@ -118,7 +117,8 @@ def sparse() -> None:
         found: list[torch.Tensor] = []
         run = partial(lambda solve, found: found.extend(map(solve, A, y)), solve, found)
         timings[label] = timed(run, 3, len(y), warm_up=label in ours)
-        error = nmse(torch.stack(found[-len(y) :]), batch.truth.x).mean()
+        miss, x = torch.stack(found[-len(y) :]) - batch.truth.x, batch.truth.x
+        error = (miss.norm(dim=1) / x.norm(dim=1)).square().mean()
         report(label, timings[label], f"NMSE {10 * error.log10():.1f} dB")
     fastest = min(timings["ARDRegression"], timings["fastrvm"], key=lambda timing: timing.median)
     report_ratio("SblEm, times the faster rival", fastest, timings["SblEm"], "must reach 1")

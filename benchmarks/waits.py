@@ -40,7 +40,6 @@ def _measure(row: str) -> list[float]:
     import torch
 
     import unfolded
-    from unfolded.training.module import batch_loss
     from unfolded.training.settings import TrainerSettings
 
     if row == YARDSTICK:
@@ -48,15 +47,26 @@ def _measure(row: str) -> list[float]:
         gram = matrix @ matrix.mH
         return _repeated(lambda: torch.linalg.eigh(gram))
     if row == TRAINING:
-        model, settings = unfolded.load_model("multi_user_short"), TrainerSettings(layer_decay=1, detach_every=2)
-        batch = unfolded.make_task("multi_user", **RECEIVING["refined, 6 slots"][1]).frames(range(4), split="train")
-        return _repeated(lambda: batch_loss(model, batch, settings, 0).backward(), repeats=7)
+        # The same model in every checkout.
+        model = unfolded.load_model(Path(__file__).parents[1] / "tests/stored/1/multi_user_short.pt").train()
+        task = unfolded.make_task("multi_user", **RECEIVING["refined, 6 slots"][1])
+        batch, loss = task.frames(range(4), split="train"), _loss(task, TrainerSettings(layer_decay=1, detach_every=2))
+        return _repeated(lambda: loss(model, batch, 0).backward(), repeats=7)
     frames, options = RECEIVING[row]
     model, task = unfolded.make_receiver(), unfolded.make_task("multi_user", **options)
     size = task.batch_size(models=[model])
     batches = [task.frames(range(start, min(start + size, frames))).inputs for start in range(0, frames, size)]
     with torch.no_grad():
         return _repeated(lambda: [len(model(*inputs).bits) for inputs in batches], frames)
+
+
+def _loss(task: Any, settings: Any) -> Any:
+    """Of (model, batch, step), in this checkout or in the released one."""
+    from unfolded.training import module
+
+    if hasattr(module, "batch_loss"):
+        return lambda model, batch, step: module.batch_loss(model, batch, settings, step)
+    return module.Objective(task, settings)
 
 
 def _python(checkout: Path, *arguments: str, **environment: str) -> str:

@@ -1,9 +1,10 @@
 # Options of both commands. `task`, `scenario` and `sweep` are listed in docs/commands.md.
-experiment: null
+experiment: null  # a shipped one, or your own with --config-dir
+imports: []  # modules or .py files with your own classes and functions
 launcher: null  # runs a sweep, such as task.snr_db=0,10, through joblib or submitit
-seed: 0
+seed: 0  # of every random number
 precision: single  # or double
-device: cpu
+device: cpu  # or cuda
 resume: false  # go on with the run in output_dir
 overwrite: false  # replace the results in output_dir
 

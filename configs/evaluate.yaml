@@ -11,12 +11,14 @@ defaults:
   - override hydra/hydra_logging: none
 
 checkpoint: null  # a shipped name or a path
-input: null  # a capture to receive
+input: null  # a capture to receive, or a file of A, y and x
+walls: null  # place the RISs on the walls of this file, or of a shipped name
+objective: mean  # of the bound over the region, for walls; or worst
 export: null  # write the experiment's frames and their truth to this .npz or .mat file
 receiver: null  # evaluate this receiver in place of the experiment's methods
 experiments: null  # run each of this list
-methods: null
-baseline: null
+methods: null  # add one with +methods.NAME={receiver:paper}, {checkpoint:PATH}, {type:CLASS} or {function:MODULE.NAME}
+baseline: null  # the method of an experiment that lists none
 trials: 100  # the most frames at a point
 stop_errors: null  # end a point once every method has this many bit errors
 stop_width: null  # or once every headline interval is this narrow, relative to its estimate
@@ -28,7 +30,7 @@ processes: 1  # on this machine; torchrun and srun are noticed without it
 workers: null  # processes that share the batches on one CPU machine; null is one for each core
 merge: false  # only merge the finished jobs of the sweep in output_dir
 redraw: false  # only draw the figures and the report of output_dir again
-output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S}
+output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S}  # where the results go
 
 hydra:
   job: {name: unfolded-evaluate}

@@ -35,3 +35,9 @@ def peer():
     if not folder.is_dir():
         pytest.skip("the outputs of independent solvers (../shared/peer-data) are not beside this checkout")
     return lambda name: dict(np.load(folder / f"{name}.npz"))
+
+
+@pytest.fixture
+def without_figures(monkeypatch):
+    """For tests of numbers: drawing takes most of a small evaluation's time, and has tests of its own."""
+    monkeypatch.setattr("unfolded.reports.page.save_figure", lambda *arguments: b"")

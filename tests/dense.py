@@ -7,7 +7,7 @@ corrections. Inputs are one frame, as plain arrays.
 import itertools
 
 import numpy as np
-from scipy.linalg import block_diag, khatri_rao
+from scipy.linalg import block_diag, khatri_rao, null_space
 from scipy.special import logsumexp
 
 
@@ -103,8 +103,10 @@ def position(angles, ris):
     return np.array([np.mean(q[:, 0] + depth), p_y, p_z])
 
 
-def algorithm_3(y, pilots, H, theta, ris, shape, xi, codebook, noise_var, grid, rounds):
-    """Yields (codewords [K, T], angles [K, R, 2], positions [K, 3]) after each round."""
+def algorithm_3(y, pilots, H, theta, ris, shape, xi, codebook, noise_var, grid, rounds, delta_eta=0):
+    """Yields (codewords [K, T], angles [K, R, 2], positions [K, 3]) after each round. `noise_var` may be None."""
+    if noise_var is None:
+        noise_var = power(y @ null_space(np.hstack(H).conj().T, 1e-5).conj())
     (T, S, _M), K, (R, _, N) = y.shape, len(pilots), H.shape
     unit = np.sqrt(power(y) / (R * N * K / S))
     y, noise_var, H = y / unit, noise_var / unit**2, H / np.sqrt(power(H))
@@ -144,19 +146,37 @@ def algorithm_3(y, pilots, H, theta, ris, shape, xi, codebook, noise_var, grid, 
             slope = V @ B_redu(eta, axis)[:, link] * psi[link]
             gradient = 2 * np.real(np.vdot(D_redu @ psi, slope) - np.vdot(y_U, slope))
             direction[link, axis] = -gradient / (2 * np.linalg.norm(slope) ** 2)
-        eta = eta + decayed(direction, j, [2 / size for size in shape])
+        move = decayed(direction, j, [2 / size for size in shape])
+        eta = eta + move
         h_b = (B_redu(eta) @ psi).reshape(K, R, N)
         angles = (eta.reshape(K, R, 2) + 1) % 2 - 1
         yield words, angles, np.array([position(user, ris) for user in angles])
+        if np.sum(move**2) < delta_eta * np.sum(eta**2):
+            return
 
 
 def algorithm_1(
-    y, pilots, h_b0, theta, ris, bs, shape, xi, noise_var, sector, grid, grid_rounds, em_steps, max_paths, rounds
+    y,
+    pilots,
+    h_b0,
+    theta,
+    ris,
+    bs,
+    shape,
+    xi,
+    noise_var,
+    sector,
+    grid,
+    grid_rounds,
+    em_steps,
+    max_paths,
+    rounds,
+    delta_chi=0,
 ):
     """Yields (H [R, M, N], bits [T, 2], log-likelihood) after each round. An atom is (RIS, u at the BS, u, v)."""
     (T, M), (R, N) = y.shape, h_b0.shape
     y_unit, h_unit = np.sqrt(power(y) / (R * N)), np.sqrt(power(h_b0))
-    Y, h_b0, noise_var = y.T / y_unit, h_b0 / h_unit, noise_var / y_unit**2
+    Y, h_b0, noise_var = y.T / y_unit, h_b0 / h_unit, 1 if noise_var is None else noise_var / y_unit**2
     y_0, X_p, hyper = vec(Y), np.sqrt(1 - xi) * pilots, 1e-4
 
     def Z(X, atoms, slope=None):  # `y0`
@@ -189,7 +209,9 @@ def algorithm_1(
     ]  # `X0`
     X, grid_gamma, beta = np.sqrt(xi) * np.array(X_d) + X_p, np.ones(len(grid_atoms)), 1.0
 
+    likelihood = 0
     for j in range(rounds):
+        before = likelihood
         if j < grid_rounds:
             for _ in range(em_steps):
                 mu, _, grid_gamma, beta = em_step(Z(X, grid_atoms), grid_gamma, beta)
@@ -229,3 +251,5 @@ def algorithm_1(
         for (i, w_A, w_D, g_D), gain in zip(atoms, mu, strict=True):
             H[int(i)] += gain * np.outer(a(w_A, M), b(w_D, g_D, shape).conj())  # `Hr_sparse`
         yield H * y_unit / h_unit, bits, likelihood
+        if j >= grid_rounds and (likelihood - before) ** 2 < delta_chi:
+            return

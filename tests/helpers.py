@@ -33,6 +33,8 @@ CASES = {
     "sbl_em_tall": (lambda n: SblEm(n, 1e-5), _sparse(rows=24)),
     "uamp_sbl": (lambda n: UampSbl(n, 1e-5), _sparse()),
     "uamp_sbl_complex": (lambda n: UampSbl(n, 1e-5, rate=1e-6), _sparse(is_complex=True, rows=24)),
+    "sbl_em_joint": (lambda n: SblEm(n, 1e-5, joint=True), _sparse(is_complex=True, snapshots=3)),
+    "uamp_sbl_joint": (lambda n: UampSbl(n, 1e-5, joint=True), _sparse(snapshots=3)),
     "scma_mpa": (lambda n: ScmaMpa(Scenario().codebook, n, 1e-3), make_task("scma", blocks=2, snr_db=4, diversity=2)),
     "paper_multi_user": (lambda n: receiver("paper", "multi_user", iterations=n), _link("multi_user", 40)),
     "paper_multi_user_short": (lambda n: receiver("paper", "multi_user", iterations=n), _link("multi_user", 4)),

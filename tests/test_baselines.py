@@ -9,8 +9,8 @@ import torch
 from tests import dense
 from tests.helpers import scores
 from unfolded import Scenario, ScmaMpa, load_codebook, make_receiver, make_task, simulate_fixed_site
-from unfolded.evaluation.link_metrics import throughput
 from unfolded.receivers import FixedSitePilotsOnly, MultiUserPilotsOnly, StaticLink
+from unfolded.tasks.link_metrics import throughput
 
 pytestmark = pytest.mark.usefixtures("without_gradients")
 GRID = (3, 3, 3)

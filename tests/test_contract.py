@@ -10,7 +10,6 @@ from tests.helpers import CASES, headline, jiggle, outputs
 from unfolded import Status
 from unfolded.solvers.component import build
 from unfolded.tensors import cast, map_tensors
-from unfolded.training.losses import frame_loss
 
 DOUBLE = torch.complex128
 pytestmark = pytest.mark.parametrize("case", CASES)
@@ -97,6 +96,6 @@ def test_values_and_gradients_stay_finite(case, signal, dtype):
     result = jiggle(model.unfold(hidden=3), 0.01)(*inputs)
     assert (result.status != Status.NON_FINITE).all()
     assert [name for name, x in outputs(result).items() if not x.isfinite().all()] == []
-    frame_loss(batch.truth, result).sum().backward()
+    CASES[case][1].loss(result, batch.truth).sum().backward()
     gradients = {name: p.grad for name, p in model.named_parameters() if p.grad is not None}
     assert gradients and [name for name, x in gradients.items() if not x.isfinite().all()] == []

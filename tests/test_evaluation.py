@@ -8,11 +8,12 @@ from scipy import stats
 
 from unfolded import InputError, Scenario, ScmaMpa, UampSbl, evaluate, make_task
 from unfolded.evaluation import monte_carlo
-from unfolded.evaluation.link_metrics import fixed_site_rates, multi_user_rates, path_angle_nmse
-from unfolded.evaluation.metrics import BER, Metric
-from unfolded.evaluation.report import redraw
-from unfolded.evaluation.results import read_results
+from unfolded.evaluation.statistics import interval, paired
+from unfolded.reports.page import redraw
+from unfolded.reports.rows import read_results
 from unfolded.system.arrays import Array
+from unfolded.tasks.link_metrics import fixed_site_rates, multi_user_rates, path_angle_nmse
+from unfolded.tasks.metrics import BER, Metric
 
 TASK = make_task("sparse", rows=12, columns=20, frames_per_matrix=4)
 MEAN = Metric("mean", "", "x")
@@ -24,19 +25,19 @@ def numbers(rows):
 
 def test_intervals_cover_when_errors_cluster_in_frames():
     rng = np.random.default_rng(0)
-    intervals = [MEAN.interval(rng.standard_normal((25, 1)) + 0.1 * rng.standard_normal((25, 6))) for _ in range(300)]
+    intervals = [interval(MEAN, rng.standard_normal((25, 1)) + 0.1 * rng.standard_normal((25, 6))) for _ in range(300)]
     assert 0.92 < np.mean([found.low < 0 < found.high for found in intervals]) < 0.985
 
 
 def test_zero_errors_give_an_upper_limit():
-    found = BER.interval(np.zeros(200))
+    found = interval(BER, np.zeros(200))
     assert (found.estimate, found.low) == (0, 0) and found.high == pytest.approx(stats.beta.ppf(0.95, 1, 200))
 
 
 def test_pairing_removes_what_the_frames_have_in_common():
     rng = np.random.default_rng(0)
     common = 100 * rng.standard_normal(50)
-    gap = MEAN.paired(common + 1 + 0.01 * rng.standard_normal(50), common)
+    gap = paired(MEAN, common + 1 + 0.01 * rng.standard_normal(50), common)
     assert 0.99 < gap.low < gap.high < 1.01
 
 

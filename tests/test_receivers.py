@@ -19,17 +19,17 @@ from unfolded import (
     simulate_fixed_site,
     simulate_multi_user,
 )
-from unfolded.evaluation.tasks.solvers import nmse
 from unfolded.receivers import ClosedFormLocate, WeightedLocate
 from unfolded.receivers.fixed_site.refine import duplicate_atoms
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing
 from unfolded.receivers.multi_user.locate import closed_form_position
 from unfolded.receivers.multi_user.problem import pose
 from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing
-from unfolded.receivers.path_fit import PathFit
 from unfolded.solvers.operators import Operator
 from unfolded.system.arrays import Array
 from unfolded.system.channels import transmit
+from unfolded.system.fitting.path_fit import PathFit
+from unfolded.tasks.estimates import nmse
 from unfolded.tensors import take
 
 pytestmark = pytest.mark.usefixtures("without_gradients")

@@ -21,7 +21,8 @@ from unfolded import (
     make_task,
     simulate_multi_user,
 )
-from unfolded.evaluation.report import redraw
+from unfolded.reports.page import redraw
+from unfolded.training.checkpoints import read_checkpoint
 
 pytestmark = pytest.mark.parametrize("stored", sorted((ROOT / "tests/stored").iterdir()), ids=lambda path: path.name)
 
@@ -36,6 +37,26 @@ def test_captures(stored, name):
 def test_checkpoint(stored):
     seen, truth = simulate_multi_user(Scenario(), 10, 2)
     assert (load_model(stored / "checkpoint.pt")(seen).positions - truth.positions).norm(dim=-1).median() < 0.06
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(
+    ("name", "frames", "sample", "most"),
+    [
+        ("uamp_sbl", 4, "nmse", 1e-4),
+        ("sbl_em", 4, "nmse", 2e-3),
+        ("scma_mpa", 4, "ber", 3e-3),
+        ("fixed_site", 1, "nmse", 1e-2),
+        ("multi_user", 1, "error", 0.08),
+        ("multi_user_short", 4, "error", 0.08),
+    ],
+)
+def test_checkpoints_that_were_shipped(stored, name, frames, sample, most):
+    checkpoint = read_checkpoint(stored / f"{name}.pt")
+    task = checkpoint.make_task()
+    batch = task.frames(range(frames))
+    assert task.score(batch, checkpoint.learned()(*batch.inputs))[sample].double().median() < most
+    assert {"classical, equal depth", "classical, converged"} < set(checkpoint.rivals())
 
 
 def test_results_redraw_and_resume(stored, tmp_path):

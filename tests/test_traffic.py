@@ -5,6 +5,7 @@ import shutil
 import pytest
 import torch
 
+from tests.conftest import ROOT
 from tests.helpers import CASES, SMALL, headline, outputs
 from tests.traffic import Traffic
 from unfolded import ScmaMpa, load_model, make_receiver, make_task
@@ -12,7 +13,7 @@ from unfolded.receivers import GaussNewtonRefine
 from unfolded.runtime import on_device
 from unfolded.solvers.loop import Solver
 from unfolded.tensors import changed
-from unfolded.training.module import batch_loss
+from unfolded.training.objective import Objective
 from unfolded.training.settings import TrainerSettings
 
 
@@ -52,11 +53,12 @@ def test_a_classical_solver_waits_at_most_twice_a_round(case):
 
 
 def test_a_training_step_waits_only_before_its_first_layer():
-    model, settings = load_model("multi_user_short"), TrainerSettings(layer_decay=1, detach_every=2)
-    batch = make_task("multi_user", slots=6, **SMALL).frames(range(2))
-    batch_loss(model, batch, settings, 0)
+    model = load_model(ROOT / "tests/stored/1/multi_user_short.pt").train()
+    task = make_task("multi_user", slots=6, **SMALL)
+    batch, loss = task.frames(range(2)), Objective(task, TrainerSettings(layer_decay=1, detach_every=2))
+    loss(model, batch, 0)
     with Traffic() as traffic:
-        batch_loss(model, batch, settings, 0).backward()
+        loss(model, batch, 0).backward()
     assert not traffic.uploads and sum(waits(traffic).values()) <= 5
 
 

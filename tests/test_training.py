@@ -12,9 +12,8 @@ from tests.conftest import ROOT
 from tests.helpers import CASES, headline
 from unfolded import InputError, UampSbl, load_model, make_task, train
 from unfolded.training.checkpoints import read_checkpoint
-from unfolded.training.losses import frame_loss
+from unfolded.training.data import BatchStream
 from unfolded.training.settings import TrainerSettings
-from unfolded.training.stream import BatchStream
 
 TASK = make_task("sparse", rows=20, columns=30, frames_per_matrix=4)
 QUICK = {"batch_size": 4, "validation_frames": 4, "tuning_steps": 0}
@@ -32,9 +31,9 @@ def weights(path):
 def test_a_short_training_lowers_the_loss_on_unseen_frames(case, tmp_path):
     make, task = CASES[case]
     unseen, model = task.frames(range(48)), make(2).unfold()
-    before = frame_loss(unseen.truth, model(*unseen.inputs)).mean()
+    before = task.loss(model(*unseen.inputs), unseen.truth).mean()
     path = train(model, task, tmp_path, steps=15, learning_rate=0.03, **QUICK)
-    assert frame_loss(unseen.truth, model(*unseen.inputs)).mean() < before
+    assert task.loss(model(*unseen.inputs), unseen.truth).mean() < before
     assert torch.equal(headline(load_model(path)(*unseen.inputs)), headline(model(*unseen.inputs)))
 
 
@@ -105,7 +104,7 @@ def test_tensorboard_shows_loss_metrics_rivals_and_schedules(tmp_path):
 def test_the_tuned_rival_has_one_value_per_constant_and_beats_the_untuned(tmp_path):
     rivals = read_checkpoint(train(UampSbl(4), TASK, tmp_path, steps=1, **QUICK | {"tuning_steps": 10})).rivals()
     unseen = TASK.frames(range(32))
-    plain, tuned = (frame_loss(unseen.truth, model(*unseen.inputs)).mean() for model in rivals.values())
+    plain, tuned = (TASK.loss(model(*unseen.inputs), unseen.truth).mean() for model in rivals.values())
     assert tuned < plain and {p.numel() for p in rivals["classical, tuned"].parameters()} == {1}
 
 

@@ -8,57 +8,85 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from unfolded._public import (
+        Batch,
         FixedSiteObservation,
         InputError,
+        Metric,
         MultiUserObservation,
         Operator,
+        PhaseNetwork,
         SblEm,
         Scenario,
         Schedule,
         ScmaMpa,
         Solver,
+        Stage,
         Status,
+        Task,
         UampSbl,
+        design_phases,
         fixed_site_bound,
         load_capture,
         load_codebook,
         load_model,
+        load_results,
         load_scenario,
         make_receiver,
         make_task,
         multi_user_bound,
+        place_ris,
         position_bound_map,
         save_capture,
+        save_model,
         save_sionna_paths,
         simulate_fixed_site,
         simulate_multi_user,
     )
     from unfolded.evaluation.run import evaluate
+    from unfolded.reports.plots import plot_results, plot_scene, plot_schedules
+    from unfolded.training.data import TaskDataModule
+    from unfolded.training.module import TrainingModule
     from unfolded.training.run import train
 
+__version__ = "0.2.0"
+
 __all__ = [
+    "Batch",
     "FixedSiteObservation",
     "InputError",
+    "Metric",
     "MultiUserObservation",
     "Operator",
+    "PhaseNetwork",
     "SblEm",
     "Scenario",
     "Schedule",
     "ScmaMpa",
     "Solver",
+    "Stage",
     "Status",
+    "Task",
+    "TaskDataModule",
+    "TrainingModule",
     "UampSbl",
+    "design_phases",
     "evaluate",
     "fixed_site_bound",
     "load_capture",
     "load_codebook",
     "load_model",
+    "load_results",
     "load_scenario",
     "make_receiver",
     "make_task",
     "multi_user_bound",
+    "place_ris",
+    "plot_results",
+    "plot_scene",
+    "plot_schedules",
     "position_bound_map",
     "save_capture",
+    "save_model",
     "save_sionna_paths",
     "simulate_fixed_site",
     "simulate_multi_user",
@@ -66,7 +94,15 @@ __all__ = [
 ]
 
 # These bring in Lightning and matplotlib, which the other names should not pay for.
-_ON_DEMAND = {"evaluate": "unfolded.evaluation.run", "train": "unfolded.training.run"}
+_ON_DEMAND = {
+    "evaluate": "unfolded.evaluation.run",
+    "train": "unfolded.training.run",
+    "TrainingModule": "unfolded.training.module",
+    "TaskDataModule": "unfolded.training.data",
+    "plot_scene": "unfolded.reports.plots",
+    "plot_results": "unfolded.reports.plots",
+    "plot_schedules": "unfolded.reports.plots",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -5,18 +5,23 @@ from unfolded.data.captures import load_capture, save_capture
 from unfolded.data.codebooks import load_codebook
 from unfolded.data.scenarios import load_scenario
 from unfolded.data.sionna import save_sionna_paths
+from unfolded.design import PhaseNetwork, design_phases, place_ris
 from unfolded.errors import InputError
-from unfolded.evaluation.bound_map import position_bound_map
-from unfolded.evaluation.bounds import fixed_site_bound, multi_user_bound
-from unfolded.evaluation.tasks import make_task
 from unfolded.receivers import make_receiver
+from unfolded.receivers.stage import Stage
+from unfolded.reports.rows import load_results
 from unfolded.solvers.loop import Solver, Status
 from unfolded.solvers.mpa import ScmaMpa
 from unfolded.solvers.operators import Operator
 from unfolded.solvers.sbl_em import SblEm
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.uamp_sbl import UampSbl
+from unfolded.system.bound_map import position_bound_map
+from unfolded.system.bounds import fixed_site_bound, multi_user_bound
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation
 from unfolded.system.scenario import Scenario
 from unfolded.system.simulate import simulate_fixed_site, simulate_multi_user
-from unfolded.training.checkpoints import load_model
+from unfolded.tasks import make_task
+from unfolded.tasks.base import Batch, Task
+from unfolded.tasks.metrics import Metric
+from unfolded.training.checkpoints import load_model, save_model

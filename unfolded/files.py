@@ -1,16 +1,13 @@
-"""Finding the shipped files, reading YAML, and writing without ever leaving half a file."""
+"""Finding the shipped files, and writing without ever leaving half a file."""
 
 import os
-import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-import yaml
-
-from unfolded.errors import InputError, require
+from unfolded.errors import require
 
 
 def shipped(folder: str) -> Path:
@@ -34,24 +31,9 @@ def find(field: str, name_or_path: str | Path, folder: Path, suffix: str) -> Pat
     return path
 
 
-class _Loader(yaml.SafeLoader):
-    """Also reads 1e-3 as a number, as YAML 1.2 and Hydra do."""
-
-
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
-)
-
-
-def read_yaml(path: Path) -> dict[str, Any]:
-    try:
-        content = yaml.load(path.read_bytes(), _Loader)
-    except yaml.reader.ReaderError:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
-    except (OSError, yaml.YAMLError) as error:
-        raise InputError(f"{path} is not readable as YAML: {' '.join(str(error).split())}") from None
-    require(isinstance(content, dict), f"{path} must hold `name: value` lines.")
-    return content
+def as_path(name: str, value: Any) -> Path:
+    require(isinstance(value, str | os.PathLike) and str(value) != "", f"{name} must be a path, not {value!r}.")
+    return Path(value).expanduser()
 
 
 def refuse_overwrite(*paths: Path) -> None:
@@ -63,7 +45,7 @@ def refuse_overwrite(*paths: Path) -> None:
 def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` only once it is whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    partial = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:
             yield file

@@ -2,14 +2,17 @@
 
 import copy
 import platform
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import PackageNotFoundError, version
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
+from unfolded import __version__
 from unfolded.errors import InputError, check_choice, require
 
-Model = TypeVar("Model", bound=torch.nn.Module)
+Model = TypeVar("Model")
 
 PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 
@@ -31,15 +34,53 @@ def check_device(name: str) -> torch.device:
 
 def on_device(model: Model, device: torch.device) -> Model:
     """`model` itself if its weights are there already, and otherwise a copy, so that the caller's stays where it is."""
+    if not isinstance(model, torch.nn.Module):
+        return model
     target = torch.empty(0, device=device).device
-    if all(tensor.device == target for tensor in model.state_dict().values()):
+    if all(tensor.device == target for tensor in model.state_dict().values() if torch.is_tensor(tensor)):
         return model
     return copy.deepcopy(model).to(target)
 
 
+def uncompiled(model: Any) -> Any:
+    """What a `torch.compile` wrapper holds, or else `model`."""
+    return vars(model).get("_modules", {}).get("_orig_mod", model) if isinstance(model, torch.nn.Module) else model
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Suspends autocast, coarse matrix products and a default device: the inputs alone say how and where to compute."""
+    with ExitStack() as stack:
+        if not torch.compiler.is_compiling():
+            for kind in ("cpu", "cuda"):
+                if torch.is_autocast_enabled(kind):
+                    stack.enter_context(torch.autocast(kind, enabled=False))
+            if torch.get_default_device().type != "cpu":
+                stack.enter_context(torch.device("cpu"))
+            _use_exact_products(stack)
+        yield
+
+
+def _use_exact_products(stack: ExitStack) -> None:
+    # From torch 2.9 on each backend has a setting of its own, and the common one raises if they disagree.
+    backends: list[Any] = [getattr(torch.backends.mkldnn, "matmul", None), torch.backends.cuda.matmul]
+    if backends[0] is None:
+        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        return torch.set_float32_matmul_precision("highest")
+    for backend in backends:
+        if backend.fp32_precision not in ("ieee", "none"):
+            stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+            backend.fp32_precision = "ieee"
+
+
+def own_random_state() -> Any:
+    """A context that leaves torch's generators as it found them."""
+    return torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else [])
+
+
 def versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
-    for package in ("unfolded", "torch", "numpy", "scipy"):
+    found = {"python": platform.python_version(), "unfolded": __version__}
+    for package in ("torch", "numpy", "scipy"):
         try:
             found[package] = version(package)
         except PackageNotFoundError:

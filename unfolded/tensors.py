@@ -2,17 +2,48 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.errors import InputError
+
 T = TypeVar("T")
 
 # Entries of the largest constant that is kept on its device.
 MAX_REMEMBERED = 2**16
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A tensor as it is, or else a copy of any array or nested sequence of numbers."""
+    if isinstance(value, Tensor):
+        return value.to_dense()
+    try:
+        if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
+            return torch.stack(list(value))
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        kind = {"f": np.float64, "c": np.complex128, "i": np.int64, "u": np.int64, "b": np.bool_}[array.dtype.kind]
+    except (KeyError, RuntimeError, TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers, not {' '.join(repr(value).split())[:80]}.") from None
+    is_single = array.dtype.char in "efF"
+    return torch.from_numpy(np.array(array, array.dtype.char.replace("e", "f") if is_single else kind, order="C"))
+
+
+def digest(tensors: Iterable[Tensor]) -> str:
+    """The SHA-256 of their values."""
+    found = hashlib.sha256()
+    for tensor in tensors:
+        found.update(raw_bytes(tensor))
+    return found.hexdigest()
+
+
+def raw_bytes(tensor: Tensor) -> bytes:
+    flat = tensor.detach().cpu().resolve_conj().resolve_neg().flatten().clone(memory_format=torch.contiguous_format)
+    return flat.view(torch.uint8).numpy().tobytes() if flat.numel() else b""
 
 
 def abs2(x: Tensor) -> Tensor:
@@ -118,10 +149,12 @@ def finite_frames(tensors: Sequence[Tensor], batch_axes: int = 1) -> Tensor:
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], tree: T) -> T:
-    """Applies `function` to every tensor in nested dataclasses, tuples and dicts."""
+    """Applies `function` to every tensor in nested dataclasses, tuples, dicts and whatever has `mapped`."""
     node: Any = tree
     if isinstance(node, Tensor):
         node = function(node)
+    elif hasattr(node, "mapped"):
+        node = node.mapped(function)
     elif isinstance(node, tuple):
         node = tuple(map_tensors(function, item) for item in node)
     elif isinstance(node, dict):

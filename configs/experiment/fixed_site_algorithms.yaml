@@ -30,9 +30,9 @@ methods:
       iterations: 1
       acquire: {type: GridUamp, iterations: 100, damping: 0.5}
       refine: {type: StayOnGrid}
-  unfolded: {checkpoint: fixed_site}
+  unfolded: {checkpoint: fixed_site, layers: 8}
   refined: {receiver: refined}
 sweep:
   snr_db: [-30, -20, -10, 0, 10, 20, 30]
 plots: [ber, median_nmse_db, nmse_db, angle_nmse_db]
-trials: 100
+trials: 40

@@ -6,18 +6,24 @@ defaults:
 experiment: multi_user_short
 task: {kind: multi_user, snr_db: 15}
 scenario: {file: wide, slots: 6}
-unfold: {hidden: 0}
+unfold: {layers: 10}
 trainer:
-  steps: 700
+  steps: 800
   batch_size: 4
   learning_rate: 0.02
-  half_life: 170
+  half_life: 200
   layer_decay: 1
   detach_every: 2
+  repeats: 4
   vary: {slots: [4, 4, 5, 5, 5, 6, 6, 6, 6, 8, 8, 12, 16], snr_db: [5, 15, 15, 25]}
-  validate_every: 100
+  validate_every: 400
   validation_frames: 60
   tuning_steps: 60
+  rival:
+    acquire/damping: [0.5, 0.7]
+    iterations: [80, 40]
+  rival_metric: lost
+  rival_frames: 200
 methods: {refined: {receiver: refined}}
 sweep:
   slots: [4, 5, 6, 8, 12, 16, 64]

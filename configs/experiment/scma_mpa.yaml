@@ -15,6 +15,8 @@ trainer:
   validate_every: 100
   validation_frames: 64
   tuning_steps: 60
+  rival:
+    iterations: [10, 4, 3, 2]
 sweep:
   snr_db: [8, 12, 16, 17, 20]
 trials: 400

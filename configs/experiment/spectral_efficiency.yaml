@@ -4,7 +4,7 @@ experiment: spectral_efficiency
 task: {kind: fixed_site, snr_db: 20}
 methods:
   superimposed: {receiver: paper}
-  superimposed, unfolded: {checkpoint: fixed_site}
+  superimposed, unfolded: {checkpoint: fixed_site, layers: 8}
   superimposed, refined: {receiver: refined}
   superimposed, one RIS: {receiver: paper, changes: {ris_positions: [[-30, 28, 21]]}}
   pilots, sensing: {type: FixedSitePilotsOnly, sensor: {receiver: paper}, changes: {pilot_slots: 64}}
@@ -14,4 +14,4 @@ methods:
 sweep:
   snr_db: [-20, -10, 0, 10, 20, 30]
 plots: [spectral_efficiency, strict_spectral_efficiency, median_nmse_db]
-trials: 100
+trials: 40

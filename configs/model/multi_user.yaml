@@ -1,7 +1,6 @@
 # @package _global_
 model:
   receiver: paper
-  iterations: 3
-  acquire: {iterations: 6, factorisation: links}
+  acquire: {iterations: 6, tolerance: 0, factorisation: links}
   detect: {iterations: 3}
 baseline: {receiver: paper}

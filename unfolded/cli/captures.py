@@ -9,21 +9,22 @@ from unfolded.cli.terminal import print_tables
 from unfolded.data.arrays import MAX_BYTES, write_arrays
 from unfolded.data.captures import capture_pieces, read_capture, save_capture
 from unfolded.data.scenarios import change_scenario
-from unfolded.errors import check_integer, check_number, require
+from unfolded.data.sparse_files import holds_sparse_problems
+from unfolded.errors import check_integer, check_number, notify, require
 from unfolded.evaluation.plan import Method, Plan
-from unfolded.evaluation.receive import receive
-from unfolded.evaluation.report import refuse_to_replace_results
+from unfolded.evaluation.receiving import receive
 from unfolded.evaluation.run import publish
-from unfolded.evaluation.tasks import make_task
-from unfolded.evaluation.tasks.base import Task
-from unfolded.evaluation.tasks.receivers import ReceiverTask
-from unfolded.evaluation.tasks.recorded import RecordedTask, count_and_digest
-from unfolded.files import refuse_overwrite
+from unfolded.files import as_path, refuse_overwrite
 from unfolded.receivers.misfit import misfit_warning
+from unfolded.reports.page import refuse_to_replace_results
 from unfolded.runtime import check_device, check_precision
 from unfolded.solvers.component import build
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.scenario import Scenario
+from unfolded.tasks import make_task
+from unfolded.tasks.base import Task
+from unfolded.tasks.captures import CaptureTask, count_and_digest
+from unfolded.tasks.receiving import ReceiverTask
 from unfolded.training.checkpoints import read_checkpoint
 
 
@@ -33,15 +34,26 @@ def _scenario(config: Config, like: Task | None) -> Scenario:
     return change_scenario(Scenario(), given(config["scenario"], "scenario"))
 
 
-def recorded_task(config: Config, like: Task | None = None, frames: int | None = None) -> RecordedTask:
-    """The frames of `input`, or only the first `frames`, standing in for the simulated task `like`."""
-    path, scenario = str(config["input"]), _scenario(config, like)
+def task_of_input(config: Config, keys: list[str], like: Task | None = None, frames: int | None = None) -> Task:
+    """The frames of `input`, or only a capture's first `frames`, standing in for the simulated task `like`."""
+    path = str(config["input"])
+    options = {
+        name: x for name, x in given(config["task"], "task").items() if f"task.{name}" in keys and name != "kind"
+    }
+    if holds_sparse_problems(path):
+        require(
+            like is None or like.kind == "sparse", "input holds A and x, which do not suit this model. Choose another."
+        )
+        return make_task("sparse", input=path, **options)
+    require(not options, "A capture's frames are fixed, so task has no effect. Leave it out.")
+    scenario = _scenario(config, like)
     capture, truth = read_capture(path, scenario) if frames is None else next(capture_pieces(path, scenario, frames))
-    kind = "multi_user" if isinstance(capture, MultiUserObservation) else "fixed_site"
+    like = like or make_task("multi_user" if isinstance(capture, MultiUserObservation) else "fixed_site")
     require(
-        like is None or like.kind == kind, f"input holds {kind} frames, which do not suit this model. Choose another."
+        frames is not None or not truth.is_empty,
+        "Training and comparing need true_positions, true_bits or true_ris_bs_channel in input.",
     )
-    return RecordedTask(like=like or make_task(kind), capture=capture, truth=truth)
+    return CaptureTask(like=like, capture=capture, truth=truth, data_digest=count_and_digest([capture])[1])
 
 
 def capture_precision(config: Config, keys: list[str]) -> str:
@@ -57,7 +69,8 @@ def receive_capture(config: Config, keys: list[str]) -> None:
     precision, device = capture_precision(config, keys), check_device(config["device"])
     batch_size = None if config["batch_size"] is None else check_integer("batch_size", config["batch_size"])
     memory_gb = check_number("memory_gb", config["memory_gb"], 0, strict=True)
-    task, folder = recorded_task(config, frames=1), Path(str(config["output_dir"]))
+    task, folder = task_of_input(config, keys, frames=1), config["output_dir"]
+    assert isinstance(task, CaptureTask)
     paths = [folder / "estimates.npz", folder / "estimates.mat"]
     if not config["overwrite"]:
         refuse_overwrite(*paths)
@@ -74,27 +87,42 @@ def receive_capture(config: Config, keys: list[str]) -> None:
     pieces = partial(capture_pieces, str(config["input"]), _scenario(config, None), size)
     # A first pass finds a fault in a late frame before any time is spent on the early ones.
     frames, digest = count_and_digest(capture for capture, _ in pieces())
-    task = dataclasses.replace(task, digest=digest)
+    task = dataclasses.replace(task, data_digest=digest)
+    if task.source() in vars(model).get("_trained_on", ()):
+        notify("The checkpoint was trained on this file. For a fair score, add split=test.")
     received = receive(model, task, pieces(), frames, check_precision(precision), device)
     estimates, scores = received.estimates, received.scores
     for path in paths:
         write_arrays(path, estimates, config["overwrite"])
     if not task.truth.is_empty:
         name = Path(str(config["input"])).name
-        plan = Plan(name=name, task=task, methods={label: Method(model)}, sweep={}, trials=frames, precision=precision)
-        samples = {plan.base.key: {label: {key: x.double().numpy() for key, x in scores.items()}}}
-        print_tables(publish(plan, samples, task.plotted, folder, str(device)), task, task.plotted)
+        plan = Plan(
+            name=name,
+            task=task,
+            methods={label: Method(model)},
+            sweep={},
+            trials=frames,
+            split="all",
+            precision=precision,
+        )
+        by_label = {label: scores, **received.references}.items()
+        samples = {each: {key: x.double().numpy() for key, x in named.items()} for each, named in by_label}
+        print_tables(publish(plan, {plan.base.key: samples}, task.plotted, folder, str(device)), folder)
         print(f"Report: {folder / 'report.html'}")
     if "misfit_db" in estimates and (warning := misfit_warning(estimates["misfit_db"].tolist())):
         print(warning)
-    reliable = estimates["reliable"]
-    print(f"{int(reliable.sum())} of {reliable.numel()} estimates are marked reliable.")
+    if (reliable := estimates.get("reliable")) is not None:
+        print(f"{int(reliable.sum())} of {reliable.numel()} estimates are marked reliable.")
     print(f"Estimates: {paths[0]}, and {paths[1].name} beside it")
 
 
 def export_frames(config: Config) -> None:
     require("kind" in given(config["task"], "task"), "export= needs experiment=multi_user or experiment=fixed_site.")
-    task, path, frames = configured_task(config), Path(str(config["export"])), check_integer("trials", config["trials"])
+    task, path, frames = (
+        configured_task(config),
+        as_path("export", str(config["export"])),
+        check_integer("trials", config["trials"]),
+    )
     require(isinstance(task, ReceiverTask), "export= writes multi_user and fixed_site frames only.")
     assert isinstance(task, ReceiverTask)
     scenario = task.scenario

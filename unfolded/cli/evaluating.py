@@ -4,19 +4,23 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from unfolded.cli.captures import export_frames, receive_capture
+from unfolded.cli.captures import capture_precision, export_frames, receive_capture, task_of_input
+from unfolded.cli.imports import function_named
 from unfolded.cli.launch import Config, configured_task, given, recompose, refuse_unread
+from unfolded.cli.placing import place
 from unfolded.cli.sweeps import finish_sweep
 from unfolded.cli.terminal import print_tables
-from unfolded.errors import check_flag, check_integer, require
-from unfolded.evaluation.merge import merge
+from unfolded.data.sparse_files import holds_sparse_problems
+from unfolded.errors import check_choice, check_flag, check_integer, notify, require
 from unfolded.evaluation.plan import Method
-from unfolded.evaluation.report import redraw, refuse_to_replace_results
 from unfolded.evaluation.run import evaluate
 from unfolded.evaluation.shards import join_shards
-from unfolded.evaluation.tasks.base import Task
+from unfolded.reports.merge import merge
+from unfolded.reports.page import redraw, refuse_to_replace_results
 from unfolded.runtime import check_device
-from unfolded.solvers.component import build
+from unfolded.solvers.component import build, describe
+from unfolded.solvers.loop import Solver
+from unfolded.tasks.base import SIMULATED, Task
 from unfolded.training.checkpoints import read_checkpoint
 
 BATCHING = ("batch_size", "memory_gb")
@@ -44,8 +48,12 @@ def run(config: Config, keys: list[str]) -> None:
         print(f"Report: {redraw(str(config['output_dir']))}")
     elif check_flag("merge", config["merge"]):
         refuse_unread(keys, ("merge", "output_dir"), "with merge=true")
-        finish_sweep(Path(str(config["output_dir"])))
-    elif config["input"] is not None:
+        finish_sweep(config["output_dir"])
+    elif config["walls"] is not None:
+        others = [key for key in keys if key != "task.snr_db"]
+        refuse_unread(others, ("walls", "objective", "scenario", "output_dir", "overwrite"), "with walls=")
+        place(config)
+    elif config["input"] is not None and not _compares_on_input(config, keys):
         refuse_unread(keys, ("input", *ALWAYS_READ), "with input=")
         receive_capture(config, keys)
     elif config["export"] is not None:
@@ -59,9 +67,15 @@ def run(config: Config, keys: list[str]) -> None:
         _run_experiment(config, keys)
 
 
+def _compares_on_input(config: Config, keys: list[str]) -> bool:
+    """One receiver on a capture writes its estimates. Anything more is an evaluation like any other."""
+    several = config["methods"] or config["experiment"] or (config["receiver"] and config["checkpoint"])
+    return bool(several or "split" in keys or holds_sparse_problems(str(config["input"])))
+
+
 def _run_several(config: Config, keys: list[str]) -> None:
     """Each experiment of a list, in a folder of its own, with the user's other options."""
-    folder, names = Path(str(config["output_dir"])), config["experiments"]
+    folder, names = config["output_dir"], config["experiments"]
     require(isinstance(names, list), f"experiments must be a list of names, not {names!r}.")
     shards = join_shards(check_integer("processes", config["processes"]), check_device(config["device"]))
     folder = shards.on_first(lambda: folder)
@@ -76,27 +90,41 @@ def _run_several(config: Config, keys: list[str]) -> None:
 
 def _run_experiment(config: Config, keys: list[str]) -> None:
     checkpoint = None if config["checkpoint"] is None else read_checkpoint(str(config["checkpoint"]))
-    require(
-        checkpoint is not None or "kind" in given(config["task"], "task"),
-        "Say what to evaluate: experiment=NAME, checkpoint=NAME_OR_PATH or input=FILE. --help lists the names.",
-    )
-    task = configured_task(config, None if checkpoint is None else checkpoint.make_task())
+    is_named = "kind" in given(config["task"], "task")
+    like = None if checkpoint is None or (is_named and config["experiment"]) else checkpoint.make_task()
+    passed = {name: config[name] for name in PASSED_ON if config[name] is not None}
+    if config["input"] is not None:
+        task = task_of_input(config, keys, configured_task(config) if is_named and config["experiment"] else like)
+        passed = {name: x for name, x in passed.items() if name in keys or name not in ("trials", "split")}
+        passed["precision"] = capture_precision(config, keys)
+    else:
+        require(
+            like is not None or is_named,
+            "Say what to evaluate: experiment=NAME, checkpoint=NAME_OR_PATH or input=FILE. --help lists the names."
+            if checkpoint is None
+            else "The checkpoint does not say what it is for. Add task.kind=KIND or experiment=NAME.",
+        )
+        task = configured_task(config, like)
     methods = _configured_methods(config, task, checkpoint is not None)
     sweep = given(config["sweep"], "sweep")
     if checkpoint is not None:
         learned = {"unfolded": checkpoint.learned(), **checkpoint.rivals()}
         checkpoint.check_kind(task.kind)
-        rivals = [model.describe() for model in learned.values() if not model.unfolding]
-        others = {label: m for label, m in methods.items() if m.changes or m.model.describe() not in rivals}
+        rivals = [describe(model) for model in learned.values() if not model.state_dict()]
+        others = {label: m for label, m in methods.items() if m.changes or m.describe()["model"] not in rivals}
         methods = {label: Method(model) for label, model in learned.items()} | others
         if config["experiment"] is None and not any(key.startswith("sweep") for key in keys):
             sweep = checkpoint.sweep
+        if (data := checkpoint.training.get("data", SIMULATED)) != task.source() == SIMULATED:
+            notify(f"The checkpoint was trained on other frames than these: {data}.")
+    if config["input"] is not None:
+        sweep = {axis: values for axis, values in sweep.items() if f"sweep.{axis}" in keys}
     # An option that the user fixes is no longer swept, and sweeps that the user gives replace the experiment's.
     fixed = {key.split(".")[-1].replace("file", "scenario") for key in keys if key.startswith(("task.", "scenario"))}
     asked = {key.split(".")[1] for key in keys if key.startswith("sweep.")} & set(sweep)
     sweep = {axis: values for axis, values in sweep.items() if (axis in asked if asked else axis not in fixed)}
 
-    folder = Path(str(config["output_dir"]))
+    folder = config["output_dir"]
     rows = evaluate(
         methods,
         task,
@@ -106,29 +134,41 @@ def _run_experiment(config: Config, keys: list[str]) -> None:
         by_layer=checkpoint is not None,
         resume=check_flag("resume", config["resume"]),
         overwrite=config["overwrite"],
-        **{name: config[name] for name in PASSED_ON if config[name] is not None},
+        **passed,
     )
     if rows:
-        print_tables(rows, task, config["plots"] or task.plotted)
+        print_tables(rows, folder)
         print(f"Results: {folder / 'results.csv'}\nReport: {folder / 'report.html'}")
 
 
 def _configured_methods(config: Config, task: Task, has_checkpoint: bool) -> dict[str, Method]:
+    chosen = {}
     if (receiver := config["receiver"]) is not None:
         require(task.kind in receiver, f"receiver= does not apply to the {task.kind} task. Leave it out.")
-        return {receiver["name"]: Method(build(receiver[task.kind]))}
+        chosen = {receiver["name"]: Method(build(receiver[task.kind]))}
+        if config["experiment"] is not None:
+            return chosen
     described = given(config["methods"], "methods")
-    if not described and not has_checkpoint and config["baseline"] is not None:
+    if not (described or chosen) and not has_checkpoint and config["baseline"] is not None:
         described = {"classical": config["baseline"]}
-    return {label: _method(label, description, task) for label, description in described.items()}
+    return chosen | {label: _method(label, description, task, config) for label, description in described.items()}
 
 
-def _method(label: str, description: Any, task: Task) -> Method:
+def _method(label: str, description: Any, task: Task, config: Config) -> Method:
     require(isinstance(description, Mapping), f"methods.{label} must be like {{receiver: paper}}, not {description!r}.")
     options = dict(description)
     changes = options.pop("changes", {})
+    for kind in {"checkpoint", "function"} & set(options):
+        for key in options:
+            check_choice(f"option of methods.{label}", key, (kind, "changes", *["layers"] * (kind == "checkpoint")))
+    if "function" in options:
+        return Method(function_named(f"methods.{label}.function", options["function"], config), changes)
     if "checkpoint" in options:
-        checkpoint = read_checkpoint(options["checkpoint"])
+        checkpoint = read_checkpoint(str(options["checkpoint"]))
         checkpoint.check_kind(task.kind)
-        return Method(checkpoint.learned(), changes)
+        model = checkpoint.learned()
+        if "layers" in options:
+            require(isinstance(model, Solver), f"methods.{label}.layers has no effect on a plain module. Leave it out.")
+            model.fix_depth().iterations = check_integer(f"methods.{label}.layers", options["layers"])
+        return Method(model, changes)
     return Method(task.build_model(options), changes)

@@ -1,93 +1,110 @@
 """What both commands share: composing the configuration, and turning bad input into one short message."""
 
-import dataclasses
+import re
+import signal
 import sys
-from collections.abc import Callable, Collection, Mapping
+import threading
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra import compose, initialize_config_dir
-from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
-from hydra.plugins.config_source import ConfigSource
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded.cli.overrides import checked_config, job_count, key_of
+from unfolded.cli.config_files import own_files, register
+from unfolded.cli.imports import function_named, import_modules
+from unfolded.cli.overrides import as_typed, checked_arguments, job_count, key_of, quoted
 from unfolded.cli.sweeps import finish_sweep, prepare_sweep, run_job
 from unfolded.data.scenarios import CODEBOOK_OPTIONS, change_scenario
-from unfolded.errors import InputError, check_flag, require
-from unfolded.evaluation.tasks import TASKS, make_task
-from unfolded.evaluation.tasks.base import Task
-from unfolded.files import shipped, shipped_names
-from unfolded.system.scenario import SCENARIO_FIELDS, Scenario
+from unfolded.errors import InputError, Notice, check_flag, require
+from unfolded.files import as_path, shipped
+from unfolded.signals import stop
+from unfolded.system.scenario import Scenario
+from unfolded.tasks import TASKS, make_task
+from unfolded.tasks.base import Task
+from unfolded.text import naming_lines
 
 Config = dict[str, Any]
 
 MULTIRUN_FLAGS = ("-m", "--multirun")
-
-
-# Hydra misses a config's `# @package` line behind the byte-order mark that Windows editors write.
-_read_header = ConfigSource._get_header_dict
-ConfigSource._get_header_dict = staticmethod(lambda text: _read_header(text.removeprefix("\ufeff")))  # type: ignore[method-assign, assignment]
+CONFIG_DIR = re.compile(r"(?:-cd|--config-dir)(?:=(.*))?")
+# Options of a task that may name a function of the user's.
+FUNCTIONS = ("ris_phases", "positions", "ris_bs_channel")
 
 
 def launch(config_name: str, run: Callable[[Config, list[str]], None]) -> None:
     """Calls `run` with the configuration and the keys that the user set: once, or for each job of a sweep."""
-    register_options()
+    register()
+    own_files.clear()
 
     @hydra.main(config_path=str(shipped("configs")), config_name=config_name, version_base="1.3")
-    def job(config: DictConfig) -> None:
-        running = HydraConfig.get()
-        options = {key_of(override): override.partition("=")[2] for override in running.overrides.task}
-        keys = [key for key in options if key != "launcher"]
-        if running.mode != RunMode.MULTIRUN:
-            return _guarded(lambda: run(to_plain(config), keys))
-        folder = Path(running.runtime.output_dir)
-        return run_job(folder, options, lambda: run(to_plain(config) | {"output_dir": folder}, keys))
+    def job(composed: DictConfig) -> None:
+        running, config = HydraConfig.get(), to_plain(composed)
+        options = {key_of(override): override.partition("=")[2].strip("'") for override in running.overrides.task}
+        keys = [key for key in options if key not in ("launcher", "imports")]
 
-    def checked() -> None:
-        arguments = [argument for argument in sys.argv[1:] if argument not in MULTIRUN_FLAGS]
+        def run_in(folder: Any) -> None:
+            # Here, since a launcher's job starts in a new process.
+            import_modules(config["imports"], "imports" in options)
+            with naming_lines(own_files), _notices_as_notes():
+                run(config | {"output_dir": as_path("output_dir", folder)}, keys)
+
+        if running.mode != RunMode.MULTIRUN:
+            with _guarded(config["output_dir"]):
+                return run_in(str(config["output_dir"]))
+        folder = Path(running.runtime.output_dir)
+        return run_job(folder, options, partial(run_in, folder))
+
+    with _guarded(None):
+        arguments, folders = _without_config_dirs(sys.argv[1:])
+        is_sweep = any(argument in MULTIRUN_FLAGS or key_of(argument) == "launcher" for argument in arguments)
+        arguments = [as_typed(argument, is_sweep) for argument in arguments if argument not in MULTIRUN_FLAGS]
+        flags = [f"--config-dir={folder}" for folder in folders] + ["-m"] * is_sweep
         if any(argument.startswith("-") for argument in arguments):
+            sys.argv[1:] = [*flags, *arguments]
             return job()
-        is_sweep = len(arguments) < len(sys.argv[1:]) or "launcher" in map(key_of, arguments)
-        config = checked_config(partial(load_config, config_name), arguments, is_sweep)
+        load = partial(load_config, config_name, folders=folders)
+        arguments, config = checked_arguments(load, arguments, is_sweep, folders)
+        sys.argv[1:] = [*flags, *arguments]
         if not is_sweep:
             return job()
-        folder = Path(str(config["output_dir"]))
-        require(config.get("processes", 1) == 1, "A sweep runs one process per job. Leave processes out.")
-        resume, overwrite = (check_flag(name, config[name]) for name in ("resume", "overwrite"))
-        prepare_sweep(folder, job_count(arguments), resume, overwrite)
-        sys.argv[1:] = ["-m", *arguments, f"hydra.sweep.dir='{folder}'"]
-        job()
+        folder, jobs = as_path("output_dir", str(config["output_dir"])), job_count(arguments)
+        several = config.get("processes", 1) != 1 or (
+            jobs > 1 and config_name == "train" and config["trainer"]["processes"] != 1
+        )
+        require(not several, "A sweep runs one process per job. Leave processes out.")
+        import_modules(config["imports"], "imports" in map(key_of, arguments))
+        prepare_sweep(folder, jobs, *(check_flag(name, config[name]) for name in ("resume", "overwrite")))
+        sys.argv.append(f"hydra.sweep.dir={quoted(str(folder))}")
+        with _guarded(folder):
+            job()
         return finish_sweep(folder)
 
-    _guarded(checked)
+
+def _without_config_dirs(arguments: list[str]) -> tuple[list[str], list[Path]]:
+    rest, folders, remaining = [], [], iter(arguments)
+    for argument in remaining:
+        if (found := CONFIG_DIR.fullmatch(argument)) is None:
+            rest.append(argument)
+            continue
+        folders = [as_path("--config-dir", found[1] or next(remaining, "")).resolve()]
+        require(folders[0].is_dir(), f"--config-dir: there is no folder {folders[0]}. Check the path.")
+    return rest, folders
 
 
-def register_options() -> None:
-    """`task`, `scenario` and `sweep` list every option as null, which keeps the experiment's or checkpoint's."""
-    store = ConfigStore.instance()
-    task_options = [field.name for task in TASKS.values() for field in dataclasses.fields(task)]
-    every_option = dict.fromkeys([*task_options, *SCENARIO_FIELDS])
-    blanks = {
-        "task": dict.fromkeys(["kind", *(name for name in task_options if name != "scenario")]),
-        "scenario": dict.fromkeys(["file", *SCENARIO_FIELDS, *CODEBOOK_OPTIONS]),
-        "sweep": every_option,
-    }
-    store.store(name="blanks", node=blanks)
-    for name in shipped_names(shipped("datasets") / "scenarios", ".yaml"):
-        store.store(group="scenario", name=name, node={"file": name})
-
-
-def load_config(config_name: str, overrides: list[str]) -> Config:
-    register_options()
+def load_config(config_name: str, overrides: list[str], folders: Sequence[Path] = ()) -> Config:
+    register()
+    search = [f"hydra.searchpath=[{quoted(f'file://{folder}')}]" for folder in folders]
     with initialize_config_dir(str(shipped("configs")), version_base="1.3"):
-        return to_plain(compose(config_name, overrides))
+        return to_plain(compose(config_name, [*overrides, *search]))
 
 
 def recompose(config_name: str, override: str, without: Collection[str]) -> Config:
@@ -109,7 +126,15 @@ def configured_task(config: Config, base: Task | None = None) -> Task:
     """The task that the configuration names, or else `base`, with the options that are set."""
     options, scenario = given(config["task"], "task"), given(config["scenario"], "scenario")
     kind = options.pop("kind", None)
-    task = base if base is not None and kind is None else make_task(kind)
+    options |= {
+        name: function_named(f"task.{name}", options[name], config)
+        for name in FUNCTIONS
+        if isinstance(options.get(name), str)
+    }
+    task = base if base is not None and (kind is None or (kind == base.kind and config["experiment"] is None)) else None
+    if task is None and kind not in TASKS:
+        return make_task(kind, **options)
+    task = task or make_task(kind)
     if "scenario" in task.options():
         return task.replace(**options, scenario=scenario)
     codebook = {name: scenario.pop(name) for name in ("codebook", *CODEBOOK_OPTIONS) if name in scenario}
@@ -122,12 +147,39 @@ def refuse_unread(keys: list[str], read: Collection[str], where: str) -> None:
         require(key.split(".")[0] in read, f"{key} has no effect {where}. Leave it out.")
 
 
-def _guarded(action: Callable[[], None]) -> None:
+@contextmanager
+def _notices_as_notes() -> Iterator[None]:
+    shown, usual = set(), warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *place: Any, **named: Any) -> None:
+        if category is not Notice:
+            usual(message, category, *place, **named)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"note: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=Notice):
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _guarded(folder: Any) -> Iterator[None]:
+    """Ends with one line and a failing status, on bad input and on a signal. `folder` is where the work is kept."""
+    hint = (
+        "Stopped." if folder is None else f"Stopped. To go on from what is saved, add resume=true output_dir={folder}"
+    )
+    listens = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, lambda number, _: stop(number, hint)) if listens else None
     try:
-        action()
+        yield
     except (InputError, OSError) as error:
         sys.exit(f"error: {error}")
     except (HydraException, OmegaConfBaseException) as error:
         sys.exit(f"error: {' '.join(str(error).splitlines()[:2])}")
-    except KeyboardInterrupt:
-        sys.exit("Interrupted. Run the same command with resume=true and the same output_dir to go on.")
+    except KeyboardInterrupt as interrupt:
+        print(str(interrupt) or hint, file=sys.stderr)
+        sys.exit(128 + signal.SIGINT)
+    finally:
+        if listens:
+            signal.signal(signal.SIGTERM, before)

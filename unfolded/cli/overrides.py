@@ -1,42 +1,120 @@
-"""Checks the command line before Hydra sees it, where Hydra would advise adding a mistyped option."""
+"""Checks the command line before Hydra sees it, and quotes what Hydra's grammar would stumble on."""
 
 import math
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
 
 from unfolded.errors import check_choice, require
 from unfolded.files import shipped, shipped_names
 
 GROUPS = ("experiment", "receiver", "model", "trainer", "launcher")
+PATHS = (
+    *("output_dir", "input", "export", "checkpoint", "walls"),
+    *("scenario.file", "scenario.codebook", "scenario.traced", "task.codebook", "task.matrix"),
+)
+# Whatever is under these is checked by the class that takes it, so it need not stand in a config.
+OPEN_ENDED = (
+    "methods.",
+    "model.",
+    "baseline.",
+    "receiver.multi_user.",
+    "receiver.fixed_site.",
+    "trainer.vary.",
+    "trainer.rival.",
+)
 
 
 def key_of(override: str) -> str:
     return override.split("=")[0].lstrip("+~")
 
 
-def checked_config(load: Callable[[list[str]], dict[str, Any]], arguments: list[str], is_sweep: bool) -> dict[str, Any]:
-    """The configuration of the only job, or of a sweep's first."""
-    choices = {group: shipped_names(shipped("configs") / group, ".yaml") for group in GROUPS}
+def quoted(text: str) -> str:
+    """Backslashes count only before a quote."""
+    return "'" + re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + "\\'" * len(found[2]), text) + "'"
+
+
+def as_typed(argument: str, is_sweep: bool) -> str:
+    """An override in which a path or a name means just what was typed. Doing this twice changes nothing."""
+    prefix, _, value = argument.partition("=")
+    key = key_of(argument)
+    if value in ("", "null") or argument.startswith("-") or re.fullmatch(r"'.*'|\".*\"", value):
+        return argument
+    if key == "imports":
+        names = (name.strip(" '\"") for name in value.removeprefix("[").removesuffix("]").split(","))
+        return f"{prefix}=[{','.join(quoted(name) for name in names if name)}]"
+    is_there = _exists(value)
+    if key == "scenario" and is_there and Path(value).suffix:
+        prefix, key = "scenario.file", "scenario.file"
+    is_structure = value[0] in "[{" and value[-1] in "]}" and not is_there and key != "output_dir"
+    if key in PATHS and not is_structure:
+        is_several = is_sweep and key != "output_dir" and not is_there
+        parts = value.split(",") if is_several and not re.match(r"(choice|glob)\(", value) else [value]
+        # ${...} is Hydra's, unless a file has that very name.
+        literal = (part.replace("${", "\\${") if is_there else part for part in parts)
+        return (
+            argument
+            if is_several and parts == [value] and _parses(argument)
+            else f"{prefix}={','.join(map(quoted, literal))}"
+        )
+    if (found := re.fullmatch(r"\{checkpoint: *([^'\"].*)\}", value)) and _exists(found[1]):
+        return f"{prefix}={{checkpoint:{quoted(found[1])}}}"
+    return argument if value[0] in "[{" or _parses(argument) else f"{prefix}={quoted(value)}"
+
+
+def _exists(path: str) -> bool:
+    try:
+        return Path(path).expanduser().exists()
+    except (OSError, RuntimeError):
+        return False
+
+
+def _parses(argument: str) -> bool:
+    try:
+        OverridesParser.create().parse_override(argument)
+    except HydraException:
+        return False
+    return True
+
+
+def checked_arguments(
+    load: Callable[[list[str]], dict[str, Any]], arguments: list[str], is_sweep: bool, folders: Sequence[Path]
+) -> tuple[list[str], dict[str, Any]]:
+    """The arguments as Hydra needs them, and the configuration of the only job, or of a sweep's first."""
+    homes = [shipped("configs"), *folders]
+    choices = {group: [name for home in homes for name in shipped_names(home / group, ".yaml")] for group in GROUPS}
     choices["scenario"] = shipped_names(shipped("datasets") / "scenarios", ".yaml")
+    choices["scenario"] += [name for home in folders for name in shipped_names(home / "scenario", ".yaml")]
     known, first, selections = load([]), [], []
     for argument in arguments:
         require("=" in argument or argument.startswith("~"), f"Write options as NAME=VALUE, not {argument!r}.")
         key, values = key_of(argument), _values(argument)
         require(is_sweep or len(values) == 1, f"{key} has several values. Add -m for a sweep, or [ ] for a list.")
         first.append(argument if len(values) == 1 else f"{argument.partition('=')[0]}={values[0]}")
-        if key in choices and key in known:
-            chosen = [check_choice(key, value, choices[key]) for value in values]
-            if key == "launcher":
+        if key in choices and key in known and not values[0].startswith("{"):
+            require(
+                not values[0].strip("'").endswith(".yaml"),
+                f"{key} takes a name. Keep your own file as DIR/{key}/NAME.yaml, and pass --config-dir DIR {key}=NAME.",
+            )
+            chosen = [check_choice(key, value.strip("'\""), choices[key]) for value in values]
+            if key == "launcher" and chosen[0] in shipped_names(shipped("configs") / key, ".yaml"):
                 _check_installed("joblib" if chosen[0] == "joblib" else "submitit")
             selections.append(first[-1])
     config = load(selections)
-    for argument in first:
-        if argument[0] not in "+~" and not argument.startswith("hydra") and argument not in selections:
+    # A task of the user's has options of its own.
+    open_ended = (*OPEN_ENDED, *(("task.", "sweep.") if "imports" in map(key_of, arguments) else ()))
+    prefixes = ["++" * argument.startswith(open_ended) for argument in arguments]
+    for prefix, argument in zip(prefixes, first, strict=True):
+        if not prefix and argument[0] not in "+~" and not argument.startswith("hydra") and argument not in selections:
             _check_option(config, argument)
-    return load([argument for argument in first if not key_of(argument).startswith("hydra")])
+    first = [prefix + argument for prefix, argument in zip(prefixes, first, strict=True)]
+    config = load([argument for argument in first if not key_of(argument).startswith("hydra")])
+    return [prefix + argument for prefix, argument in zip(prefixes, arguments, strict=True)], config
 
 
 def job_count(arguments: list[str]) -> int:
@@ -44,6 +122,9 @@ def job_count(arguments: list[str]) -> int:
 
 
 def _values(argument: str) -> list[str]:
+    require(
+        _parses(argument), f"There is an error in {argument!r}. Close its brackets, and quote any text inside them."
+    )
     override = OverridesParser.create().parse_override(argument)
     return list(override.sweep_string_iterator()) if override.is_sweep_override() else [argument.partition("=")[2]]
 
@@ -53,8 +134,15 @@ def _check_installed(extra: str) -> None:
     require(bool(found), f'launcher needs hydra-{extra}-launcher. Install it with pip install ".[{extra}]".')
 
 
-def _check_option(node: Any, argument: str) -> None:
-    path = key_of(argument).split(".")
+def _check_option(config: Mapping[str, Any], argument: str) -> None:
+    node: Any = config
+    path, value = key_of(argument).split("."), argument.partition("=")[2]
+    if path[0] in ("task", "scenario") and len(path) == 2 and path[1] not in (config[path[0]] or path):
+        other = "task" if path[0] == "scenario" else "scenario"
+        require(
+            path[1] not in (config[other] or ()),
+            f"Unknown option {'.'.join(path)!r}. Did you mean {other}.{path[1]}={value}?",
+        )
     for depth, name in enumerate(path):
         if isinstance(node, Mapping):
             node = node[check_choice(" ".join([".".join(path[:depth]), "option"]).strip(), name, node)]

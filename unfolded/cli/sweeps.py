@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from unfolded.errors import InputError, require
-from unfolded.evaluation.merge import merge
-from unfolded.evaluation.report import refuse_to_replace_results
 from unfolded.files import write_text
+from unfolded.reports.merge import merge
+from unfolded.reports.page import refuse_to_replace_results
+from unfolded.text import read_text
 
 FORMAT_VERSION = 1
 RECORD = "job.json"
@@ -55,7 +56,7 @@ def run_job(folder: Path, options: dict[str, str], action: Callable[[], None]) -
 
 def _read_job(path: Path) -> dict[str, Any]:
     try:
-        record = json.loads(path.read_text(encoding="utf-8-sig"))
+        record = json.loads(read_text(path, verbatim=True))
         if record["format_version"] <= FORMAT_VERSION:
             return {"options": dict(record["options"]), "error": record["error"]}
     except (KeyError, TypeError, ValueError):

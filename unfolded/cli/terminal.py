@@ -1,16 +1,36 @@
 """Results in the terminal."""
 
-from typing import Any
+import textwrap
+from pathlib import Path
 
-from unfolded.evaluation.metrics import SECONDS
-from unfolded.evaluation.report import conditions
-from unfolded.evaluation.results import LAYER, Row, all_metrics
-from unfolded.evaluation.tables import as_text, distinct, sweep_table
-from unfolded.evaluation.tasks.base import Task
+from unfolded.reports.page import conditions, metrics_of, read_record
+from unfolded.reports.rows import LAYER, Row
+from unfolded.reports.tables import Table, as_text, distinct, sweep_table
+from unfolded.tasks.metrics import SECONDS
+
+WIDTH = 99
 
 
-def print_tables(rows: list[Row], task: Task, names: Any) -> None:
-    metrics = [metric for metric in all_metrics(task) if metric.name in names]
+def print_tables(rows: list[Row], folder: Path) -> None:
+    """Of the metrics that the report in `folder` draws."""
+    run = read_record(folder)["runs"][0]
+    metrics = [metric for metric in metrics_of(run, rows[0].task) if metric.name in run["plots"] and metric != SECONDS]
+    is_even = len({row.trials for row in rows}) == 1
     for axis in distinct(row.axis for row in rows if row.axis != LAYER):
-        print(f"\n{as_text(sweep_table(rows, axis, [*metrics, SECONDS]))}")
-    print(f"\n{conditions(rows)}")
+        table = sweep_table(rows, axis, [*metrics, SECONDS])
+        columns = [list(column) for column in zip(*table, strict=True) if not (is_even and column[0] == "frames")]
+        if columns[-1][0] == SECONDS.name:
+            columns[-1] = [text.partition(" ")[0] for text in columns[-1]]
+        for part in _within_the_width(columns[: 1 + bool(axis)], columns[1 + bool(axis) :]):
+            print(f"\n{as_text([list(line) for line in zip(*part, strict=True)])}")
+    print(f"\n{textwrap.fill(f'Over {rows[0].trials} frames. ' * is_even + conditions(rows), WIDTH)}")
+
+
+def _within_the_width(leading: Table, columns: Table) -> list[Table]:
+    """As few tables as it takes, each with the `leading` columns."""
+    parts = [list(leading)]
+    for column in columns:
+        if len(parts[-1]) > len(leading) and sum(max(map(len, each)) + 2 for each in [*parts[-1], column]) > WIDTH + 2:
+            parts.append(list(leading))
+        parts[-1].append(column)
+    return parts

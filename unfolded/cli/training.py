@@ -1,60 +1,71 @@
 """`train.py`: unfold the model of an experiment and train it, or fine-tune a checkpoint."""
 
-from unfolded.cli.captures import capture_precision, recorded_task
+import torch
+
+from unfolded.cli.captures import capture_precision, task_of_input
+from unfolded.cli.imports import function_named
 from unfolded.cli.launch import Config, configured_task, given, refuse_unread
-from unfolded.errors import check_choice, check_flag, require
+from unfolded.cluster import find_processes
+from unfolded.errors import check_choice, check_flag, check_integer, require
+from unfolded.runtime import own_random_state
 from unfolded.solvers.component import build
+from unfolded.solvers.loop import Solver
 from unfolded.training.checkpoints import read_checkpoint
 
 ALWAYS_READ = (
-    *("experiment", "checkpoint", "input", "task", "scenario", "sweep", "trainer"),
+    *("experiment", "checkpoint", "input", "task", "scenario", "sweep", "trainer", "loss"),
     *("seed", "precision", "device", "output_dir", "resume", "overwrite"),
 )
+INHERITED = ("frozen", "detach_every", "layer_decay", "repeats")
 
 
 def run(config: Config, keys: list[str]) -> None:
-    from unfolded.training.run import is_first_process, train
+    from unfolded.training.run import train
 
-    trainer, sweep, precision = (
-        given(config["trainer"], "trainer"),
-        given(config["sweep"], "sweep"),
-        config["precision"],
-    )
+    trainer, sweep = given(config["trainer"], "trainer"), given(config["sweep"], "sweep")
+    precision, is_named = config["precision"], "kind" in given(config["task"], "task")
+    has_input = config["input"] is not None
     if config["checkpoint"] is None:
         refuse_unread(keys, (*ALWAYS_READ, "model", "baseline", "unfold"), "on training")
         require(
-            config["model"] is not None and "kind" in given(config["task"], "task"),
+            config["model"] is not None and (is_named or has_input),
             "Say what to train: experiment=NAME for one that has a model, or checkpoint=NAME_OR_PATH to fine-tune.",
         )
-        task, unfolding = configured_task(config), given(config["unfold"], "unfold")
+        task = configured_task(config) if is_named else None
+        task = task_of_input(config, keys, task) if has_input or task is None else task
+        unfolding = given(config["unfold"], "unfold")
         for name in unfolding:
-            check_choice("unfold option", name, ("tied", "hidden"))
-        model = task.build_model(config["model"]).unfold(**unfolding)
+            check_choice("unfold option", name, ("tied", "hidden", "layers", "then"))
+        with own_random_state():
+            torch.manual_seed(check_integer("seed", config["seed"], 0, 2**63 - 1))
+            model = task.build_model(config["model"])
+        require(
+            isinstance(model, Solver) or not any(key.startswith("unfold") for key in keys),
+            "unfold has no effect on a plain module. Leave it out.",
+        )
+        model = model.unfold(**unfolding) if isinstance(model, Solver) and not model.unfolding else model
         baseline = None if config["baseline"] is None else task.build_model(config["baseline"])
     else:
         refuse_unread(keys, ALWAYS_READ, "on fine-tuning a checkpoint")
         start = read_checkpoint(str(config["checkpoint"]))
-        task, model, sweep = configured_task(config, start.make_task()), start.learned(), sweep or start.sweep
+        model, sweep, task = start.learned(), sweep or start.sweep, start.make_task()
+        require(bool(task or is_named or has_input), "The checkpoint does not say what it is for. Add task.kind=KIND.")
+        task = configured_task(config, task) if task or is_named else None
+        task = task_of_input(config, keys, task) if has_input or task is None else task
         baseline = None if start.baseline is None else build(start.baseline)
         if config["experiment"] is None:
             # How gradients flow through this model was settled when it was trained.
-            inherited = [name for name in ("frozen", "detach_every", "layer_decay") if f"trainer.{name}" not in keys]
-            trainer |= {name: start.training["settings"][name] for name in inherited}
-    if config["input"] is not None:
-        require(
-            not any(key.startswith(("task", "trainer.vary")) for key in keys),
-            "A capture's frames are fixed. Leave out task and trainer.vary.",
-        )
-        task = recorded = recorded_task(config, task)
-        require(
-            not recorded.truth.is_empty, "Training needs true_positions, true_bits or true_ris_bs_channel in input."
-        )
-        trainer, precision = trainer | {"vary": {}}, capture_precision(config, keys)
+            inherited = [name for name in INHERITED if f"trainer.{name}" not in keys]
+            trainer |= {name: x for name, x in start.training.get("settings", {}).items() if name in inherited}
+    if has_input:
+        asked = {name: x for name, x in trainer["vary"].items() if {"trainer.vary", f"trainer.vary.{name}"} & set(keys)}
+        trainer, precision = trainer | {"vary": asked}, capture_precision(config, keys)
 
     path = train(
         model,
         task,
-        str(config["output_dir"]),
+        config["output_dir"],
+        loss=None if config["loss"] is None else function_named("loss", config["loss"], config),
         baseline=baseline,
         sweep=sweep,
         seed=config["seed"],
@@ -64,5 +75,5 @@ def run(config: Config, keys: list[str]) -> None:
         overwrite=check_flag("overwrite", config["overwrite"]),
         **trainer,
     )
-    if is_first_process():
+    if find_processes("trainer.processes", trainer["processes"]).rank == 0:
         print(f"TensorBoard: {path.parent / 'tensorboard'}\nCheckpoint: {path}")

@@ -1,147 +1,35 @@
 """Named numeric arrays in .npz and .mat files. Their types and sizes are checked before any is read."""
 
 import math
-import zipfile
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-import h5py
 import numpy as np
 import scipy.io
 import torch
 
-from unfolded.errors import InputError, require
+from unfolded.data.archives import Archive, Entry, Npz
+from unfolded.data.matlab import open_matlab
+from unfolded.errors import InputError, notify, require
 from unfolded.files import atomic_write
 
 FORMAT_VERSION = 1
 MAX_BYTES = 4 * 2**30
 SUFFIXES = (".npz", ".mat")
-_MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
-
-
-@dataclass(frozen=True)
-class Entry:
-    shape: tuple[int, ...]
-    kind: str  # what the file calls its type
-    is_numeric: bool
-    is_streamed: bool = False  # pieces along its first axis can be read without the rest
-
-
-class _Archive(Protocol):
-    def entries(self) -> dict[str, Entry]: ...
-
-    def read(self, name: str) -> np.ndarray: ...
-
-    def pieces(self, name: str, size: int) -> Iterator[np.ndarray]: ...
-
-
-class _Npz:
-    def __init__(self, file: Any) -> None:
-        self.zip = zipfile.ZipFile(file)
-
-    def entries(self) -> dict[str, Entry]:
-        found = {}
-        for name in (name for name in self.zip.namelist() if name.endswith(".npy")):
-            with self.zip.open(name) as member:
-                shape, is_fortran, dtype = _npy_header(member)
-            found[name.removesuffix(".npy")] = Entry(shape, str(dtype), dtype.kind in "biufc", not is_fortran)
-        return found
-
-    def read(self, name: str) -> np.ndarray:
-        with self.zip.open(f"{name}.npy") as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
-
-    def pieces(self, name: str, size: int) -> Iterator[np.ndarray]:
-        with self.zip.open(f"{name}.npy") as member:
-            (count, *rest), is_fortran, dtype = _npy_header(member)
-            if is_fortran:
-                yield from _split(self.read(name), size)
-                return
-            for rows in (min(size, count - start) for start in range(0, count, size)):
-                yield np.frombuffer(member.read(rows * math.prod(rest) * dtype.itemsize), dtype).reshape(rows, *rest)
-
-
-def _npy_header(member: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
-    is_old = np.lib.format.read_magic(member) == (1, 0)
-    return (np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0)(member)
-
-
-def _split(array: np.ndarray, size: int) -> Iterator[np.ndarray]:
-    return (array[start : start + size] for start in range(0, len(array), size))
-
-
-class _Mat5:
-    def __init__(self, file: Any) -> None:
-        self.file = file
-        # SciPy lists the variables of a cut file without complaint, so their stated lengths are added up here.
-        size, order = file.seek(0, 2), {b"IM": "little", b"MI": "big"}[_read_at(file, 126, 2)]
-        end = 128
-        while end < size:
-            end += 8 + int.from_bytes(_read_at(file, end + 4, 4), order)  # type: ignore[arg-type]
-        if end > size:
-            raise EOFError
-
-    def entries(self) -> dict[str, Entry]:
-        return {name: Entry(shape, kind, kind in _MATLAB_NUMBERS) for name, shape, kind in scipy.io.whosmat(self.file)}
-
-    def read(self, name: str) -> np.ndarray:
-        return scipy.io.loadmat(self.file, variable_names=[name])[name]
-
-    def pieces(self, name: str, size: int) -> Iterator[np.ndarray]:
-        return _split(self.read(name), size)
-
-
-class _Mat73:
-    """HDF5, with the axes reversed. Data that live in other files are not followed."""
-
-    def __init__(self, file: Any) -> None:
-        self.hdf = h5py.File(file, "r")
-
-    def entries(self) -> dict[str, Entry]:
-        found = {}
-        for name in self.hdf:
-            node = self.hdf[name] if isinstance(self.hdf.get(name, getlink=True), h5py.HardLink) else None
-            if not isinstance(node, h5py.Dataset) or node.is_virtual or node.external:
-                found[name] = Entry((), "struct or link", False)
-                continue
-            kind = node.attrs.get("MATLAB_class", "double")
-            kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-            is_numeric = kind in _MATLAB_NUMBERS and (
-                node.dtype.kind in "biufc" or node.dtype.names == ("real", "imag")
-            )
-            found[name] = Entry(node.shape[::-1], kind, is_numeric, is_streamed=True)
-        return found
-
-    def read(self, name: str) -> np.ndarray:
-        node = self.hdf[name]
-        return np.empty(0) if node.attrs.get("MATLAB_empty", 0) else _from_hdf(node[()])
-
-    def pieces(self, name: str, size: int) -> Iterator[np.ndarray]:
-        node = self.hdf[name]
-        return (_from_hdf(node[..., start : start + size]) for start in range(0, node.shape[-1], size))
-
-
-def _from_hdf(stored: Any) -> np.ndarray:
-    array: Any = np.asarray(stored)
-    return (array["real"] + 1j * array["imag"] if array.dtype.names else array).T
-
-
-def _read_at(file: Any, offset: int, count: int) -> bytes:
-    file.seek(offset)
-    return bytes(file.read(count))
+# Of a file's variables, in a message.
+MAX_SHOWN = 12
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[_Archive]:
+def _opened(path: Path) -> Iterator[Archive]:
     require(path.is_file(), f"There is no file {str(path)!r}. Check the path.")
     require(path.suffix.lower() in SUFFIXES, f"{path.name} must be an .npz or a .mat file.")
     is_mat = path.suffix.lower() == ".mat"
     with path.open("rb") as file:
         try:
-            yield _Npz(file) if not is_mat else _Mat73(file) if h5py.is_hdf5(path) else _Mat5(file)
+            yield open_matlab(path, file) if is_mat else Npz(file)
         except InputError:
             raise
         except Exception:  # each library has kinds of its own for a damaged file
@@ -149,9 +37,37 @@ def _opened(path: Path) -> Iterator[_Archive]:
             raise InputError(f"{path} is truncated or is not a {path.suffix} file. Save it again{how}.") from None
 
 
-def list_arrays(path: Path) -> dict[str, Entry]:
+def list_arrays(path: Path, wanted: Collection[str] = ()) -> dict[str, Entry]:
+    """Every variable. Those that are `wanted` but for their case go by the wanted name."""
     with _opened(path) as archive:
-        return archive.entries()
+        entries = archive.entries()
+    renamed = {stored: name for name, stored in _stored_names(entries, wanted).items()}
+    return {renamed.get(name, name): entry for name, entry in entries.items()}
+
+
+def _stored_names(entries: Mapping[str, Entry], wanted: Collection[str]) -> dict[str, str]:
+    found = {}
+    for name in wanted:
+        alike = [name] if name in entries else [key for key in entries if key.lower() == name.lower()]
+        if name in entries or (len(alike) == 1 and entries[alike[0]].is_numeric):
+            found[name] = alike[0]
+    return found
+
+
+def require_array(path: Path, name: str, arrays: Collection[str], need: str) -> None:
+    """`need` says what should be there, should `name` not be among the `arrays` that were read."""
+    if name not in arrays:
+        raise InputError(f"{path.name} has no array {name}. {need} {contents(path)}")
+
+
+def contents(path: Path) -> str:
+    """What a file holds, as a sentence."""
+    entries = list_arrays(path)
+    shown = [f"{name[:30]} {list(e.shape) if e.is_numeric else f'({e.kind})'}" for name, e in entries.items()]
+    text = f"It holds {', '.join(shown[:MAX_SHOWN]) or 'nothing'}{' and more' * (len(shown) > MAX_SHOWN)}."
+    if structs := [name for name, entry in entries.items() if "struct" in entry.kind]:
+        text += f" The fields of a struct are not read: use save(file, '-struct', '{structs[0]}')."
+    return text
 
 
 def read_arrays(path: Path, wanted: Collection[str]) -> dict[str, np.ndarray]:
@@ -165,8 +81,12 @@ def read_pieces(
 ) -> Iterator[dict[str, np.ndarray]]:
     """As `read_arrays`, with those named in `cut` taken `size` at a time along their first axis, which they share."""
     with _opened(path) as archive:
-        entries = {name: entry for name, entry in archive.entries().items() if name in wanted}
+        every = archive.entries()
+        stored = _stored_names(every, wanted)
+        entries = {name: every[key] for name, key in stored.items()}
         for name, entry in entries.items():
+            if stored[name] != name:
+                notify(f"{stored[name]} in {path.name} is read as {name}.")
             require(entry.is_numeric, f"{name} must be a plain numeric array, not {entry.kind}. Save it as numbers.")
         # Every entry counts as the complex double that it may become.
         sizes = {name: 16 * math.prod(entry.shape) for name, entry in entries.items()}
@@ -177,7 +97,7 @@ def read_pieces(
                 f"{largest} {list(entries[largest].shape)} takes {path.name} past the limit of {MAX_BYTES >> 30} GiB. "
                 "Split the frames over several files."
             )
-        whole = {name: archive.read(name) for name in entries if name not in cut}
+        whole = {name: archive.read(stored[name]) for name in entries if name not in cut}
         version = whole.get("format_version", np.ones(1)).real.max(initial=1)
         require(
             version <= FORMAT_VERSION,
@@ -185,7 +105,7 @@ def read_pieces(
         )
         if not cut:
             yield whole
-        for pieces in zip(*(archive.pieces(name, size) for name in cut), strict=True):
+        for pieces in zip(*(archive.pieces(stored[name], size) for name in cut), strict=True):
             yield whole | dict(zip(cut, pieces, strict=True))
 
 

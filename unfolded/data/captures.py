@@ -1,6 +1,7 @@
 """Captures: frames that were recorded or simulated elsewhere."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,15 +9,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded.data.arrays import check_finite, list_arrays, read_arrays, read_pieces, write_arrays
-from unfolded.data.shapes import array_fields, conform
-from unfolded.errors import require
+from unfolded.data.arrays import check_finite, list_arrays, read_arrays, read_pieces, require_array, write_arrays
+from unfolded.data.codebooks import AXES, likeliest_orders, reading
+from unfolded.data.shapes import array_fields, conform, fitted_sizes, is_shared
+from unfolded.errors import InputError, notify, require
+from unfolded.files import as_path
 from unfolded.system.arrays import Array
-from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, Truth
+from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, Truth, check_phases
 from unfolded.system.layout import ARRAY_FIELDS, check_shape
-from unfolded.system.modulation import unit_energy
+from unfolded.system.modulation import codeword_scale, unit_energy
 from unfolded.system.scenario import Scenario, check_data_power
-from unfolded.tensors import take
+from unfolded.tensors import as_tensor, take
 
 _COMMON = {"ris_phases": "BRTN", "ris_positions": "R3"}
 # Each is one value, or one for each RIS or user.
@@ -39,6 +42,8 @@ _REAL = (
 )
 
 _WANTED = {*_MULTI_USER, *_FIXED_SITE, *_REAL, "codebook"}
+# One of these may stand for all frames.
+_MAY_BE_CONSTANT = {*_MULTI_USER, *_FIXED_SITE} - {"y"}
 
 Capture = MultiUserObservation | FixedSiteObservation
 
@@ -63,56 +68,136 @@ def load_capture(path: str | Path, scenario: Scenario | None = None) -> Capture:
 
 
 def read_capture(path: str | Path, scenario: Scenario) -> tuple[Capture, RecordedTruth]:
-    return _capture(read_arrays(Path(path).expanduser(), _WANTED), path, scenario)
+    path = as_path("The capture", path)
+    return _capture(_complete(read_arrays(path, _WANTED), path), scenario)
 
 
 def capture_pieces(path: str | Path, scenario: Scenario, size: int) -> Iterator[tuple[Capture, RecordedTruth]]:
     """`read_capture`, `size` frames at a time. A .mat file before v7.3 interleaves its frames, and is held whole."""
-    entries = list_arrays(Path(path).expanduser())
-    layout = _FIXED_SITE if _is_site(entries) else _MULTI_USER
-    cut = [name for name, axes in layout.items() if axes[0] == "B" and name in entries]
-    lengths = {entries[name].shape[:1] for name in cut}
-    # Where axes were dropped or added, only the whole file tells which is which.
-    if "ris_phases" not in cut or len(entries["ris_phases"].shape) != 4 or len(lengths) > 1 or (0,) in lengths:
+    path = as_path("The capture", path)
+    frames, cut = _leading_frames(path)
+    if not cut:
         whole = read_capture(path, scenario)
         yield from (take(whole, slice(start, start + size)) for start in range(0, len(whole[0].y), size))
         return
-    frames = entries["ris_phases"].shape[0]
-    for number, arrays in enumerate(read_pieces(Path(path).expanduser(), _WANTED, cut, size)):
+    for number, arrays in enumerate(read_pieces(path, _WANTED, cut, size)):
         if "noise_var" in arrays:
             check_finite(arrays, _REAL)
             arrays["noise_var"] = np.asarray(_noise_var(arrays["noise_var"], frames))[number * size :][:size]
-        yield _capture(arrays, path, scenario)
+        yield _capture(_complete(arrays, path), scenario)
+
+
+def _leading_frames(path: Path) -> tuple[int, list[str]]:
+    """The number of frames and the arrays that have them, if in all of these they come first."""
+    entries = list_arrays(path, _WANTED)
+    layout = _FIXED_SITE if _is_site(entries) else _MULTI_USER
+    shapes = {name: entries[name].shape for name in layout if name in entries}
+    # Whatever is wrong is said once the whole file is read.
+    with suppress(InputError, KeyError):
+        known = _known_sizes(read_arrays(path, ("ris_positions", "ris_shape")))
+        sizes = fitted_sizes(shapes, layout, known, _MAY_BE_CONSTANT)
+        whole = {name: tuple(sizes[axis] for axis in layout[name]) for name in shapes if layout[name][0] == "B"}
+        cut = [name for name in whole if not is_shared(shapes[name], whole[name])]
+        if sizes["B"] > 1 and all(shapes[name][0] == sizes["B"] for name in cut):
+            return sizes["B"], cut
+    return 0, []
 
 
 def _is_site(names: Collection[str]) -> bool:
     return "site_ris_channel" in names or ("bs_position" in names and "ris_bs_channel" not in names)
 
 
-def _capture(arrays: dict[str, np.ndarray], path: str | Path, scenario: Scenario) -> tuple[Capture, RecordedTruth]:
-    check_finite(arrays, _REAL)
-    is_site = _is_site(arrays)
-    layout = _FIXED_SITE if is_site else _MULTI_USER
+def _complete(arrays: dict[str, np.ndarray], path: Path) -> dict[str, np.ndarray]:
+    kind, layout = ("fixed-site", _FIXED_SITE) if _is_site(arrays) else ("multi-user", _MULTI_USER)
     for name, axes in (layout | _SHARED).items():
-        kind = "fixed-site" if is_site else "multi-user"
-        require(
-            name in arrays or name.startswith("true_"),
-            f"{Path(path).name} has no array {name}. A {kind} capture needs {name} [{', '.join(axes)}].",
-        )
+        if not name.startswith("true_"):
+            require_array(path, name, arrays, f"A {kind} capture needs {name} [{', '.join(axes)}].")
+    return arrays
 
-    require(
-        arrays["ris_phases"].dtype.kind == "c" or bool(np.isin(arrays["ris_phases"], (-1, 0, 1)).all()),
-        "ris_phases must be the complex factors exp(j phase), not the phases themselves.",
-    )
+
+def _known_sizes(arrays: Mapping[str, np.ndarray]) -> dict[str, int]:
     surfaces = max(arrays["ris_positions"].size // 3, 1)
-    shape = check_shape("ris_shape", arrays["ris_shape"].squeeze(), surfaces)
-    sizes = {"2": 2, "3": 3, "N": int(np.prod(shape, -1).max()), "R": surfaces}
-    codebook = arrays.get("codebook", scenario.codebook)
-    codebook = codebook.squeeze() if codebook.ndim > 3 else codebook
-    if not is_site:
-        sizes["K"], words, sizes["S"] = unit_energy(codebook).shape
-        sizes["Q"] = words.bit_length() - 1
-    named = conform(arrays, layout, sizes)
+    shape = check_shape("ris_shape", arrays["ris_shape"].real.squeeze(), surfaces)
+    return {"2": 2, "3": 3, "N": int(np.prod(shape, -1).max()), "R": surfaces}
+
+
+def _refuse_impossible(arrays: Mapping[str, np.ndarray]) -> None:
+    """Values that fit the shapes, but that no such system gives."""
+    y, phases, pilots = (arrays[name] for name in ("y", "ris_phases", "pilots"))
+    require(
+        bool(np.iscomplex(y).any() or not y.any()),
+        "y is real, but must hold the complex samples I + jQ: not one part, their size, or the two along an axis.",
+    )
+    if not np.iscomplex(phases).any():
+        # Stored as complex, zeros are elements that are off.
+        is_on_off = phases.dtype.kind == "c" and np.isin(phases, (0, 1)).all() and not phases.all()
+        if is_on_off:
+            notify("ris_phases holds only 0 and 1, read as off and on. A one-bit RIS needs 1 - 2 * states.")
+        else:
+            check_phases(as_tensor("ris_phases", phases.real))
+    are_numbers = not np.iscomplex(pilots).any() and (pilots.real >= 0).all() and (pilots == pilots.real.round()).all()
+    require(
+        not (are_numbers and len(np.unique(pilots[pilots != 0] if "site_ris_channel" not in arrays else pilots)) > 1),
+        "pilots must hold the symbols that were sent, not their bits or numbers.",
+    )
+    for name in {"ris_bs_channel", "site_ris_channel"} & set(arrays):
+        channel = arrays[name]
+        if not np.iscomplex(channel).any() and len(np.unique(np.abs(channel[channel != 0]))) > 1:
+            notify(f"{name} is real, and is read as it is. If it lost its phases, give the complex values.")
+
+
+def _conformed(arrays: Mapping[str, np.ndarray], layout: Mapping[str, str], sizes: Mapping[str, int]) -> dict[str, Any]:
+    """With the frames first, whether the file has them first or last."""
+    try:
+        return conform(arrays, layout, sizes, _MAY_BE_CONSTANT)
+    except InputError as error:
+        refusal = error
+    last = {name: axes[1:] + "B" if axes[0] == "B" else axes for name, axes in layout.items()}
+    with suppress(InputError):
+        named = conform(arrays, last, sizes, _MAY_BE_CONSTANT)
+        notify("The frames are read from the arrays' last axis.")
+        return {name: np.moveaxis(x, -1, 0) if layout[name][0] == "B" else x for name, x in named.items()}
+    with suppress(InputError):
+        conform({name: arrays[name].T for name in ("y", "pilots", "ris_phases")}, layout, sizes, _MAY_BE_CONSTANT)
+        refusal = InputError(f"{refusal} Every axis seems to be reversed: transpose the arrays.")
+    raise refusal
+
+
+def _with_codebook(
+    arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int], default: np.ndarray
+) -> tuple[dict[str, Any], np.ndarray]:
+    """The conformed arrays, and the codebook [K, C, S] in whichever order of its axes suits them and the pilots."""
+    stored = arrays.get("codebook", default)
+    stored = stored.squeeze() if stored.ndim > 3 else stored.reshape(*stored.shape, *[1] * (3 - stored.ndim))
+
+    def read_as(order: str) -> tuple[dict[str, Any], np.ndarray]:
+        codebook = reading(stored, order) if stored.ndim == 3 else stored
+        users, words, bands = unit_energy(codebook).shape
+        return _conformed(arrays, _MULTI_USER, {**sizes, "K": users, "S": bands, "Q": words.bit_length() - 1}), codebook
+
+    fitting = {}
+    for order in AXES if "codebook" in arrays else ():
+        with suppress(InputError):
+            named, codebook = fitting[order] = read_as(order)
+            if _pilot_scale(named["pilots"], codebook) is not None:
+                fitting = {order: fitting[order]}
+                break
+    orders = likeliest_orders(stored, list(fitting)) if fitting else ["KCS"]
+    order = next((order for order in ("KCS", "SCK") if order in orders), orders[0])
+    if order != "KCS":
+        notify(f"codebook {list(stored.shape)} is read as [{', '.join(order)}]: K users, C codewords, S bands.")
+    return fitting.get(order) or read_as(order)
+
+
+def _capture(arrays: dict[str, np.ndarray], scenario: Scenario) -> tuple[Capture, RecordedTruth]:
+    check_finite(arrays, _REAL)
+    _refuse_impossible(arrays)
+    is_site, sizes = _is_site(arrays), _known_sizes(arrays)
+    surfaces = sizes["R"]
+    if is_site:
+        named, codebook = _conformed(arrays, _FIXED_SITE, sizes), scenario.codebook[:1]
+    else:
+        named, codebook = _with_codebook(arrays, sizes, scenario.codebook)
 
     values: dict[str, Any] = {
         name: np.array(x, float) if name in _REAL else torch.from_numpy(np.array(x, complex, order="C"))
@@ -121,8 +206,8 @@ def _capture(arrays: dict[str, np.ndarray], path: str | Path, scenario: Scenario
     }
     values |= {
         **array_fields(arrays, surfaces),
-        "ris_shape": shape,
-        "data_power": check_data_power("data_power", arrays["data_power"].ravel(), sizes.get("K", 1)),
+        "ris_shape": check_shape("ris_shape", arrays["ris_shape"].squeeze(), surfaces),
+        "data_power": check_data_power("data_power", arrays["data_power"].ravel(), len(codebook)),
         "noise_var": _noise_var(arrays.get("noise_var"), len(named["y"])),
     }
     places = [*values["ris_positions"], *([values["bs_position"]] if is_site else [])]
@@ -133,7 +218,11 @@ def _capture(arrays: dict[str, np.ndarray], path: str | Path, scenario: Scenario
     if is_site:
         capture = FixedSiteObservation(**values, sector=scenario.sector)
     else:
-        values["pilots"] = values["pilots"] / _pilot_unit(named["pilots"], codebook)
+        # Pilots that are codewords show their own scale. Others share the codebook's.
+        scale = _pilot_scale(named["pilots"], codebook) or np.linalg.norm(codebook) / np.linalg.norm(
+            unit_energy(codebook)
+        )
+        values["pilots"] = values["pilots"] / float(scale)
         region = np.array(scenario.user_region)
         capture = MultiUserObservation(**values, codebook=unit_energy(codebook), user_region=region)
     capture.check()
@@ -145,8 +234,8 @@ def _truth(named: dict[str, np.ndarray], ris: Array) -> RecordedTruth:
     require(bits is None or bool(np.isin(bits, (0, 1)).all()), "true_bits must hold only 0 and 1.")
     return RecordedTruth(
         ris=ris,
-        bits=None if bits is None else torch.tensor(bits).long(),
-        positions=None if positions is None else torch.tensor(positions),
+        bits=None if bits is None else as_tensor("true_bits", bits).long(),
+        positions=None if positions is None else as_tensor("true_positions", positions),
         ris_bs_channel=None if channel is None else torch.tensor(channel.astype(complex)),
     )
 
@@ -161,19 +250,10 @@ def _noise_var(given: np.ndarray | None, frames: int) -> torch.Tensor | None:
     return torch.from_numpy(np.broadcast_to(given.ravel(), frames).copy())
 
 
-def _pilot_unit(pilots: np.ndarray, codebook: np.ndarray) -> float:
-    """What to divide the pilots by to suit the codebook at unit energy.
-
-    Pilots that are codewords show their own scale, so a scaled codebook changes nothing. Others share the codebook's.
-    """
-    words, sample = unit_energy(codebook), pilots[0, :, :256].astype(complex)
-    sizes = np.linalg.norm(words, axis=-1)
-    nearest = ((sample @ words.conj().swapaxes(1, 2)).real / np.maximum(sizes, 1e-300)[:, None]).argmax(-1)
-    matched = np.take_along_axis(words, nearest[..., None], 1)
-    unit = np.linalg.norm(sample) / np.linalg.norm(matched)
-    if unit > 0 and np.linalg.norm(sample / unit - matched) < 1e-3 * np.linalg.norm(matched):
-        return float(unit)
-    return float(np.linalg.norm(codebook) / np.linalg.norm(words))
+def _pilot_scale(pilots: np.ndarray, codebook: np.ndarray) -> float | None:
+    """Of pilots that are codewords, over the codebook at unit energy."""
+    are_words, scale = codeword_scale(as_tensor("pilots", pilots[:1].astype(complex)), unit_energy(codebook))
+    return float(scale) if are_words else None
 
 
 def save_capture(path: str | Path, observation: Capture, truth: Truth | None = None, overwrite: bool = False) -> None:
@@ -188,4 +268,7 @@ def save_capture(path: str | Path, observation: Capture, truth: Truth | None = N
     }
     if observation.ris_axes is not None:
         arrays["ris_axes"] = observation.ris.axes
-    write_arrays(Path(path).expanduser(), {name: x for name, x in arrays.items() if x is not None}, overwrite)
+    stored = {name: as_tensor(name, x).numpy(force=True) for name, x in arrays.items() if x is not None}
+    # What could not be read back is refused now.
+    _capture(dict(stored), Scenario())
+    write_arrays(as_path("The capture", path), stored, overwrite)

@@ -1,15 +1,15 @@
 """Codebooks from .mat, .npz, AFF3CT text and YAML."""
 
-import codecs
 import itertools
 from pathlib import Path
 
 import numpy as np
 
-from unfolded.data.arrays import SUFFIXES, check_finite, list_arrays, read_arrays
+from unfolded.data.arrays import SUFFIXES, check_finite, contents, list_arrays, read_arrays
 from unfolded.errors import InputError, check_choice, require
 from unfolded.files import find, shipped
 from unfolded.system.modulation import read_yaml_codebook, unit_energy
+from unfolded.text import read_text
 
 AXES = ["".join(order) for order in itertools.permutations("KCS")]
 MAX_TEXT_BYTES = 2**24
@@ -36,7 +36,8 @@ def _read_variable(path: Path, variable: str | None) -> np.ndarray:
     if variable is None:
         cubes = [name for name, entry in entries.items() if entry.is_numeric and len(entry.shape) >= 3]
         usual = [name for name in cubes if name.lower() in ("codebook", "cb")]
-        require(len(cubes) > 0, f"codebook {path.name} holds no numeric array of three axes. Save it as [K, C, S].")
+        if not cubes:
+            raise InputError(f"codebook {path.name} has no numeric array of three axes, [K, C, S]. {contents(path)}")
         require(
             len(usual or cubes) == 1, f"codebook {path.name} holds {', '.join(cubes)}. Name one as codebook_variable."
         )
@@ -48,35 +49,42 @@ def _read_variable(path: Path, variable: str | None) -> np.ndarray:
     return array
 
 
+def reading(array: np.ndarray, order: str) -> np.ndarray:
+    """[K, C, S], of an array whose axes are in `order`."""
+    return array.transpose([order.index(axis) for axis in "KCS"])
+
+
+def likeliest_orders(array: np.ndarray, orders: list[str]) -> list[str]:
+    """Those in which a user's codewords most fully share their bands, and so the zeros are the factor graph's.
+
+    Where that ties, SCMA has more users than bands.
+    """
+
+    def merit(order: str) -> tuple[float, bool]:
+        used = reading(array, order) != 0
+        return round(used.sum() / max(used.any(1).sum() * used.shape[1], 1), 9), len(used) >= used.shape[2]
+
+    possible = [order for order in orders if (count := array.shape[order.index("C")]) >= 2 and count & (count - 1) == 0]
+    return [order for order in possible if merit(order) == max(map(merit, possible))]
+
+
 def _oriented(array: np.ndarray, axes: str | None) -> np.ndarray:
-    """A user's codewords all use the same bands, and SCMA has more users than bands: that usually settles the order."""
-
-    def reading(order: str) -> np.ndarray:
-        return array.transpose([order.index(axis) for axis in "KCS"])
-
     if axes is not None:
-        return reading(check_choice("codebook_axes", axes, AXES))
-    fitting = []
-    for order in AXES:
-        words = reading(order)
-        users, count, bands = words.shape
-        used = np.abs(words) > 0
-        if count >= 2 and count & (count - 1) == 0 and users >= bands and (used == used[:, :1]).all():
-            fitting.append(order)
+        return reading(array, check_choice("codebook_axes", axes, AXES))
+    fitting = likeliest_orders(array, AXES)
+    readings = [reading(array, order) for order in fitting]
     require(
-        len(fitting) > 0 and all(np.array_equal(reading(order), reading(fitting[0])) for order in fitting),
+        len(readings) > 0 and all(np.array_equal(words, readings[0]) for words in readings),
         f"The axes of the codebook {list(array.shape)} are not clear. Set codebook_axes to their order, such as "
         f"{' or '.join(fitting or ['KCS', 'SCK'])} (K users, C codewords, S bands).",
     )
-    return reading(fitting[0])
+    return readings[0]
 
 
 def _read_aff3ct(path: Path) -> np.ndarray:
     """A header "users bands codewords", then a row of real and imaginary parts for each user and band."""
-    content = path.read_bytes()
-    encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     numbers = []
-    for number, line in enumerate(content.decode(encoding, "replace").splitlines(), 1):
+    for number, line in enumerate(read_text(path).splitlines(), 1):
         for word in line.partition("#")[0].split():
             try:
                 numbers.append(float(word))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from unfolded.data.arrays import check_finite, read_arrays
+from unfolded.data.arrays import check_finite, read_arrays, require_array
 from unfolded.data.shapes import array_fields, conform
 from unfolded.errors import require
 from unfolded.files import find, shipped
@@ -34,7 +34,7 @@ def load_traced(name_or_path: str | Path) -> tuple[dict[str, Any], dict[str, Any
     check_finite(arrays, real=[name for name in arrays if "gain" not in name])
     layout = LAYOUT | (DIRECT if DIRECT.keys() & arrays.keys() else {})
     for name, axes in layout.items():
-        require(name in arrays, f"{path.name} has no array {name}. A path list needs {name} [{', '.join(axes)}].")
+        require_array(path, name, arrays, f"A path list needs {name} [{', '.join(axes)}].")
     sizes = {"3": 3, "R": arrays["ris_positions"].size // 3, "U": arrays["user_positions"].size // 3}
     return _fields(conform(arrays, layout, sizes)), array_fields(arrays, sizes["R"])
 

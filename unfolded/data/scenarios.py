@@ -1,5 +1,6 @@
 """Scenarios from files and from plain data."""
 
+import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 from unfolded.data.codebooks import load_codebook
 from unfolded.data.raytraced import described_scene, load_traced
 from unfolded.errors import check_choice, require
-from unfolded.files import find, read_yaml, shipped
-from unfolded.solvers.component import from_plain
+from unfolded.files import find, shipped
+from unfolded.solvers.component import from_plain, to_plain
+from unfolded.solvers.values import KINDS, Kind
 from unfolded.system.scenario import SCENARIO_FIELDS, Scenario
+from unfolded.text import naming_lines, read_yaml
 
 CODEBOOK_OPTIONS = ("codebook_axes", "codebook_variable")
 
@@ -25,6 +28,9 @@ def change_scenario(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     if "file" in fields:
         path = find("scenario", fields.pop("file"), shipped("datasets") / "scenarios", ".yaml")
         from_file = read_yaml(path)
+        with naming_lines([path]):
+            for name in from_file:
+                check_choice("scenario option", name, (*SCENARIO_FIELDS, *CODEBOOK_OPTIONS))
         for name in ("codebook", "traced"):
             if isinstance(from_file.get(name), str) and (path.parent / from_file[name]).is_file():
                 from_file[name] = path.parent / from_file[name]
@@ -45,3 +51,17 @@ def change_scenario(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
         given = fields["codebook"]
         fields["codebook"] = load_codebook(given, *reading) if is_file else from_plain(given)
     return scenario.replace(**fields)
+
+
+def describe_scenario(scenario: Scenario) -> dict[str, Any]:
+    """As plain data, from which `change_scenario` makes it again."""
+    return {
+        name: {key: to_plain(x) for key, x in vars(value).items()}
+        if dataclasses.is_dataclass(value)
+        else to_plain(value)
+        for name, value in scenario.described().items()
+    }
+
+
+# A user's module may well hold one.
+KINDS["scenario"] = Kind(Scenario, describe_scenario, lambda fields: change_scenario(Scenario(), fields))

@@ -14,7 +14,7 @@ MATRICES = ("gaussian", "ill_conditioned", "correlated", "hard")
 
 @dataclass(frozen=True)
 class SparseTruth:
-    x: Tensor  # [B, n]
+    x: Tensor  # [B, n], or [B, snapshots, n]
     noise_var: Tensor  # [B]
 
 
@@ -33,15 +33,24 @@ def draw_matrices(
     return matrix / abs2(matrix).sum(1).mean(1).sqrt()[:, None, None]
 
 
-def draw_measurements(draws: Draws, matrix: Tensor, density: float, snr: float) -> tuple[Tensor, SparseTruth]:
-    """y [B, m], at the ratio `snr` of expected signal power to noise. x has at least one entry that is not zero."""
-    rows, columns = matrix.shape[-2:]
-    gaussian = draws.complex_normal if matrix.is_complex() else draws.normal
-    chance = draws.uniform("support", columns)
-    x = gaussian("values", columns) * (chance <= chance.amin(1, keepdim=True).clamp_min(density))
-    noise_var = density * columns / rows / snr
-    y = matvec(matrix, x) + noise_var**0.5 * gaussian("noise", rows)
-    return y, SparseTruth(x, torch.full_like(chance[:, 0], noise_var))
+def draw_signals(draws: Draws, matrix: Tensor, density: float, snapshots: int = 0) -> Tensor:
+    """x [B, n], or [B, snapshots, n] on one support. At least one entry is not zero."""
+    columns, gaussian = matrix.shape[-1], draws.complex_normal if matrix.is_complex() else draws.normal
+    chance = draws.uniform("support", *[1] * bool(snapshots), columns)
+    values = gaussian("values", *[snapshots] * bool(snapshots), columns)
+    return values * (chance <= chance.amin(-1, keepdim=True).clamp_min(density))
+
+
+def measure(draws: Draws, matrix: Tensor, x: Tensor, noise_var: float) -> tuple[Tensor, SparseTruth]:
+    """y = A x + w."""
+    clean = image(matrix, x)
+    noise = (draws.complex_normal if clean.is_complex() else draws.normal)("noise", *clean.shape[1:])
+    return clean + noise_var**0.5 * noise, SparseTruth(x, torch.full((len(x),), noise_var, dtype=torch.float64))
+
+
+def image(matrix: Tensor, x: Tensor) -> Tensor:
+    """A x, for one matrix or one a frame, and with or without snapshots."""
+    return matvec(matrix[:, None] if matrix.ndim == x.ndim == 3 else matrix, x)
 
 
 def _toeplitz_root(size: int, correlation: float) -> Tensor:

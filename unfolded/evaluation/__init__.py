@@ -1,1 +1,1 @@
-"""Monte Carlo, metrics, bounds and reports."""
+"""Monte Carlo and statistics."""

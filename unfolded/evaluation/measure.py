@@ -2,16 +2,20 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
+from unfolded.errors import require
 from unfolded.evaluation.plan import Plan, Point, task_key
-from unfolded.evaluation.tasks.base import Batch, Samples, Task
-from unfolded.runtime import check_precision, on_device
+from unfolded.runtime import check_precision, full_precision, on_device
+from unfolded.solvers.component import is_all_shipped
 from unfolded.solvers.loop import Solver, Status
-from unfolded.tensors import cast
+from unfolded.tasks.base import Batch, Samples, Task
+from unfolded.tensors import as_tensor, cast, map_tensors
 
 # Samples by method, then by name. Those of layer n are named "name@n".
 Measurements = dict[str, dict[str, np.ndarray]]
@@ -20,6 +24,7 @@ FRAMES = ""  # the "method" that holds facts about the frames themselves
 
 
 @torch.no_grad()
+@full_precision()
 def measure(plan: Plan, point: Point, indices: range, device: torch.device) -> Measurements:
     dtype, batches = check_precision(plan.precision), dict[str, Batch]()
 
@@ -31,41 +36,102 @@ def measure(plan: Plan, point: Point, indices: range, device: torch.device) -> M
     scores: dict[str, Samples] = {}
     by_layer = plan.by_layer and point.key == plan.base.key
     for label, method in plan.methods.items():
-        task = point.task.replace(**method.changes)
-        scores[label] = _run(on_device(method.model, device), task, frames(task), len(indices), by_layer, device)
+        model = on_device(method.model, device)
+        task = point.task.replace(**method.changes).suited_to(model)
+        with for_evaluation(model):
+            scores[label] = _Trial(model, task, frames(task), len(indices), device).run(by_layer) | _facts(frames(task))
     batch = frames(point.task)
-    scores |= point.task.references(batch)
-    if hasattr(batch.truth, "received_power"):
-        scores[FRAMES] = {"received_snr": batch.truth.received_power.double() / batch.truth.noise_var}
-    return {label: {name: x.double().numpy(force=True) for name, x in named.items()} for label, named in scores.items()}
+    scores |= point.task.references(batch) | {FRAMES: _facts(batch)}
+    return {
+        label: {name: _per_frame(name, x, len(indices)) for name, x in named.items()}
+        for label, named in scores.items()
+        if named
+    }
 
 
-def _run(model: Solver[Any], task: Task, batch: Batch, frames: int, by_layer: bool, device: torch.device) -> Samples:
-    def clock() -> float:
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
-        return time.perf_counter()
+@contextmanager
+def for_evaluation(model: Any) -> Iterator[None]:
+    """Without dropout, and without changing batch statistics. The caller's modes return afterwards."""
+    modes = {module: module.training for module in model.modules()} if isinstance(model, nn.Module) else {}
+    try:
+        if modes:
+            model.eval()
+        yield
+    finally:
+        for module, mode in modes.items():
+            vars(module)["training"] = mode
 
-    def score(outcome: Any, seconds: float) -> Samples:
-        started = clock()
-        result = model.result(outcome)
-        return {
-            "seconds": torch.full((frames,), (seconds + clock() - started) / frames),
-            "failed": (getattr(result, "status", outcome.status) == Status.NON_FINITE).reshape(frames, -1).any(1),
-            "iterations": getattr(result, "iterations", outcome.iterations).reshape(frames, -1).double().mean(1),
-            **task.score(batch, result),
+
+def _facts(batch: Batch) -> Samples:
+    truth = batch.truth
+    return {"received_snr": truth.received_power.double() / truth.noise_var} if hasattr(truth, "received_power") else {}
+
+
+def _per_frame(name: str, score: Any, frames: int) -> np.ndarray:
+    values = as_tensor(f"The score {name}", score)
+    require(
+        values.shape[:1] == (frames,) and not values.is_complex(),
+        f"The score {name} must be real, with one entry or row for each of {frames} frames, not {list(values.shape)}.",
+    )
+    return values.double().numpy(force=True)
+
+
+class _Trial:
+    def __init__(self, model: Any, task: Task, batch: Batch, frames: int, device: torch.device) -> None:
+        self.model, self.task, self.batch, self.frames, self.device = model, task, batch, frames, device
+
+    def run(self, by_layer: bool) -> Samples:
+        model, inputs = self.model, self.batch.inputs
+        if not is_all_shipped(model):
+            # The next method must see the same frames, whatever this one does to its arguments.
+            inputs = map_tensors(lambda x: x.resolve_conj().clone(), inputs)
+        if not isinstance(model, Solver) or type(model).forward is not Solver.forward:
+            # A function may well use autograd for its own ends.
+            with torch.set_grad_enabled(not isinstance(model, nn.Module)):
+                started = self._clock()
+                result = model(*inputs)
+            return self._scores(result, result, self._clock() - started)
+
+        def score(outcome: Any, seconds: float) -> Samples:
+            started = self._clock()
+            result = model.result(outcome)
+            return self._scores(result, outcome, seconds + self._clock() - started)
+
+        wanted = list(_recorded_layers(model.iterations)) if by_layer else []
+        by_depth, seconds, resumed = {}, 0.0, self._clock()
+        for layer, outcome in enumerate(model.iterate(model.init(model.pose(*inputs))), 1):
+            seconds += self._clock() - resumed
+            if layer in wanted:
+                by_depth[layer] = score(outcome, seconds)
+            resumed = self._clock()
+        final = score(outcome, seconds)
+        kept = {"seconds"} | {
+            m.sample for m in self.task.metrics_for(final) if m.name in (self.task.plotted or [m.name])
         }
+        return final | {f"{name}@{n}": x for n in wanted for name, x in by_depth.get(n, final).items() if name in kept}
 
-    wanted = list(_recorded_layers(model.iterations)) if by_layer else []
-    by_depth, seconds, resumed = {}, 0.0, clock()
-    for layer, outcome in enumerate(model.iterate(model.init(model.pose(*batch.inputs))), 1):
-        seconds += clock() - resumed
-        if layer in wanted:
-            by_depth[layer] = score(outcome, seconds)
-        resumed = clock()
-    final = score(outcome, seconds)
-    kept = {"seconds"} | {metric.sample for metric in task.metrics if metric.name in task.plotted}
-    return final | {f"{name}@{n}": x for n in wanted for name, x in by_depth.get(n, final).items() if name in kept}
+    def _scores(self, result: Any, outcome: Any, seconds: float) -> Samples:
+        def told(name: str) -> Tensor | None:
+            value = (
+                result.get(name) if isinstance(result, dict) else getattr(result, name, getattr(outcome, name, None))
+            )
+            is_per_frame = isinstance(value, Tensor | np.ndarray) and value.shape[:1] == (self.frames,)
+            return as_tensor(name, value).reshape(self.frames, -1).cpu() if is_per_frame else None
+
+        scores = self.task.score(self.batch, result)
+        require(isinstance(scores, dict), f"{type(self.task).__name__}.score must return a dict of scores by name.")
+        failed = torch.as_tensor(scores.get("failed", False)).cpu().bool().expand(self.frames)
+        if (status := told("status")) is not None:
+            failed = failed | (status == Status.NON_FINITE).any(1)
+        common = {"seconds": torch.full((self.frames,), seconds / self.frames), "failed": failed}
+        if (iterations := told("iterations")) is not None:
+            common["iterations"] = iterations.double().mean(1)
+        return common | {name: x for name, x in scores.items() if name != "failed"}
+
+    def _clock(self) -> float:
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+        return time.perf_counter()
 
 
 def _recorded_layers(depth: int) -> Iterator[int]:

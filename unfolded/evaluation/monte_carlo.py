@@ -12,9 +12,12 @@ from unfolded.errors import InputError, require
 from unfolded.evaluation.measure import Measurements, measure
 from unfolded.evaluation.plan import Plan, Point
 from unfolded.evaluation.shards import Shards
+from unfolded.evaluation.statistics import interval
+from unfolded.evaluation.summary import measured_metrics
 from unfolded.evaluation.workers import Workers
 from unfolded.files import atomic_write, write_text
 from unfolded.solvers.component import as_described_by
+from unfolded.text import read_text
 
 FORMAT_VERSION = 1
 # A narrow interval from fewer frames than this is luck.
@@ -32,9 +35,11 @@ class SampleStore:
         wanted = {"format_version": FORMAT_VERSION, **plan.describe()}
         if resume and self.plan_path.exists():
             try:
-                earlier = json.loads(self.plan_path.read_text())
-            except ValueError:
+                earlier = dict(json.loads(read_text(self.plan_path, verbatim=True)))
+            except (TypeError, ValueError):
                 raise InputError(f"{self.plan_path} is damaged. Start again in another output_dir.") from None
+            version = earlier.get("format_version")
+            require(version == FORMAT_VERSION, f"{self.plan_path} has format version {version}. Upgrade unfolded.")
             same = wanted | {"methods": as_described_by(earlier.get("methods"), wanted["methods"])}
             changed = [name for name in wanted if same[name] != earlier.get(name) and name != "trials"]
             require(
@@ -115,7 +120,7 @@ def _joined(batches: Iterable[Measurements]) -> Measurements:
             name: np.concatenate([x, *(other[label][name] for other in rest)])
             for name, x in samples.items()
             # Batches that an earlier release stored lack the metrics that came later.
-            if all(name in other[label] for other in rest)
+            if all(name in other.get(label, ()) for other in rest)
         }
         for label, samples in first.items()
     }
@@ -124,14 +129,15 @@ def _joined(batches: Iterable[Measurements]) -> Measurements:
 def _is_precise_enough(plan: Plan, point: Point, batches: list[Measurements]) -> bool:
     if not plan.may_stop_early:
         return False
-    joined, headline = _joined(batches), point.task.metrics[0]
+    joined = _joined(batches)
+    headline = measured_metrics(plan, {point.key: joined})[0]
 
     def is_done(samples: dict[str, np.ndarray]) -> bool:
         if plan.stop_errors is not None and samples.get("bit_errors", np.zeros(1)).sum() >= plan.stop_errors:
             return True
         if plan.stop_width is None or headline.sample not in samples:
             return False
-        found = headline.interval(samples[headline.sample])
+        found = interval(headline, samples[headline.sample])
         low, estimate, high = (
             10 ** (x / 10) if headline.scale == "db" else x for x in (found.low, found.estimate, found.high)
         )

@@ -2,28 +2,67 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from unfolded.errors import check_integer, check_number, require
-from unfolded.evaluation.tasks.base import Task
-from unfolded.solvers.loop import Solver
-from unfolded.tensors import chunks
+from torch import Tensor, nn
+
+from unfolded.errors import InputError, check_flag, check_integer, check_number, plain, require
+from unfolded.solvers.component import describe, is_shipped
+from unfolded.system.scenario import Scenario
+from unfolded.tasks.base import SIMULATED, Task
+from unfolded.tasks.shipped import identity
+from unfolded.tensors import chunks, digest
+
+# In characters. A longer description, as of a model that holds a matrix, is recorded by its digest.
+MAX_DESCRIBED = 20_000
 
 
 @dataclass(frozen=True)
 class Method:
     """`changes` alter the task for this method alone, as pure pilots do. Its channels and noise stay the same."""
 
-    model: Solver[Any]
+    model: Any  # any callable
     changes: Mapping[str, Any] = field(default_factory=dict)
 
     def describe(self) -> dict[str, Any]:
-        weights = b"".join(x.numpy(force=True).tobytes() for x in self.model.state_dict().values())
-        learned = {"weights_sha256": hashlib.sha256(weights).hexdigest()} if weights else {}
-        return {"model": self.model.describe(), "changes": dict(self.changes), **learned}
+        described = {"model": identity(self.model), "changes": {name: _recorded(x) for name, x in self.changes.items()}}
+        if not isinstance(self.model, nn.Module):
+            return described
+        if weights := [x for x in self.model.state_dict().values() if isinstance(x, Tensor)]:
+            described["weights_sha256"] = digest(weights)
+        # What cannot be saved can still be evaluated.
+        with suppress(InputError):
+            text = json.dumps(model := describe(self.model))
+            described["model"] = (
+                model if len(text) < MAX_DESCRIBED else {"type": model["type"], "sha256": _sha256(text)}
+            )
+        return described
+
+
+def _sha256(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _recorded(value: Any) -> Any:
+    """An option's value as JSON can hold it."""
+    try:
+        text = json.dumps(found := plain(value))
+    except TypeError:
+        return label_of(value)
+    return found if len(text) < MAX_DESCRIBED else label_of(value)
+
+
+def label_of(value: Any) -> str:
+    """Of a swept value in results.csv."""
+    if callable(value) or isinstance(value, Scenario):
+        return str(getattr(value, "__name__", getattr(value, "name", type(value).__name__)))
+    text = str(plain(value))
+    return text if len(text) < 200 else f"array {_sha256(text)[:8]}"
 
 
 @dataclass(frozen=True)
@@ -44,7 +83,21 @@ def task_key(task: Task) -> str:
             return {name: canonical(item) for name, item in value.items()}
         return float(value) if type(value) is int else value
 
-    return hashlib.sha256(json.dumps(canonical(task.describe()), sort_keys=True).encode()).hexdigest()[:12]
+    described = task.describe()
+    # Options of a user's task that cannot be stored still tell its points apart.
+    unstored = (
+        [] if is_shipped(type(task)) else [identity(getattr(task, x)) for x in task.options() if x not in described]
+    )
+    source = "" if task.source() == SIMULATED else task.source()
+    return _sha256(json.dumps(canonical(described), sort_keys=True) + source + "".join(unstored))[:12]
+
+
+def _listed(axis: str, values: Any) -> list[Any]:
+    several = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+    listed = list(values) if several and getattr(values, "ndim", 1) > 0 else []
+    require(len(listed) > 0, f"sweep.{axis} must be a list of values, such as [0,10], not {values!r}.")
+    # Large arrays are the user's own matrices, phases or channels.
+    return [plain(value) if math.prod(getattr(value, "shape", ())) < 64 else value for value in listed]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,15 +120,24 @@ class Plan:
         require(
             len(self.methods) > 0, "There is no method to evaluate. Give a receiver, a checkpoint or an experiment."
         )
-        check_integer("trials", self.trials)
-        check_integer("seed", self.seed, 0, 2**63 - 1)
-        check_number("memory_gb", self.memory_gb, 0, strict=True)
-        for name in ("stop_errors", "batch_size"):
-            if getattr(self, name) is not None:
-                check_integer(name, getattr(self, name))
+        values = vars(self)
+        values.update(
+            trials=check_integer("trials", self.trials),
+            seed=check_integer("seed", self.seed, 0, 2**63 - 1),
+            memory_gb=check_number("memory_gb", self.memory_gb, 0, strict=True),
+            by_layer=check_flag("by_layer", self.by_layer),
+            sweep={str(axis): _listed(axis, listed) for axis, listed in self.sweep.items()},
+        )
+        for name in (name for name in ("stop_errors", "batch_size") if values[name] is not None):
+            values[name] = check_integer(name, values[name])
         if self.stop_width is not None:
-            check_number("stop_width", self.stop_width, 0, strict=True)
-        for method in self.methods.values():
+            values["stop_width"] = check_number("stop_width", self.stop_width, 0, strict=True)
+        for label, method in self.methods.items():
+            require(label != "", "A method needs a name that is not empty.")
+            require(
+                callable(method.model) and not isinstance(method.model, type),
+                f"The method {label!r} must be a function or an instance of a model, not {method.model!r}.",
+            )
             self.task.check_suits(method.model)
             for point in self.points:
                 point.task.replace(**method.changes)
@@ -92,10 +154,6 @@ class Plan:
     def points(self) -> list[Point]:
         points = [self.base] if self.by_layer or not self.sweep else []
         for axis, values in self.sweep.items():
-            require(
-                isinstance(values, list | tuple) and len(values) > 0,
-                f"sweep.{axis} must be a list of values, such as [0,10], not {values!r}.",
-            )
             points += [Point(axis, value, self.task.replace(**{axis: value})) for value in values]
         return points
 
@@ -104,13 +162,13 @@ class Plan:
         return chunks(self.trials, self.batch_size or point.task.batch_size(self.memory_gb, models))
 
     def describe(self) -> dict[str, Any]:
-        plain = ("name", "trials", "stop_errors", "stop_width", "by_layer", "seed", "split", "precision", "batch_size")
+        copied = ("name", "trials", "stop_errors", "stop_width", "by_layer", "seed", "split", "precision", "batch_size")
         description = {
-            **{name: getattr(self, name) for name in plain},
+            **{name: getattr(self, name) for name in copied},
             "memory_gb": self.memory_gb,
             "task": self.task.describe(),
             "frames": self.task.source(),
-            "sweep": dict(self.sweep),
+            "sweep": {axis: [_recorded(value) for value in values] for axis, values in self.sweep.items()},
             "methods": {label: method.describe() for label, method in self.methods.items()},
         }
         return dict(json.loads(json.dumps(description)))

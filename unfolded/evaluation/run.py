@@ -1,42 +1,48 @@
 """One evaluation, from models to results.csv and report.html."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from unfolded.errors import check_choice, check_integer, require
-from unfolded.evaluation.bound_map import position_bound_map
+from torch import nn
+
+from unfolded.errors import check_choice, check_flag, check_integer, plain, require
+from unfolded.evaluation.geometry import geometry
 from unfolded.evaluation.measure import Measurements
 from unfolded.evaluation.monte_carlo import SampleStore, run_plan
 from unfolded.evaluation.plan import Method, Plan
-from unfolded.evaluation.report import redraw, refuse_to_replace_results, write_record
-from unfolded.evaluation.results import Row, all_metrics, summarise, write_results
 from unfolded.evaluation.shards import join_shards
-from unfolded.evaluation.tasks.base import Task
-from unfolded.evaluation.tasks.receivers import BOUND, MultiUserTask
+from unfolded.evaluation.summary import measured_metrics, summarise
 from unfolded.evaluation.workers import default_workers
-from unfolded.receivers.multi_user.locate import can_locate
-from unfolded.runtime import check_device, check_precision, versions
+from unfolded.files import as_path
+from unfolded.reports.page import redraw, refuse_to_replace_results, write_record
+from unfolded.reports.rows import Row, write_results
+from unfolded.runtime import check_device, check_precision, full_precision, uncompiled, versions
+from unfolded.solvers.component import is_shipped
 from unfolded.solvers.loop import Solver
-from unfolded.system.draws import SPLITS
+from unfolded.system.draws import EVERY_FRAME, SPLITS
+from unfolded.tasks.base import Task, check_task, trained_sources
+from unfolded.tasks.metrics import COMMON
 
-SCENE_FRAMES = 5
+DEFAULT_TRIALS = 100
 
 
+@full_precision()
 def evaluate(
-    methods: Mapping[str, Solver[Any] | Method],
+    methods: Mapping[str, Any],
     task: Task,
     output_dir: str | Path,
     *,
     name: str = "evaluation",
     sweep: Mapping[str, list[Any]] | None = None,
-    trials: int = 100,
+    trials: int | None = None,
     stop_errors: int | None = None,
     stop_width: float | None = None,
     by_layer: bool = False,
     plots: Sequence[str] | None = None,
     seed: int = 0,
-    split: str = "test",
+    split: str | None = None,
     precision: str = "single",
     device: str = "cpu",
     batch_size: int | None = None,
@@ -48,35 +54,84 @@ def evaluate(
 ) -> list[Row]:
     """Runs every method on the same frames, writes results.csv and report.html, and returns the rows.
 
-    Each option of `sweep` is varied alone. The other methods are compared with the first. docs/commands.md explains
-    the keywords, which are the options of evaluate.py. Of several processes, only the first returns the rows.
+    Args:
+        methods: by label, any callable that takes the task's inputs as tensors. It returns a mapping or an object
+            with some of the estimate's fields, as tensors or NumPy arrays, and only those are scored. The other
+            methods are compared with the first.
+        sweep: for options of the task or its scenario, the values to try. Each option is varied alone.
+        trials: the most frames at a point: by default 100, or all that a file's split holds.
+        split: "test" by default. Of a file the default is "all" its frames, unless a method may be trained on it.
+        by_layer: also score every solver after each of its layers.
+
+    The other keywords are the options of evaluate.py. Of several processes, only the first returns the rows.
     """
     check_precision(precision)
-    require(plots is None or isinstance(plots, list | tuple), f"plots must be a list of metrics, not {plots!r}.")
-    plots = [check_choice("plots entry", plot, [m.name for m in all_metrics(task)]) for plot in plots or task.plotted]
+    task, folder = check_task(task), as_path("output_dir", output_dir)
+    require(isinstance(methods, Mapping), 'methods must be a dict by label, such as {"mine": model}.')
+    require(sweep is None or isinstance(sweep, Mapping), 'sweep must be a dict, such as {"snr_db": [0, 10]}.')
+    require(plots is None or isinstance(plain(plots), list), f"plots must be a list of metrics, not {plots!r}.")
+    plots = plain(plots) or list(task.plotted)
+    for plot in plots if is_shipped(type(task)) else ():
+        check_choice("plots entry", plot, [metric.name for metric in (*task.metrics, *COMMON)])
+    chosen = {str(label): m if isinstance(m, Method) else Method(_unwrapped(m)) for label, m in methods.items()}
+    split, trials = _frames_to_score(task, [method.model for method in chosen.values()], split, trials)
     plan = Plan(
         name=str(name),
         task=task,
-        methods={str(label): m if isinstance(m, Method) else Method(m) for label, m in methods.items()},
+        methods=chosen,
         sweep=dict(sweep or {}),
         trials=trials,
         stop_errors=stop_errors,
         stop_width=stop_width,
         by_layer=by_layer,
         seed=seed,
-        split=check_choice("split", split, SPLITS),
+        split=split,
         precision=precision,
         batch_size=batch_size,
         memory_gb=memory_gb,
     )
+    resume, overwrite = check_flag("resume", resume), check_flag("overwrite", overwrite)
     shards = join_shards(check_integer("processes", processes), check_device(device))
     is_alone = shards.count == 1 and shards.device.type == "cpu"
     if workers is None:
-        workers = default_workers(method.model for method in plan.methods.values()) if is_alone else 1
-    require(check_integer("workers", workers) == 1 or is_alone, "workers needs one process on a CPU. Leave it out.")
-    store = shards.on_first(lambda: _open_store(plan, Path(output_dir), resume, overwrite))
+        workers = (
+            default_workers(method.model for method in plan.methods.values())
+            if is_alone and _runs_no_user_code(task)
+            else 1
+        )
+    workers = check_integer("workers", workers)
+    require(workers == 1 or is_alone, "workers needs one process on a CPU. Leave it out.")
+    store = shards.on_first(lambda: _open_store(plan, folder, resume, overwrite))
     results = run_plan(plan, store, shards, workers)
     return publish(plan, results, plots, store.folder.parent, str(shards.device)) if shards.rank == 0 else []
+
+
+def _unwrapped(model: Any) -> Any:
+    """A solver is run layer by layer, which passes its compiled `forward` by."""
+    return uncompiled(model) if isinstance(uncompiled(model), Solver) else model
+
+
+def _runs_no_user_code(task: Task) -> bool:
+    return is_shipped(type(task)) and not any(map(callable, vars(task).values()))
+
+
+def _frames_to_score(task: Task, models: list[Any], split: str | None, trials: int | None) -> tuple[str, int]:
+    is_finite = task.frame_count("test") is not None
+    if split is None:
+        split = EVERY_FRAME if is_finite and not any(_may_know(model, task.source()) for model in models) else "test"
+    count = task.frame_count(check_choice("split", split, [*SPLITS, *[EVERY_FRAME] * is_finite]))
+    if count is None:
+        return split, DEFAULT_TRIALS if trials is None else trials
+    require(count > 0, f"The file has too few frames for a {split} split. Give at least five, or pass split=all.")
+    return split, count if trials is None else min(check_integer("trials", trials), count)
+
+
+def _may_know(model: Any, source: str) -> bool:
+    """Whether it may have been trained on those frames. Weights of unknown origin may have been."""
+    if not isinstance(model, nn.Module):
+        return source in trained_sources
+    origin = vars(model).get("_trained_on")
+    return source in origin if origin is not None else bool(model.state_dict())
 
 
 def _open_store(plan: Plan, folder: Path, resume: bool, overwrite: bool) -> SampleStore:
@@ -93,42 +148,12 @@ def _open_store(plan: Plan, folder: Path, resume: bool, overwrite: bool) -> Samp
 
 def publish(plan: Plan, results: dict[str, Measurements], plots: Sequence[str], folder: Path, device: str) -> list[Row]:
     """Writes run.json, results.csv, the figures and report.html."""
-    rows = summarise(plan, results)
-    run = {"plan": plan.describe(), "plots": plots, "versions": versions(), "device": device}
-    write_record(folder, [run | _geometry(plan, results)])
+    rows, metrics = summarise(plan, results), measured_metrics(plan, results)
+    plots = plots or [metric.name for metric in metrics if metric not in COMMON]
+    run: dict[str, Any] = {"plan": plan.describe(), "plots": plots, "versions": versions(), "device": device}
+    if not is_shipped(type(plan.task)):
+        run["metrics"] = [asdict(metric) for metric in metrics]
+    write_record(folder, [run | geometry(plan, results)])
     write_results(folder / "results.csv", rows)
     redraw(folder)
     return rows
-
-
-def _geometry(plan: Plan, results: dict[str, Measurements]) -> dict[str, Any]:
-    """The scene and the map of the bound, at the task's own point if that was measured."""
-    located = [p for p in plan.points if isinstance(p.task, MultiUserTask) and can_locate(p.task.scenario.ris)]
-    if not located:
-        return {}
-    point = next((p for p in located if p.key == plan.base.key), located[-1])
-    assert isinstance(point.task, MultiUserTask)
-    scenario, samples = point.task.scenario, results[point.key]
-
-    def positions(label: str) -> list[list[float]]:
-        return list(samples[label]["positions"][:SCENE_FRAMES].reshape(-1, 3).tolist())
-
-    comparable = [m for m in plan.methods if m in samples and "positions" in samples[m] and not plan.methods[m].changes]
-    geometry: dict[str, Any] = {
-        "scene": {
-            "point": f"{point.task.snr_db:g} dB and {scenario.slots} slots",
-            "bs": scenario.bs_position,
-            "ris": scenario.ris_positions,
-            "truth": positions(BOUND),
-            "estimates": {label: positions(label) for label in comparable},
-        }
-    }
-    if all(low < high for low, high in scenario.user_region[:2]) and point.task.snr_db < float("inf"):
-        found = position_bound_map(scenario, point.task.snr_db, points=21, frames=min(plan.trials, 20), seed=plan.seed)
-        geometry["bound_map"] = {
-            "x": found.x.tolist(),
-            "y": found.y.tolist(),
-            "z": found.z,
-            "bound": found.bound.tolist(),
-        }
-    return geometry

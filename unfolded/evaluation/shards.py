@@ -1,8 +1,7 @@
-"""The processes that share an evaluation: those of torchrun or srun, or as many as the user asks Lightning to start."""
+"""The processes that share an evaluation, and how they meet."""
 
 import functools
 import logging
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
@@ -10,7 +9,8 @@ from typing import Any, TypeVar
 
 import torch
 
-from unfolded.errors import InputError, require
+from unfolded.cluster import Processes, find_processes
+from unfolded.errors import InputError
 
 T = TypeVar("T")
 
@@ -42,29 +42,25 @@ class Shards:
         return outcome
 
 
-@functools.cache
 def join_shards(processes: int, device: torch.device) -> Shards:
-    total, nodes = _launched_outside() or (processes, 1)
-    require(processes in (1, total), f"processes={processes}, but {total} were launched. Leave processes out.")
-    require(total % nodes == 0, f"{total} processes do not divide evenly over {nodes} nodes. Use the same on each.")
-    if total == 1:
-        return Shards(device)
+    found = find_processes("processes", processes)
+    return Shards(device) if found.count == 1 else _joined(found, device)
+
+
+@functools.cache
+def _joined(found: Processes, device: torch.device) -> Shards:
     from lightning.fabric import Fabric
     from lightning.fabric.strategies import DDPStrategy
 
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
     # A process may wait for hours while another finishes a slow point.
     strategy = DDPStrategy(timeout=timedelta(days=7))
-    fabric = Fabric(accelerator=device.type, devices=total // nodes, num_nodes=nodes, strategy=strategy)
+    fabric = Fabric(
+        accelerator=device.type,
+        devices=found.count // found.nodes,
+        num_nodes=found.nodes,
+        strategy=strategy,
+        plugins=found.environment(),
+    )
     fabric.launch()
     return Shards(fabric.device, fabric.global_rank, fabric.world_size)
-
-
-def _launched_outside() -> tuple[int, int] | None:
-    """The number of processes and of nodes. A Slurm allocation alone starts no process, so it takes a job step."""
-    env = os.environ
-    if "TORCHELASTIC_RUN_ID" in env:
-        return int(env["WORLD_SIZE"]), int(env["WORLD_SIZE"]) // int(env["LOCAL_WORLD_SIZE"])
-    if int(env.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        return int(env["SLURM_STEP_NUM_TASKS"]), int(env.get("SLURM_STEP_NUM_NODES", 1))
-    return None

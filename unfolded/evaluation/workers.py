@@ -16,23 +16,18 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import Any, Self
 
 import torch
-from torch import nn
 
 from unfolded.errors import InputError
+from unfolded.solvers.component import is_all_shipped
 
 Job = tuple[Any, ...]
 
 _work: Callable[..., None] | None = None
 
 
-def default_workers(models: Iterable[nn.Module]) -> int:
+def default_workers(models: Iterable[Any]) -> int:
     """One for each of torch's threads, unless a model is the user's own: what it changes in a worker would be lost."""
-    modules = [module for model in models for module in model.modules()]
-    is_shipped = all(
-        type(m).__module__.startswith(("unfolded.", "torch.")) and not (m._forward_hooks or m._forward_pre_hooks)
-        for m in modules
-    )
-    return torch.get_num_threads() if is_shipped else 1
+    return torch.get_num_threads() if all(map(is_all_shipped, models)) else 1
 
 
 class Workers:

@@ -1,5 +1,6 @@
 """The two pipelines and their stages. `make_receiver` assembles the presets."""
 
+from unfolded.receivers.baselines.costly import MlDetect, SblSearch
 from unfolded.receivers.baselines.links import FixedSitePilotsOnly, MultiUserPilotsOnly, StaticLink
 from unfolded.receivers.baselines.stages import GridOmp, GridUamp, SingleUserDetect, StayOnGrid
 from unfolded.receivers.fixed_site.detect import LemmaDetect, SoftDetect
@@ -38,11 +39,13 @@ __all__ = [
     "HardMpa",
     "JointRefine",
     "LemmaDetect",
+    "MlDetect",
     "MultiUserEstimate",
     "MultiUserPilotsOnly",
     "MultiUserReceiver",
     "PosteriorSearch",
     "Reflections",
+    "SblSearch",
     "SingleUserDetect",
     "SiteDisturbances",
     "SoftDetect",

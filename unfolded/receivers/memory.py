@@ -5,6 +5,7 @@ A stage states its own need with a method `memory_need(sizes)`: the bytes that i
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import nn
 
@@ -26,10 +27,11 @@ class Sizes:
         return self.users * self.surfaces
 
 
-def frames_within(gigabytes: float, sizes: Sizes, models: Iterable[nn.Module]) -> int:
+def frames_within(gigabytes: float, sizes: Sizes, models: Iterable[Any]) -> int:
     """At least one frame. Stages run one after another, so the greediest counts."""
     arrays = 6 * sizes.slots * (sizes.surfaces * sizes.elements + (sizes.links + sizes.bands) * sizes.antennas)
     arrays += 3 * sizes.links * sizes.elements * sizes.antennas
-    needs = (getattr(module, "memory_need", None) for model in models for module in model.modules())
+    modules = (module for model in models if isinstance(model, nn.Module) for module in model.modules())
+    needs = (getattr(module, "memory_need", None) for module in modules)
     greediest = max((need(sizes) for need in needs if need is not None), default=0)
     return max(1, int(gigabytes * 2**30 / (ENTRY_BYTES * arrays + greediest)))

@@ -8,7 +8,6 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from unfolded.solvers.linalg import cholesky, solve_factored, whiten
 from unfolded.system.arrays import phasor
 from unfolded.system.channels import block_time, rotation
 from unfolded.tensors import abs2, one_if_zero
@@ -21,50 +20,11 @@ COLOUR_MARGIN = 1.5
 MAX_OFFSET, MAX_OFFSET_STEP = 1.0, 0.5
 
 
-@dataclass(frozen=True)
-class Subspace:
-    """Weighted least squares on `columns` [B, n, P], alike for any values [B, n, m]. Zero columns count for nothing."""
-
-    columns: Tensor
-    weighted: Tensor  # columns^H W [B, P, n]
-    factor: Tensor  # of columns^H W columns
-
-    @classmethod
-    def of(cls, columns: Tensor, weight: Tensor | None = None) -> "Subspace":
-        weighted = (columns if weight is None else columns * weight[..., None]).mH
-        return cls(columns, weighted, cholesky(weighted @ columns))
-
-    def surprise(self, values: Tensor, slots: int, floor: Tensor) -> Tensor:
-        """[B, P, m]: the energy that each column explains beyond those before it, over what chance would give.
-
-        Chance is judged both by the residual's mean and by each of the `slots` apart, since it may be far from even.
-        `floor` [B] is the least variance. The subspace must be without weights.
-        """
-        probes, residual = whiten(self.factor, self.weighted), self.remove(values)  # [B, P, n], [B, n, m]
-        per_slot = probes.unflatten(2, (slots, -1)).transpose(1, 2) @ residual.unflatten(1, (slots, -1))
-        chance = abs2(per_slot).sum(1).maximum(abs2(residual).mean(1, keepdim=True))
-        chance = chance * values.shape[1] / (values.shape[1] - probes.shape[1])
-        return abs2(probes @ values) / chance.maximum(floor[:, None, None])
-
-    def fit(self, values: Tensor) -> Tensor:
-        """The coefficients [B, P, m]. A second pass takes out the first's rounding, which can exceed the noise."""
-        first = solve_factored(self.factor, self.weighted @ values)
-        return first + solve_factored(self.factor, self.weighted @ (values - self.columns @ first))
-
-    def remove(self, values: Tensor) -> Tensor:
-        return values - self.columns @ solve_factored(self.factor, self.weighted @ values)
-
-
 def time_shapes(offsets: Tensor, terms: Tensor, width: int, slots: int) -> Tensor:
     """[B, width, K, T]: Chebyshev polynomials under the `offsets` [B, K], zero beyond a frame's `terms` [B]."""
     degree = torch.arange(width, device=offsets.device)[:, None]
     polynomials = (degree * (2 * block_time(slots, offsets)).acos()).cos() * (degree < terms[:, None, None])
     return polynomials[:, :, None] * rotation(offsets, slots)[:, None]
-
-
-def sent_columns(shapes: Tensor, symbols: Tensor) -> Tensor:
-    """[B, T S, width K], lowest degree first, from `time_shapes` and `symbols` [B, K, T, S]."""
-    return (shapes[..., None] * symbols[:, None]).flatten(3).flatten(1, 2).mT
 
 
 @functools.cache

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from unfolded.errors import check_choice, require
-from unfolded.files import find, read_yaml, shipped
+from unfolded.files import find, shipped
 from unfolded.solvers.component import Description, build
+from unfolded.text import naming_lines, read_yaml
 
 KINDS = ("multi_user", "fixed_site")
 
@@ -13,12 +14,16 @@ KINDS = ("multi_user", "fixed_site")
 def make_receiver(preset: str = "refined", kind: str = "multi_user", **options: Any) -> Any:
     """The `paper` or `refined` receiver of a `kind`, "multi_user" or "fixed_site".
 
-    An option replaces the preset's. A stage takes a module, or a dict of the options to change:
+    An option replaces the preset's. A stage takes a module, a list of modules, or a dict of the options to change:
     `make_receiver("paper", iterations=5, acquire={"iterations": 10}, locate=WeightedLocate())`.
     """
-    presets = read_yaml(find("receiver", preset, shipped("configs") / "receiver", ".yaml"))
+    path = find("receiver", preset, shipped("configs") / "receiver", ".yaml")
+    presets = read_yaml(path)
     require(check_choice("receiver kind", kind, KINDS) in presets, f"receiver {preset} has no `{kind}` section.")
-    return build(overlay(presets[kind], options))
+    with naming_lines([] if options else [path]):
+        for key in presets:
+            check_choice("key of a receiver", key, ("name", *KINDS))
+        return build(overlay(presets[kind], options))
 
 
 def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Description:

@@ -1,5 +1,8 @@
 """What both pipelines do to an observation on entry."""
 
+from dataclasses import replace
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,6 +13,24 @@ from unfolded.tensors import constant, finite_frames, per_frame
 # The least noise power that a receiver assumes, relative to the signal's. It is above single precision's rounding, and
 # holds in double precision too, so that both weight a noiseless frame alike.
 NOISE_FLOOR = 1e-11
+# Phases and pilots within this of unit size are left bit for bit as they are.
+USUAL_SPREAD = 1.001
+
+
+def unusual_size(size: Tensor) -> Tensor:
+    """The rms `size` [B] of an input that is usually of size one, or exactly 1 where it is about that."""
+    return torch.where((size < USUAL_SPREAD) & (size * USUAL_SPREAD > 1), 1, size)
+
+
+def in_units_of(problem: Any, unit: Tensor) -> Any:
+    """Either stage's problem, with y and the noise divided by `unit` [B]."""
+    noise = problem.known_noise_var
+    return replace(
+        problem,
+        y=problem.y / per_frame(unit, problem.y),
+        known_noise_var=None if noise is None else noise / unit**2,
+        y_unit=problem.y_unit * unit,
+    )
 
 
 def finite_or_zero(observation: Observation, channel: Tensor) -> tuple[Tensor, list[Tensor]]:

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfolded.errors import require
-from unfolded.tensors import constant, indices, log_sum_exp
+from unfolded.runtime import full_precision
+from unfolded.tensors import as_tensor, constant, indices, log_sum_exp
 
 MAX_HYPOTHESES = 2**16
 
@@ -16,8 +17,9 @@ MAX_HYPOTHESES = 2**16
 class FactorGraph:
     """Which users share each band. A band has `degree` seats; those that it does not fill hold a silent user."""
 
-    def __init__(self, codebook: ArrayLike) -> None:
-        words = np.asarray(codebook).astype(np.complex128)
+    @full_precision()
+    def __init__(self, codebook: Tensor | ArrayLike) -> None:
+        words = as_tensor("codebook", codebook).numpy(force=True).astype(np.complex128)
         require(words.ndim == 3 and words.size > 0, f"codebook must have shape [K, C, S], not {list(words.shape)}.")
         require(bool(np.isfinite(words).all() and words.any()), "codebook must be finite and not all zero.")
         self.codebook = words
@@ -37,8 +39,8 @@ class FactorGraph:
         self.seated = np.argsort(~occupied, axis=1, kind="stable")[:, : self.degree]  # user in each seat [S, d]
         self.filled = np.take_along_axis(occupied, self.seated, 1)  # [S, d]
         choices = np.array(list(itertools.product(range(self.words), repeat=self.degree)))
-        # What each seat sends under each hypothesis [S, H, d]; an unfilled seat's user is zero on that band anyway.
-        self.symbols = words[self.seated[:, None, :], choices[None], np.arange(self.bands)[:, None, None]]
+        # Which entry of the codebook each seat sends under each hypothesis [S, H, d].
+        self._places = (self.seated[:, None] * self.words + choices) * self.bands + np.arange(self.bands)[:, None, None]
         # Sums a value per seat and codeword into a value per hypothesis [d C, H].
         self.choice_matrix = np.eye(self.words)[choices].reshape(len(choices), -1).T
 
@@ -51,10 +53,15 @@ class FactorGraph:
 
         # The squared error is a sum over pairs of seats, with y as one more seat that sends -1.
         self._pairs = list(itertools.combinations_with_replacement(range(self.degree + 1), 2))[:-1]
-        first, second = np.transpose(self._pairs)
-        sent = np.pad(self.symbols, [(0, 0), (0, 0), (0, 1)], constant_values=-1)
-        products = -sent[..., first] * sent[..., second].conj() * np.where(first == second, 1, 2)
-        self._pair_weights = np.concatenate([products.real, -products.imag], -1)
+        self._pair_weights = self.pair_weights(torch.from_numpy(words)).numpy()
+
+    def pair_weights(self, codebook: Tensor) -> Tensor:
+        """Of each pair's inner product in each hypothesis [S, H, 2 pairs], for any `codebook` with this graph."""
+        places, first, second = (indices(x, codebook) for x in (self._places, *np.transpose(self._pairs)))
+        symbols = codebook.flatten()[places] * constant(self.filled[:, None], codebook)
+        sent = torch.nn.functional.pad(symbols, (0, 1), value=-1)
+        products = -sent[..., first] * sent[..., second].conj() * (2 - (first == second).long())
+        return torch.cat([products.real, -products.imag], -1)
 
     def seat(self, values: Tensor) -> Tensor:
         """[K, S or 1, ...] to [S, d, ...]."""
@@ -62,16 +69,20 @@ class FactorGraph:
         index = indices((self.seated * values.shape[1] + bands).ravel(), values)
         return values.flatten(0, 1).contiguous().index_select(0, index).unflatten(0, self.seated.shape)
 
-    def log_likelihood(self, y: Tensor, h: Tensor, noise_var: Tensor | float = 1.0) -> Tensor:
+    def log_likelihood(
+        self, y: Tensor, h: Tensor, noise_var: Tensor | float = 1.0, codebook: Tensor | None = None
+    ) -> Tensor:
         """(||y||^2 - ||y - sum_k h_k x_k||^2) / noise_var [S, H, ...] for y [S, M, ...] and seated h [S, d, M, ...].
 
         It goes through the matched filters and the Gram matrix, so the cost per hypothesis does not depend on M.
+        A `codebook` stands in for the graph's own, and gets a gradient.
         """
         conjugates = (*h.conj().resolve_conj().unbind(1), y.conj().contiguous())
         products = (h[:, first] * conjugates[second] for first, second in self._pairs)
         inner = [product[:, 0] if y.shape[1] == 1 else product.sum(1) for product in products]
         statistics = torch.stack([x.real for x in inner] + [x.imag for x in inner], 1) / noise_var
-        table = constant(self._pair_weights, y) @ statistics.reshape(*statistics.shape[:2], -1)
+        weights = self._pair_weights if codebook is None else self.pair_weights(constant(codebook, y).to(y.dtype))
+        table = constant(weights, y) @ statistics.reshape(*statistics.shape[:2], -1)
         return table.view(*table.shape[:2], *y.shape[2:])
 
     def bit_llr(self, log_posterior: Tensor) -> Tensor:

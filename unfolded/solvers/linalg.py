@@ -13,6 +13,9 @@ SMALL = 128
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    if matrix.ndim == vector.ndim + 1 > 2 and matrix.shape[-3] == 1 < vector.shape[-2]:
+        # Vectors that share a matrix make one product, where broadcasting would copy it for each.
+        return vector @ matrix.squeeze(-3).mT
     return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 

@@ -7,15 +7,17 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
+from itertools import islice
 from typing import Any, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import check_flag, check_integer, check_number, require
-from unfolded.shortcuts import may_look, without_shortcuts
+from unfolded.errors import check_choice, check_flag, check_integer, check_number, require
+from unfolded.runtime import full_precision
+from unfolded.shortcuts import may_look, possibly_any, rows_where, without_shortcuts
 from unfolded.solvers.component import Component
-from unfolded.solvers.schedule import Learnable
+from unfolded.solvers.schedule import Learnable, classically
 from unfolded.tensors import abs2, changed, finite_frames, map_tensors, one_if_zero, put, take, where
 
 State = TypeVar("State")
@@ -53,12 +55,18 @@ class Solver(Component, ABC, Generic[State]):
     """An iteration over a frozen dataclass, whose tensors lead with the batch axes.
 
     A subclass defines `init` and `step`. Each frame stops by its own test, once `change` is below `tolerance`.
+
+    Args:
+        iterations: the cap on iterations, and the depth once unfolded.
+        tolerance: what `change` must fall below; 0 runs every iteration.
     """
 
     # Set where every tensor of the state, nested ones too, leads with one frame axis: finished frames are then free.
     skips_finished_frames = False
     # The kind of task whose inputs it takes, where that is known.
     solves: str | None = None
+    # Training switches the second attempt of `iterate` off.
+    _tries_again = True
 
     def __init__(self, iterations: int = 10, tolerance: float = 0.0) -> None:
         super().__init__()
@@ -71,10 +79,12 @@ class Solver(Component, ABC, Generic[State]):
         return inputs
 
     @abstractmethod
-    def init(self, problem: Any) -> State: ...
+    def init(self, problem: Any) -> State:
+        """The state before the first step."""
 
     @abstractmethod
-    def step(self, state: State, layer: int) -> State: ...
+    def step(self, state: State, layer: int) -> State:
+        """One iteration. `layer` counts from 0, and is what a `Schedule` takes."""
 
     def change(self, previous: Any, state: Any) -> Tensor:
         """What the stopping rule compares with `tolerance`, per frame."""
@@ -89,11 +99,14 @@ class Solver(Component, ABC, Generic[State]):
         return self.result(outcome)
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
-        return self.result(self.solve(self.pose(*inputs, **named)))
+        with full_precision():
+            return self.result(self.solve(self.pose(*inputs, **named)))
 
     def trace(self, *inputs: Any, **named: Any) -> Iterator[Any]:
         """The result after each layer, until every frame has stopped."""
-        return map(self.result, self.iterate(self.init(self.pose(*inputs, **named))))
+        with full_precision():
+            results = map(self.result, self.iterate(self.init(self.pose(*inputs, **named))))
+        return _at_full_precision(results)
 
     def solve(self, problem: Any) -> Outcome[State]:
         return self.finish(self.init(problem))
@@ -103,10 +116,41 @@ class Solver(Component, ABC, Generic[State]):
         return Outcome(last.state, last.status, last.iterations)
 
     def iterate(self, state: State, detach_before: Container[int] = ()) -> Iterator[Outcome[State]]:
-        """The outcome after each layer. Gradients do not flow back past the layers in `detach_before`."""
+        """The outcome after each layer. Gradients do not flow back past the layers in `detach_before`.
+
+        A model that goes on past its learned layers gives one more if some frame has not settled. The classical solver
+        has then tried that frame from its start, and the frame keeps the more trustworthy attempt.
+        """
+        if not (self.unfolding or {}).get("layers") or not self._tries_again or self.tolerance == 0:
+            return self._run_layers(state, detach_before)
+        return self._with_second_attempt(state, detach_before)
+
+    def _distrust(self, outcome: Outcome[State]) -> Tensor:
+        """Per frame, above 0 if its result should not be trusted. By default, 1 at the cap and 2 if not finite."""
+        return outcome.status.double()
+
+    def _with_second_attempt(self, start: State, detach_before: Container[int]) -> Iterator[Outcome[State]]:
+        for first in self._run_layers(start, detach_before):
+            yield first
+        if not may_look(doubt := self._distrust(first)) or not possibly_any(doubt > 0):
+            return
+        rows = rows_where(doubt > 0) if self.skips_finished_frames else None
+        with classically():
+            second = deque(self._run_layers(start if rows is None else take(start, rows), ()), maxlen=1)[0]
+        tried: Any = Outcome(first.state, first.status, first.iterations)
+        mine = tried if rows is None else take(tried, rows)
+        is_doubted = self._distrust(mine) > 0
+        again = Outcome(second.state, second.status, second.iterations)
+        best = where(is_doubted & (self._distrust(again) <= self._distrust(mine)), again, mine)
+        best = Outcome(best.state, best.status, mine.iterations + is_doubted * second.iterations)
+        yield best if rows is None else put(tried, rows, best)
+
+    def _run_layers(self, state: State, detach_before: Container[int]) -> Iterator[Outcome[State]]:
         # `part` is the state of the frames `rows`, which were as `seen` when `whole` was last brought up to date.
         whole, part, seen, rows = state, state, state, None
         running = status = iterations = torch.empty(0)
+        # Learned layers may well pause, so the test waits until they are through.
+        learned = (self.unfolding or {}).get("layers", 0)
         for layer in range(self.iterations):
             if layer in detach_before:
                 whole, part = map_tensors(Tensor.detach, (whole, part))
@@ -116,7 +160,7 @@ class Solver(Component, ABC, Generic[State]):
                 status = torch.full_like(change, Status.HIT_CAP, dtype=torch.int64)
                 iterations = torch.zeros_like(status)
             accepted = running & finite_frames([change, *changed(proposal, part)], change.ndim)
-            converged = accepted & (change < self.tolerance)
+            converged = accepted & (change < (self.tolerance if layer + 1 >= learned else 0))
             ending = torch.full_like(change, -1, dtype=torch.int64).masked_fill(converged, Status.CONVERGED)
             ending = _spread(ending.masked_fill(running & ~accepted, Status.NON_FINITE), rows, status, -1)
             status = torch.where(ending < 0, status, ending)
@@ -138,7 +182,9 @@ class Solver(Component, ABC, Generic[State]):
                 part = seen = take(part, kept)
 
     def _propose(self, state: State, layer: int) -> tuple[State, Tensor]:
-        with without_shortcuts() if self.tolerance == 0 else nullcontext():
+        unfolding = self.unfolding or {}
+        is_past = unfolding.get("then") == "classical" and layer >= unfolding["layers"]
+        with without_shortcuts() if self.tolerance == 0 else nullcontext(), classically() if is_past else nullcontext():
             proposal = self.step(state, layer)
             with torch.no_grad():
                 return proposal, self.change(state, proposal)
@@ -150,23 +196,40 @@ class Solver(Component, ABC, Generic[State]):
                 module.tolerance = 0.0
         return self
 
-    def unfold(self, tied: bool = False, hidden: int = 0) -> Self:
+    def unfold(self, tied: bool = False, hidden: int = 0, layers: int = 0, then: str = "repeat") -> Self:
         """Turns the solver, in place, into a network of `iterations` layers that still computes the same thing.
 
         Every schedule becomes a parameter per layer, or one for all layers if `tied`. With `hidden` > 0, the
         corrective networks are added too, with that many units.
+
+        With `layers` > 0, only that many are learned, and the model goes on until a frame's stopping test holds, or
+        up to `iterations`. It `then` either has the last layer "repeat", or takes "classical" steps.
         """
         require(self.unfolding is None, "This model is unfolded already. Build a new one to unfold it another way.")
         self.unfolding = {"tied": check_flag("tied", tied), "hidden": check_integer("hidden", hidden, 0, 1024)}
+        then = check_choice("then", then, ("repeat", "classical"))
+        if layers := check_integer("layers", layers, 0, self.iterations):
+            self.unfolding |= {"layers": layers, "then": then}
+        require(layers > 0 or then == "repeat", "then has no effect without layers. Set layers too.")
 
-        def release(module: nn.Module, layers: int) -> None:
+        def release(module: nn.Module, depth: int) -> None:
             if isinstance(module, Learnable):
-                module.release(1 if tied else layers, hidden)
+                module.release(1 if tied else depth, self.unfolding["hidden"])  # type: ignore[index]
             for child in module.children():
-                release(child, child.iterations if isinstance(child, Solver) else layers)
+                release(child, child.iterations if isinstance(child, Solver) else depth)
 
-        release(self, self.iterations)
-        return self.fix_depth()
+        release(self, layers or self.iterations)
+        return self if layers else self.fix_depth()
+
+
+def _at_full_precision(results: Iterator[Any]) -> Iterator[Any]:
+    """The caller's own settings hold between the items."""
+    while True:
+        with full_precision():
+            following = list(islice(results, 1))
+        if not following:
+            return
+        yield following[0]
 
 
 def _spread(values: Tensor, rows: Tensor | None, like: Tensor, elsewhere: int) -> Tensor:

@@ -6,10 +6,11 @@ import math
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded.errors import require
 from unfolded.solvers import rescaled
@@ -17,7 +18,7 @@ from unfolded.solvers.factor_graph import FactorGraph
 from unfolded.solvers.loop import DeferredOutcome, Outcome, Solver, Status
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse import broadcast_batch, check_noise_var, common_dtype
-from unfolded.tensors import blend, constant, epsilon, log_sum_exp, one_if_zero, scaled
+from unfolded.tensors import as_tensor, blend, constant, epsilon, log_sum_exp, one_if_zero, scaled
 
 # Stands for ln 0 in a prior: it outweighs any likelihood, and sums of it stay finite in single precision.
 IMPOSSIBLE = -1e30
@@ -44,6 +45,8 @@ class MpaState:
 
 @dataclass(frozen=True)
 class MpaResult:
+    """The result of `ScmaMpa`."""
+
     llr: Tensor  # ln P(0) / P(1) [..., K, log2 C]
     log_posterior: Tensor  # [..., K, C]
     status: Tensor  # [...], values of Status
@@ -63,13 +66,14 @@ class MpaResult:
 class MessagePassing(Solver[MpaState]):
     """Flooding sum-product on likelihood tables. Inside, the batch is the last axis, where it vectorises."""
 
-    def __init__(self, iterations: int = 10, tolerance: float = 0.0) -> None:
+    def __init__(self, iterations: int = 10, tolerance: float = 0.0, **constants: Any) -> None:
         super().__init__(iterations, tolerance)
         self.likelihood_weight = Schedule(1.0)
         self.message_weight = Schedule(1.0)
         self.echo_weight = Schedule(0.0, signed=True)
         self.damping = Schedule(1.0)
         self.output_weight = Schedule(1.0)
+        self.set_constants(constants)
 
     def init(self, problem: MpaProblem) -> MpaState:
         graph, table = problem.graph, problem.log_likelihood
@@ -99,7 +103,8 @@ class MessagePassing(Solver[MpaState]):
     def _may_rescale(self, problem: MpaProblem) -> bool:
         table, prior = problem.log_likelihood, problem.log_prior
         needs_gradient = table.requires_grad or (prior is not None and prior.requires_grad)
-        is_plain = type(self).step is MessagePassing.step and self.damping.offset is None and self.tolerance == 0
+        is_plain = type(self).step is MessagePassing.step and self.tolerance == 0
+        is_plain = is_plain and all(part.is_classical for part in self.children() if isinstance(part, Schedule))
         return is_plain and not needs_gradient and rescaled.suits(problem.graph, table)
 
     def _redone(
@@ -146,7 +151,7 @@ class MessagePassing(Solver[MpaState]):
             """What `bands` tell their users, once the users have passed on what they `heard` elsewhere."""
             edges = slice(bands.start * graph.degree, bands.stop * graph.degree)
             to_bands = scaled(_route(siblings[edges], heard), self.message_weight(layer, table))
-            if self.echo_weight.offset is not None:
+            if not self.echo_weight.is_classical:
                 to_bands = to_bands + self.echo_weight(layer, table) * previous[edges]
             if prior is not None:
                 to_bands = to_bands + _route(user_edges.T[edges], prior)
@@ -182,21 +187,33 @@ class ScmaMpa(MessagePassing):
     In single precision, an LLR beyond 30 in size keeps its sign but may saturate.
 
     Args:
-        codebook: [K, C, S], used as given. Its zeros define the graph, which may be irregular.
+        codebook: [K, C, S], used as given. Its zeros define the graph, which may be irregular. A tensor that
+            requires a gradient gets one, and an `nn.Parameter` is trained with the model.
         iterations: the cap on flooding iterations, and the depth once unfolded.
         tolerance: stop a block when no codeword probability moves by this much; 0 runs every iteration.
+        constants: other values for `likelihood_weight`, `message_weight`, `damping` and `output_weight`, which are
+            classically 1, and for `echo_weight` and `freshness`, which are 0. `freshness=1` is the serial schedule.
     """
 
     solves = "scma"
 
-    def __init__(self, codebook: Tensor | ArrayLike, iterations: int = 10, tolerance: float = 0.0) -> None:
+    def __init__(
+        self, codebook: Tensor | ArrayLike, iterations: int = 10, tolerance: float = 0.0, **constants: Any
+    ) -> None:
         super().__init__(iterations, tolerance)
-        self.graph = FactorGraph(codebook.numpy(force=True) if isinstance(codebook, Tensor) else codebook)
+        self.graph = FactorGraph(codebook)
+        self.codebook = codebook if isinstance(codebook, Tensor) and codebook.requires_grad else None
         self.freshness = Schedule(0.0, signed=True)
+        self.set_constants(constants)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if self.codebook is None and f"{prefix}codebook" in state_dict:
+            self.codebook = nn.Parameter(state_dict[f"{prefix}codebook"].clone())
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _sweep(self, update: Update, previous: Tensor, bands: int, layer: int) -> Tensor:
         """Unfolded, a band also hears this layer's earlier bands, with a weight: 0 is flooding and 1 is serial."""
-        if self.freshness.offset is None:
+        if self.freshness.is_classical:
             return super()._sweep(update, previous, bands, layer)
         heard, told = list(previous.chunk(bands)), []
         for band in range(bands):
@@ -205,7 +222,7 @@ class ScmaMpa(MessagePassing):
         return torch.cat(told)
 
     def pose(self, y: Tensor, h: Tensor, noise_var: Tensor | float, log_prior: Tensor | None = None) -> MpaProblem:
-        graph, y, h = self.graph, torch.as_tensor(y), torch.as_tensor(h)
+        graph, y, h = self.graph, as_tensor("y", y), as_tensor("h", h)
         require(y.ndim >= 2 and y.shape[-2] == graph.bands, f"y must be [..., {graph.bands}, M], not {list(y.shape)}.")
         expected = [graph.users, *y.shape[-2:]]
         require(list(h.shape[-3:]) == expected, f"h must be [..., K, S, M] ending in {expected}, not {list(h.shape)}.")
@@ -214,7 +231,7 @@ class ScmaMpa(MessagePassing):
         noise = check_noise_var(noise_var, y)
         shapes = {"y": y.shape[:-2], "h": h.shape[:-3], "noise_var": noise.shape}
         if log_prior is not None:
-            expected = [graph.users, graph.words]
+            expected, log_prior = [graph.users, graph.words], as_tensor("log_prior", log_prior)
             require(list(log_prior.shape[-2:]) == expected, f"log_prior must be [..., K, C] ending in {expected}.")
             shapes["log_prior"] = log_prior.shape[:-2]
         batch = broadcast_batch(**shapes)
@@ -226,7 +243,7 @@ class ScmaMpa(MessagePassing):
         # The floor keeps a noiseless block finite; the scale cancels, so it needs no gradient.
         scale = 1 / one_if_zero(y.detach().real.abs().maximum(y.detach().imag.abs()).amax((0, 1)))
         noise = (noise * scale * scale).clamp_min(epsilon(y) ** 2)
-        return MpaProblem(graph, graph.log_likelihood(y * scale, h * scale, noise), log_prior)
+        return MpaProblem(graph, graph.log_likelihood(y * scale, h * scale, noise, self.codebook), log_prior)
 
 
 def _batch_last(x: Tensor) -> Tensor:

@@ -1,16 +1,15 @@
 """Sparse Bayesian learning by expectation maximisation."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import check_flag, check_number
 from unfolded.solvers.linalg import add_diagonal, cholesky, invert_factor, matvec, whiten
-from unfolded.solvers.loop import Outcome, Solver
-from unfolded.solvers.operators import Operator
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
-from unfolded.solvers.sparse import SparseProblem, SparseResult, pose_sparse, sparse_result
+from unfolded.solvers.sparse import SparseProblem, SparseSolver
 from unfolded.tensors import abs2, blend, epsilon, one_if_zero
 
 
@@ -25,7 +24,7 @@ class SblState:
     noise_var: Tensor  # 1 / beta [...]
 
 
-class SblEm(Solver[SblState]):
+class SblEm(SparseSolver[SblState]):
     """SBL-EM for y = A x + w: `SblEm()(A, y, noise_var)` returns a `SparseResult` of the last E-step.
 
     A is [..., m, n] or an `Operator` and y is [..., m], real or complex. Without `noise_var`, it is learned.
@@ -38,9 +37,9 @@ class SblEm(Solver[SblState]):
         normalize: rescale A and y on entry; otherwise start literally from gamma = beta = 1.
         prune_softness: if above 0, pruning shrinks the variance through a sigmoid this wide in ln |mu|^2, so that
             its threshold can be learned.
+        joint: y is [..., snapshots, m], and the snapshots share one prior and one noise level.
+        constants: other values for `variance_weight`, `step_size` and `noise_scale`, which are classically 1.
     """
-
-    solves = "sparse"
 
     def __init__(
         self,
@@ -51,6 +50,8 @@ class SblEm(Solver[SblState]):
         prune: float = 0.0,
         normalize: bool = True,
         prune_softness: float = 0.0,
+        joint: bool = False,
+        **constants: Any,
     ) -> None:
         super().__init__(iterations, tolerance)
         self.normalize = check_flag("normalize", normalize)
@@ -63,14 +64,13 @@ class SblEm(Solver[SblState]):
         self.step_size = Schedule(1.0)
         self.noise_scale = Schedule(1.0)
         self.correction = Correction(features=4)
-
-    def pose(self, A: Tensor | Operator, y: Tensor, noise_var: Tensor | float | None = None) -> SparseProblem:
-        return pose_sparse(A, y, noise_var, self.normalize)
+        self.joint = check_flag("joint", joint)
+        self.set_constants(constants)
 
     def init(self, problem: SparseProblem) -> SblState:
         rows, columns = problem.operator.shape[-2:]
         mean = problem.y.new_zeros(*problem.y.shape[:-1], columns)
-        ones = torch.ones_like(mean.real)
+        ones = problem.shared(torch.ones_like(mean.real))
         noise_var = ones[..., 0] if problem.noise_var is None else problem.noise_var.maximum(problem.noise_floor)
         matrix = problem.operator.dense() if rows < columns else problem.operator.gram()
         return SblState(problem, matrix, mean, ones, ones, ones.bool(), noise_var)
@@ -82,7 +82,7 @@ class SblEm(Solver[SblState]):
         posterior = torch.compiler.disable(_posterior) if torch.compiler.is_compiling() else _posterior
         mean, determined = posterior(state, noise_var)
         variance = state.prior_var * state.kept * (1 - determined)
-        power = abs2(mean)
+        power = problem.shared(abs2(mean))
 
         moment = power + self.variance_weight(layer, power) * variance + self.rate(layer, power)
         floor = problem.variance_floor[..., None]
@@ -106,12 +106,10 @@ class SblEm(Solver[SblState]):
         prior_var = log_var.clamp(floor.log(), (floor / epsilon(floor) ** 4).log()).exp()
 
         if problem.noise_var is None:
-            misfit = abs2(problem.y - problem.operator.apply(mean)).sum(-1) + noise_var * determined.sum(-1)
+            misfit = problem.shared(abs2(problem.y - problem.operator.apply(mean)).sum(-1), -1)
+            misfit = misfit + noise_var * determined.sum(-1)
             state = replace(state, noise_var=(misfit / problem.y.shape[-1]).maximum(problem.noise_floor))
         return replace(state, mean=mean, variance=variance, prior_var=prior_var, kept=kept)
-
-    def result(self, outcome: Outcome[SblState]) -> SparseResult:
-        return sparse_result(outcome)
 
 
 def _posterior(state: SblState, noise_var: Tensor) -> tuple[Tensor, Tensor]:
@@ -125,7 +123,10 @@ def _posterior(state: SblState, noise_var: Tensor) -> tuple[Tensor, Tensor]:
         scaled = state.matrix * root[..., None, :]
         factor = cholesky(add_diagonal(scaled @ scaled.mH, noise_var[..., None]))
         white = whiten(factor, scaled)
-        mean = root * (white.conj() * whiten(factor, problem.y[..., None])).sum(-2)
+        if problem.is_joint:
+            mean = root * (whiten(factor[..., 0, :, :], problem.y.mT).mT @ white[..., 0, :, :].conj())
+        else:
+            mean = root * (white.conj() * whiten(factor, problem.y[..., None])).sum(-2)
         determined = abs2(white).sum(-2)
     else:
         weight = root / noise_var[..., None].sqrt()

@@ -1,21 +1,42 @@
 """What a solver can learn: constants that become one parameter per layer, and small corrective networks."""
 
 import math
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 
+from unfolded.errors import check_number
+from unfolded.solvers.resting import Resting
 from unfolded.tensors import constant
 
 
-class Learnable(nn.Module, ABC):
+class _Mode(threading.local):
+    is_classical = False
+
+
+_mode = _Mode()
+
+
+@contextmanager
+def classically() -> Iterator[None]:
+    """Every schedule gives its classical value, and no correction acts."""
+    before, _mode.is_classical = _mode.is_classical, True
+    try:
+        yield
+    finally:
+        _mode.is_classical = before
+
+
+class Learnable(Resting, ABC):
     """Holds no parameter until its solver is unfolded, and changes nothing until it is trained."""
 
     @abstractmethod
     def release(self, layers: int, hidden: int) -> None:
-        """Creates the parameters for `layers` layers; deeper layers reuse the last."""
+        """Creates the parameters for `layers` layers; deeper layers reuse the last. Any that exist stay."""
 
 
 class Schedule(Learnable):
@@ -25,20 +46,32 @@ class Schedule(Learnable):
 
     def __init__(self, value: float, signed: bool = False) -> None:
         super().__init__()
-        self.value = value
+        self.value = check_number("A Schedule's value", value)
         self.signed = signed
         self.register_parameter("offset", None)
 
     def release(self, layers: int, hidden: int) -> None:
-        if self.signed or self.value != 0:
-            self.offset = nn.Parameter(torch.zeros(layers))
+        if self.offset is None and (self.signed or self.value != 0):
+            self.offset = nn.Parameter(torch.zeros(layers, dtype=torch.float32, device="cpu"))
 
     def forward(self, layer: int, like: Tensor) -> Tensor | float:
         """The constant at `layer`, at the precision and on the device of `like`."""
-        if self.offset is None:
+        if self.offset is None or _mode.is_classical:
             return self.value
         offset = constant(self.offset[min(layer, len(self.offset) - 1)], like)
         return self.value + offset if self.signed else self.value * offset.exp()
+
+    @property
+    def is_classical(self) -> bool:
+        """Whether it is a fixed 0 if signed, or else a fixed 1: the term that it governs can then be left out."""
+        return (self.offset is None or _mode.is_classical) and self.value == (not self.signed)
+
+    def values(self) -> list[float]:
+        """In each layer that has one of its own."""
+        if self.offset is None:
+            return [self.value]
+        offset = self.offset.detach()
+        return (self.value + offset if self.signed else self.value * offset.exp()).tolist()
 
     def extra_repr(self) -> str:
         return f"{self.value:g}"
@@ -57,20 +90,22 @@ class Correction(Learnable):
         self.biases = nn.ParameterList()
 
     def release(self, layers: int, hidden: int) -> None:
-        if hidden == 0:
+        if hidden == 0 or self.weights:
             return
         # A private generator keeps `unfold` repeatable and leaves the user's random state alone.
         generator = torch.Generator().manual_seed(0)
         for inputs in (self.features, hidden):
-            weight = torch.randn(hidden, inputs, generator=generator) / math.sqrt(inputs)
+            weight = torch.randn(hidden, inputs, generator=generator, dtype=torch.float32, device="cpu") / math.sqrt(
+                inputs
+            )
             self.weights.append(weight.repeat(layers, 1, 1))
-            self.biases.append(torch.zeros(layers, hidden))
-        self.weights.append(torch.zeros(layers, self.outputs, hidden))
-        self.biases.append(torch.zeros(layers, self.outputs))
+            self.biases.append(weight.new_zeros(layers, hidden))
+        self.weights.append(weight.new_zeros(layers, self.outputs, hidden))
+        self.biases.append(weight.new_zeros(layers, self.outputs))
 
     def forward(self, layer: int, features: Callable[[], Sequence[Tensor]]) -> Sequence[Tensor] | None:
         """One tensor per output, or None without a network, in which case `features` is never called."""
-        if not self.weights:
+        if not self.weights or _mode.is_classical:
             return None
         x = torch.stack(torch.broadcast_tensors(*features()), -1)
         layer = min(layer, len(self.weights[0]) - 1)

@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import InputError, require
-from unfolded.solvers.loop import Outcome
+from unfolded.solvers.loop import Outcome, Solver, State, Status, relative_change
 from unfolded.solvers.operators import Matrix, Operator, Scaled
-from unfolded.tensors import constant, epsilon, rms
+from unfolded.tensors import abs2, as_tensor, constant, epsilon, rms
 
 
 @dataclass(frozen=True)
 class SparseProblem:
-    """In the solver's own units: the caller's x is `x_unit` times the solver's, and likewise y."""
+    """In the solver's own units: the caller's x is `x_unit` times the solver's, and likewise y.
+
+    If `is_joint`, the last batch axis counts snapshots, and whatever they share has length one on it.
+    """
 
     operator: Operator  # A [..., m, n]
     y: Tensor  # [..., m]
@@ -23,10 +26,21 @@ class SparseProblem:
     y_unit: Tensor  # [...]
     variance_floor: Tensor  # [...], the rounding error of x: no variance means anything below it
     noise_floor: Tensor  # [...], the same for y
+    is_joint: bool = False
+
+    def shared(self, values: Tensor, axis: int = -2) -> Tensor:
+        """The mean over the snapshots, which lie along `axis`."""
+        return values.mean(axis, keepdim=True) if self.is_joint else values
+
+    def by_frame(self, values: Tensor) -> Tensor:
+        """With all of a frame's snapshots along the last axis."""
+        return values.flatten(-2) if self.is_joint else values
 
 
 @dataclass(frozen=True)
 class SparseResult:
+    """With `joint=True`, `mean` and `variance` are [..., snapshots, n], and the rest is shared."""
+
     mean: Tensor  # posterior mean of x [..., n]
     variance: Tensor  # posterior variance of x [..., n]
     precision: Tensor  # gamma [..., n], after the last update
@@ -35,40 +49,75 @@ class SparseResult:
     iterations: Tensor  # [...]
 
 
-def pose_sparse(A: Tensor | Operator, y: Tensor, noise_var: Tensor | float | None, normalize: bool) -> SparseProblem:
+class SparseSolver(Solver[State]):
+    """What both solvers share. Their states have `problem`, `mean`, `variance`, `prior_var` and `noise_var`."""
+
+    solves = "sparse"
+    normalize: bool
+    joint: bool
+
+    def pose(self, A: Tensor | Operator, y: Tensor, noise_var: Tensor | float | None = None) -> SparseProblem:
+        return pose_sparse(A, y, noise_var, self.normalize, self.joint)
+
+    def change(self, previous: Any, state: Any) -> Tensor:
+        return relative_change(*(state.problem.by_frame(each.mean) for each in (previous, state)))
+
+    def result(self, outcome: Outcome[State]) -> SparseResult:
+        return sparse_result(outcome)
+
+    def _distrust(self, outcome: Outcome[Any]) -> Tensor:
+        """Of two attempts that have not converged, the one that explains y better."""
+        problem = outcome.state.problem
+        left = problem.by_frame(problem.y - problem.operator.apply(outcome.state.mean.detach()))
+        return (outcome.status != Status.CONVERGED) * (1 + abs2(left).sum(-1).double().nan_to_num(1e300, 1e300))
+
+
+def pose_sparse(
+    A: Tensor | Operator, y: Tensor, noise_var: Tensor | float | None, normalize: bool, joint: bool = False
+) -> SparseProblem:
     """Checks the inputs. `normalize` rescales them to rows of unit energy and a y of unit power."""
     operator, y = _matching(A, y)
     *matrix_batch, rows, _ = operator.shape
-    require(y.ndim >= 1 and y.shape[-1] == rows, f"y must have shape [..., {rows}] to match A, not {list(y.shape)}.")
+    own = 1 + joint  # axes of y that belong to one frame
+    require(
+        y.ndim >= own and y.shape[-1] == rows and y.shape[-own] > 0,
+        f"y must have shape [..., {'snapshots, ' * joint}{rows}] to match A, not {list(y.shape)}.",
+    )
     noise = None if noise_var is None else check_noise_var(noise_var, y)
-    batch = broadcast_batch(A=tuple(matrix_batch), y=y.shape[:-1], noise_var=() if noise is None else noise.shape)
-    y = y.expand(*batch, rows)
+    batch = broadcast_batch(A=tuple(matrix_batch), y=y.shape[:-own], noise_var=() if noise is None else noise.shape)
+    y = y.expand(*batch, *y.shape[-own:])
 
-    row_norm, y_size = operator.row_norm(), rms(y, 1)
+    y_size = rms(y, own)
+    if joint:
+        operator = Matrix(operator.dense().unsqueeze(-3)) if matrix_batch else operator
+        y_size, noise = y_size[..., None], None if noise is None else noise[..., None]
+    row_norm = operator.row_norm()
     x_size, one = y_size / row_norm, torch.ones_like(y_size)
     if not normalize:
-        noise = None if noise is None else noise.expand(batch)
-        return SparseProblem(operator, y, noise, one, one, (epsilon(y) * x_size) ** 2, (epsilon(y) * y_size) ** 2)
+        noise = None if noise is None else noise.expand_as(one)
+        floors = (epsilon(y) * x_size) ** 2, (epsilon(y) * y_size) ** 2
+        return SparseProblem(operator, y, noise, one, one, *floors, joint)
     noise = None if noise is None else noise / y_size / y_size
     floor = one * epsilon(y) ** 2
-    return SparseProblem(Scaled(operator, row_norm), y / y_size[..., None], noise, x_size, y_size, floor, floor)
+    return SparseProblem(Scaled(operator, row_norm), y / y_size[..., None], noise, x_size, y_size, floor, floor, joint)
 
 
 def sparse_result(outcome: Outcome[Any]) -> SparseResult:
-    state = outcome.state
-    unit = state.problem.x_unit[..., None]
+    state, problem = outcome.state, outcome.state.problem
+    unit = problem.x_unit[..., None]
+    precision, noise_var = 1 / (state.prior_var * unit**2), state.noise_var * problem.y_unit**2
     return SparseResult(
         mean=state.mean * unit,
         variance=(state.variance * unit**2).expand(state.mean.shape),
-        precision=1 / (state.prior_var * unit**2),
-        noise_var=state.noise_var * state.problem.y_unit**2,
+        precision=precision[..., 0, :] if problem.is_joint else precision,
+        noise_var=noise_var[..., 0] if problem.is_joint else noise_var,
         status=outcome.status,
         iterations=outcome.iterations,
     )
 
 
 def check_noise_var(noise_var: Tensor | float, like: Tensor) -> Tensor:
-    noise = noise_var if isinstance(noise_var, Tensor) else torch.as_tensor(noise_var, dtype=torch.float64)
+    noise = as_tensor("noise_var", noise_var)
     valid = not noise.is_complex() and (noise.is_meta or not bool((noise < 0).any()))
     require(valid, "noise_var must be real and not negative.")
     return constant(noise, like)
@@ -86,14 +135,15 @@ def common_dtype(**arrays: torch.dtype) -> torch.dtype:
     first, *rest = arrays.values()
     for other in rest:
         first = torch.promote_types(first, other)
+    first = first if first.is_floating_point or first.is_complex else torch.float64
     supported = (torch.float32, torch.float64, torch.complex64, torch.complex128)
     require(first in supported, f"{' and '.join(arrays)} must be in single or double precision, not {first}.")
     return first
 
 
 def _matching(A: Tensor | Operator, y: Tensor) -> tuple[Operator, Tensor]:
-    y = torch.as_tensor(y)
-    matrix = A if isinstance(A, Operator) else torch.as_tensor(A)
+    y = as_tensor("y", y)
+    matrix = A if isinstance(A, Operator) else as_tensor("A", A)
     require(len(matrix.shape) >= 2 and 0 not in matrix.shape[-2:], f"A must be [..., m, n], not {list(matrix.shape)}.")
     dtype = common_dtype(A=matrix.dtype, y=y.dtype)
     if isinstance(matrix, Operator) and matrix.dtype == dtype:

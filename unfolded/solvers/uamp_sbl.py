@@ -1,15 +1,15 @@
 """Sparse Bayesian learning by unitary approximate message passing: Algorithm 2 of the paper."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import check_flag, check_number
-from unfolded.solvers.loop import Outcome, Solver
-from unfolded.solvers.operators import Operator, UnitaryForm
+from unfolded.solvers.operators import UnitaryForm
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
-from unfolded.solvers.sparse import SparseProblem, SparseResult, pose_sparse, sparse_result
+from unfolded.solvers.sparse import SparseProblem, SparseSolver
 from unfolded.tensors import abs2, blend, epsilon, one_if_zero
 
 
@@ -25,7 +25,7 @@ class UampState:
     score: Tensor  # s [..., k]
 
 
-class UampSbl(Solver[UampState]):
+class UampSbl(SparseSolver[UampState]):
     """UAMP-SBL for y = A x + w: `UampSbl()(A, y)` returns a `SparseResult`.
 
     A is [..., m, n] or an `Operator` and y is [..., m], real or complex. The noise level is learned unless `noise_var`
@@ -37,9 +37,10 @@ class UampSbl(Solver[UampState]):
         shape: where the hyperprior's shape a starts; the solver tunes it from there.
         rate: b, in gamma = (2 a + 1) / (b + |psi|^2 + tau).
         normalize: rescale A and y on entry; otherwise start literally from gamma = beta = 1.
+        joint: y is [..., snapshots, m], and the snapshots share one prior and one noise level.
+        constants: other values for `shape_scale` (0.5 in the paper), and for `noise_scale`, `memory`, `step_size`,
+            `threshold`, `damping` and `variance_weight`, which are classically 1.
     """
-
-    solves = "sparse"
 
     def __init__(
         self,
@@ -48,6 +49,8 @@ class UampSbl(Solver[UampState]):
         shape: float = 1e-3,
         rate: float = 0.0,
         normalize: bool = True,
+        joint: bool = False,
+        **constants: Any,
     ) -> None:
         super().__init__(iterations, tolerance)
         self.normalize = check_flag("normalize", normalize)
@@ -61,14 +64,13 @@ class UampSbl(Solver[UampState]):
         self.damping = Schedule(1.0)
         self.variance_weight = Schedule(1.0)
         self.correction = Correction(features=5, outputs=2)
-
-    def pose(self, A: Tensor | Operator, y: Tensor, noise_var: Tensor | float | None = None) -> SparseProblem:
-        return pose_sparse(A, y, noise_var, self.normalize)
+        self.joint = check_flag("joint", joint)
+        self.set_constants(constants)
 
     def init(self, problem: SparseProblem) -> UampState:
         form = problem.operator.unitary_form(problem.y)
         mean = problem.y.new_zeros(*problem.y.shape[:-1], problem.operator.shape[-1])
-        ones = torch.ones_like(mean.real)
+        ones = problem.shared(torch.ones_like(mean.real))
         one = ones[..., :1]
         noise_var = one[..., 0] if problem.noise_var is None else problem.noise_var.maximum(problem.noise_floor)
         return UampState(problem, form, mean, one, ones, self.shape * one, noise_var, torch.zeros_like(form.y))
@@ -88,8 +90,8 @@ class UampSbl(Solver[UampState]):
         pseudo = state.mean + self.step_size(layer, like) * pseudo_var * form.operator.adjoint(score)
 
         def features() -> list[Tensor]:
-            surprise = abs2(pseudo) / pseudo_var
-            misfit = (weight * abs2(residual)).mean(-1, keepdim=True)
+            surprise = problem.shared(abs2(pseudo)) / pseudo_var
+            misfit = problem.shared(weight * abs2(residual)).mean(-1, keepdim=True)
             # Most coefficients are noise alone, so this measures how far pseudo_var is off.
             background = log_feature(surprise).mean(-1, keepdim=True)
             ratios = (surprise, state.prior_var / pseudo_var, misfit, surprise.mean(-1, keepdim=True))
@@ -103,7 +105,7 @@ class UampSbl(Solver[UampState]):
         mean = blend(state.mean, gain * pseudo, self.damping(layer, like))
         variance = pseudo_var * (gain * spread).mean(-1, keepdim=True) + floor
 
-        moment = self.rate(layer, like) + abs2(mean) + self.variance_weight(layer, like) * variance
+        moment = self.rate(layer, like) + problem.shared(abs2(mean)) + self.variance_weight(layer, like) * variance
         prior_var = moment / (2 * state.shape + 1)
         relative = prior_var / prior_var.amin(-1, keepdim=True)
         log_spread = (1 / relative).mean(-1, keepdim=True).log() + relative.log().mean(-1, keepdim=True)
@@ -112,12 +114,9 @@ class UampSbl(Solver[UampState]):
             state, mean=mean, variance=variance, prior_var=prior_var, shape=shape, noise_var=noise_var, score=score
         )
 
-    def result(self, outcome: Outcome[UampState]) -> SparseResult:
-        return sparse_result(outcome)
-
 
 def _learn_noise(state: UampState, residual: Tensor, predicted_var: Tensor) -> Tensor:
     """1 / beta. `share` is the part of each residual that the posterior of kappa leaves to the noise."""
     share = state.noise_var[..., None] / (state.noise_var[..., None] + predicted_var)
     misfit = (abs2(share * residual) + share * predicted_var).sum(-1) + state.form.outside_energy
-    return (misfit / state.problem.y.shape[-1]).maximum(state.problem.noise_floor)
+    return (state.problem.shared(misfit, -1) / state.problem.y.shape[-1]).maximum(state.problem.noise_floor)

@@ -121,6 +121,11 @@ class Array:
         """Whether visible directions can share a response: on a line's cone, or in grating lobes."""
         return bool(((self.shape == 1) | (self.spacing > 0.5)).any())
 
+    @property
+    def can_locate(self) -> bool:
+        """It takes three coordinates: two RISs' angles, those of three lines, or one RIS's with a spherical wave."""
+        return int(self.senses.sum()) >= 3
+
     @cached_property
     def senses(self) -> np.ndarray:
         """1 for each coordinate that the response depends on, else 0 [..., J]."""

@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_choice, check_integer, require
+from unfolded.errors import check_choice, check_integer, plain, require
 
 SPLITS = ("train", "validation", "test")
+# Of a file: its three splits together.
+EVERY_FRAME = "all"
 
 
 class Draws:
@@ -18,7 +20,9 @@ class Draws:
 
     def __init__(self, seed: int, split: str, frames: int | Iterable[int]) -> None:
         self.seed = check_integer("seed", seed, 0, 2**63 - 1)
-        self.split = SPLITS.index(check_choice("split", split, SPLITS))
+        self.split_name = split
+        self.split = (*SPLITS, EVERY_FRAME).index(check_choice("split", split, (*SPLITS, EVERY_FRAME)))
+        frames = plain(frames)
         listed = frames if isinstance(frames, Iterable) else range(check_integer("frames", frames))
         self.indices = [check_integer("frame index", index, 0, 2**63 - 1) for index in listed]
         require(len(self.indices) > 0, "frames must name at least one frame.")
@@ -27,10 +31,13 @@ class Draws:
         return len(self.indices)
 
     def each(self, purpose: str, draw: Callable[[np.random.Generator], np.ndarray]) -> Tensor:
-        """`draw`, stacked over the frames. Philox is counter based, so a stream is just an address."""
+        """`draw`, stacked over the frames."""
+        return torch.from_numpy(np.stack([draw(rng) for rng in self.generators(purpose)]))
+
+    def generators(self, purpose: str) -> list[np.random.Generator]:
+        """One for each frame. Philox is counter based, so a stream is just an address."""
         key = np.array([self.seed, self.split << 32 | zlib.crc32(purpose.encode())], dtype=np.uint64)
-        streams = (np.random.Philox(key=key, counter=[0, 0, 0, index]) for index in self.indices)
-        return torch.from_numpy(np.stack([draw(np.random.Generator(stream)) for stream in streams]))
+        return [np.random.Generator(np.random.Philox(key=key, counter=[0, 0, 0, index])) for index in self.indices]
 
     def uniform(self, purpose: str, *shape: int) -> Tensor:
         return self.each(purpose, lambda rng: rng.random(shape))

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from unfolded.errors import check_number, require
+from unfolded.errors import check_number, plain, require
 from unfolded.system.arrays import Array, shared_array
 from unfolded.system.channels import Paths
 from unfolded.system.layout import as_tuples, check_arrays, check_shape
 from unfolded.system.modulation import data_shares, default_codebook
 from unfolded.system.scenario import check_data_power
+from unfolded.tensors import as_tensor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +36,20 @@ class Observation:
     bs_axes: Any = None
     bs_spacing: Any = None
     wavelength: float | None = None  # in metres; with it, the users' wavefronts are spherical
+
+    def __post_init__(self) -> None:
+        """Any array or sequence will do. What has a frame axis becomes a tensor, and what frames share NumPy's."""
+        values = vars(self)
+        for name, axes in self.layout().items():
+            value = values[name]
+            is_ready = isinstance(value, Tensor) if axes[0] == "B" else _is_plain_array(value)
+            if value is not None and not is_ready:
+                array = as_tensor(name, value)
+                values[name] = array if axes[0] == "B" else array.numpy(force=True)
+        if self.noise_var is not None and self.noise_var.ndim == 0 and self.y.ndim:
+            values["noise_var"] = self.noise_var.expand(len(self.y))
+        for name in ("data_power", "ris_shape", "pilot_slots", "wavelength"):
+            values[name] = plain(values[name]) if hasattr(values[name], "tolist") else values[name]
 
     @property
     def ris(self) -> Array:
@@ -64,7 +79,8 @@ class Observation:
                 sizes.setdefault(a, n) == n > 0 for a, n in zip(axes, shape, strict=True)
             )
             require(fits, f"{name} must have shape [{expected}], not {shape}.")
-        require(self.y.is_complex(), f"y must be complex, not {self.y.dtype}.")
+        require(self.y.is_complex(), f"y must be complex, not {self.y.dtype}. Give I + jQ.")
+        check_phases(self.ris_phases)
         check_data_power("data_power", self.data_power, sizes.get("K"))
         antennas = math.prod(check_arrays(vars(self), surfaces).get("bs_shape", [sizes["M"]]))
         require(antennas == sizes["M"], f"bs_shape has {antennas} antennas, but y has {sizes['M']}.")
@@ -72,9 +88,32 @@ class Observation:
             check_number("wavelength", self.wavelength, 0, strict=True)
 
 
+def _is_plain_array(value: Any) -> bool:
+    return type(value) is np.ndarray and value.dtype in (np.float64, np.complex128) and value.flags.c_contiguous
+
+
+def check_phases(phases: Tensor) -> None:
+    """Real values are a one-bit RIS's signs, beside which zeros are padding. Angles and states look otherwise."""
+    if phases.is_complex() or phases.is_meta:
+        return
+    phases = phases.double()
+    require(
+        bool(((phases.abs() == 1) | (phases == 0)).all()),
+        "ris_phases must be the complex factors exp(j phase), not the phases themselves or numbered states.",
+    )
+    require(
+        bool((phases == -1).any() or (phases == 1).all()),
+        "ris_phases holds the states 0 and 1, but must hold what the elements multiply by: 1 - 2 * states for a "
+        "one-bit RIS. If 0 means that an element is off, store the array as complex.",
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class MultiUserObservation(Observation):
-    """y is [B, T, S, M] and `pilots` is [B, K, T, S], on the scale of `codebook`."""
+    """What the BS has in stage 2. Its fields are the arrays of a capture, and each may be any array or sequence.
+
+    y is [B, T, S, M] and `pilots` is [B, K, T, S]: codewords, or else on the scale of `codebook`.
+    """
 
     ris_bs_channel: Tensor  # H [B, R, M, N], true or estimated
     codebook: np.ndarray = field(default_factory=default_codebook)  # [K, C, S]
@@ -88,7 +127,7 @@ class MultiUserObservation(Observation):
 
 @dataclass(frozen=True, kw_only=True)
 class FixedSiteObservation(Observation):
-    """y is [B, T, M] and `pilots` is [B, T]."""
+    """What the BS has in stage 1. Its fields are the arrays of a capture: y is [B, T, M] and `pilots` is [B, T]."""
 
     site_ris_channel: Tensor  # h_b0 [B, R, N]
     bs_position: np.ndarray  # [3]
@@ -108,8 +147,10 @@ class FixedSiteObservation(Observation):
 
 @dataclass(frozen=True, kw_only=True)
 class Truth:
+    """What really happened in simulated frames. No receiver sees it."""
+
     ris_bs_channel: Tensor  # [B, R, M, N]
-    ris_bs_paths: Paths
+    ris_bs_paths: Paths | None  # None if H was given
     ris_phases: Tensor  # [B, R, T, N], with the elements' errors
     bits: Tensor  # [B, K, T, log2 C] or [B, T, 2]
     symbols: Tensor  # as sent, pilots included: [B, K, T, S] or [B, T]
@@ -118,10 +159,13 @@ class Truth:
     received_power: Tensor  # [B], of the noiseless y, per antenna and band
     direct_channel: Tensor | None = None  # straight to the BS, in slot 0: [B, K, M] or [B, M]
     frequency_offset: Tensor | None = None  # in cycles per block: [B, K, R], or [B] for all the fixed site's paths
+    element_gains: Tensor | None = None  # [B, R, N], by which the applied phases differ from the observation's
 
 
 @dataclass(frozen=True, kw_only=True)
 class MultiUserTruth(Truth):
+    """With the users' positions and links."""
+
     positions: Tensor  # [B, K, 3]
     user_paths: Paths
     ris: Array  # as the receiver is told

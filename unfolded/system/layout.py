@@ -3,6 +3,9 @@
 from typing import Any
 
 import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
 
 from unfolded.errors import InputError, require
 
@@ -32,6 +35,13 @@ def numbers(name: str, value: Any, shapes: list[tuple[int, ...]], expected: str)
 
 def as_tuples(array: np.ndarray) -> Any:
     return tuple(map(as_tuples, array)) if array.ndim else array.item()
+
+
+def spread_points(limits: Any, count: int) -> Tensor:
+    """[count, 3], evenly over a box. Any first few of them are even too."""
+    low, high = np.transpose(limits)
+    sobol = qmc.Sobol(3, seed=0).random_base2((count - 1).bit_length())[:count]
+    return torch.from_numpy(low + (high - low) * sobol)
 
 
 def _one_or_each(shape: tuple[int, ...], surfaces: int | None) -> tuple[list[tuple[int, ...]], str]:

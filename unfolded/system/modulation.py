@@ -2,16 +2,21 @@
 
 import functools
 import math
+import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import InputError
-from unfolded.files import read_yaml, shipped
+from unfolded.errors import InputError, check_choice, require
+from unfolded.files import shipped
 from unfolded.solvers.factor_graph import FactorGraph
-from unfolded.tensors import constant
+from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms
+from unfolded.text import line_of, naming_lines, read_yaml
+
+MAX_BANDS = 4096
 
 
 def qpsk(signs: Tensor) -> Tensor:
@@ -46,6 +51,19 @@ def codeword_moment(probabilities: Tensor, values: Tensor) -> Tensor:
     return probabilities.to(values.dtype) @ values
 
 
+def codeword_scale(pilots: Tensor, codebook: np.ndarray) -> tuple[Tensor, Tensor]:
+    """[B]: whether `pilots` [B, K, T, S] are codewords at some scale, and that scale, or else exactly 1."""
+    words, sample = constant(codebook.astype(complex), pilots), pilots[:, :, :16]
+    size = rms(sample, 3)
+    sample = sample / per_frame(size, sample)
+    directions = words / one_if_zero(abs2(words).sum(-1, keepdim=True)).sqrt()
+    matched = encode((sample @ directions.mH).real.argmax(-1), words)
+    matched_size = rms(matched, 3)
+    are_words = abs2(sample - matched / per_frame(matched_size, matched)).mean((1, 2, 3)) < 1e-6
+    scale = size / matched_size
+    return are_words, torch.where(are_words & ((scale - 1).abs() > 1e-4), scale, 1)
+
+
 def unit_energy(codebook: np.ndarray) -> np.ndarray:
     """The checked codebook [K, C, S], scaled to a mean codeword energy of one."""
     words = FactorGraph(codebook).codebook
@@ -56,17 +74,39 @@ def unit_energy(codebook: np.ndarray) -> np.ndarray:
 
 def read_yaml_codebook(path: Path) -> np.ndarray:
     content = read_yaml(path)
-    try:
-        users = content["users"]
-        codebook = np.zeros((len(users), len(next(iter(users[0].values()))), content["bands"]), complex)
-        for user, bands in enumerate(users):
-            for band, symbols in bands.items():
-                codebook[user, :, band] = [complex(symbol) for symbol in symbols]
-    except (AttributeError, LookupError, StopIteration, TypeError, ValueError):
-        raise InputError(
-            f"codebook {path} must give `bands`, and under `users` a map for each from band number to C symbols."
-        ) from None
+    with naming_lines([path]):
+        for key in content:
+            check_choice("key of a codebook", key, ("bands", "users", "name"))
+    users, bands = content.get("users"), content.get("bands")
+    require(
+        isinstance(bands, int)
+        and 0 < bands <= MAX_BANDS
+        and isinstance(users, list)
+        and len(users) > 0
+        and all(isinstance(u, dict) and u and all(isinstance(row, list) for row in u.values()) for u in users),
+        f"codebook {path} must give `bands`, and under `users` a map for each from band number to C symbols.",
+    )
+    assert isinstance(users, list) and isinstance(bands, int)
+    codebook = np.zeros((len(users), len(next(iter(users[0].values()))), bands), complex)
+    for user, rows in enumerate(users):
+        for band, symbols in rows.items():
+            place = f"codebook {path}: band {band!r} of user {user + 1}"
+            require(band in range(bands), f"{place} does not exist. Bands count from 0 to {bands - 1}.")
+            require(
+                len(symbols) == codebook.shape[1],
+                f"{place} has {len(symbols)} symbols, not {codebook.shape[1]}. Put commas only between them.",
+            )
+            codebook[user, :, int(band)] = [_symbol(symbol, path) for symbol in symbols]
     return codebook
+
+
+def _symbol(text: Any, path: Path) -> complex:
+    """As Python or MATLAB writes a complex number."""
+    try:
+        return complex(re.sub(r"(\*1?)?[iIJj](?=\)?$)", "j", str(text).replace(" ", "")))
+    except ValueError:
+        line = line_of(path, str(text))
+        raise InputError(f"codebook {path}, line {line}: {text!r} is not a number like 0.6-0.8i.") from None
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """The phases that the RISs apply in each slot."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,13 +9,16 @@ from torch import Tensor
 from unfolded.system.arrays import phasor
 from unfolded.system.channels import line_of_sight
 from unfolded.system.draws import Draws
-from unfolded.system.scenario import Scenario
+from unfolded.system.scenario import DESIGNS_FOR_H, Scenario
+
+# `unfolded.design`, which stands on this package, enters the designs that look at H here.
+DESIGNERS: dict[str, Callable[[Scenario, Tensor], Tensor]] = {}
 
 
 def draw_phases(scenario: Scenario, draws: Draws, purpose: str) -> Tensor:
     """theta [B, R, T, N]. Slots are drawn in order, so a short block is the start of a long one."""
     size = (scenario.slots, scenario.surfaces, scenario.elements)
-    if scenario.phase_design == "random":
+    if scenario.phase_design in ("random", *DESIGNS_FOR_H):
         turns = draws.uniform(f"{purpose} phases", *size)
     else:
         turns = _dft(scenario) if scenario.phase_design == "dft" else _steered(scenario, draws, purpose)

@@ -37,11 +37,12 @@ def draw_ris_bs_paths(scenario: Scenario, draws: Draws) -> Paths:
     return Paths(angles * exists[..., None], gains * exists * loss)
 
 
-def draw_users(scenario: Scenario, draws: Draws) -> tuple[Tensor, Paths]:
-    """The users' positions [B, K, 3] and their links to each RIS."""
+def draw_users(scenario: Scenario, draws: Draws, positions: Tensor | None = None) -> tuple[Tensor, Paths]:
+    """The users' positions [B, K, 3], unless they are given, and their links to each RIS."""
     if (scene := scenario.traced) is None:
         low, high = torch.tensor(scenario.user_region, dtype=torch.float64).unbind(-1)
-        positions = low + (high - low) * draws.uniform("user positions", len(scenario.codebook), 3)
+        if positions is None:
+            positions = low + (high - low) * draws.uniform("user positions", len(scenario.codebook), 3)
         paths = _with_scattering(scenario, draws, draw_lines_of_sight(scenario, draws, positions, "user"))
     else:
         positions, paths = _traced_users(scenario, scene, _places(scenario, scene, draws))

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded.errors import check_choice, check_flag, check_integer, check_number, check_sizes, require
+from unfolded.errors import check_choice, check_flag, check_integer, check_number, check_sizes, plain, require
+from unfolded.runtime import full_precision
 from unfolded.system.arrays import PAPER_AXES, PAPER_SPACING, Array
 from unfolded.system.layout import as_tuples, check_arrays, check_shape, numbers
 from unfolded.system.modulation import default_codebook, unit_energy
@@ -19,11 +20,14 @@ from unfolded.system.traced import TracedScene
 Point = tuple[float, float, float]
 
 MAX_FRAME_ENTRIES = 2**27
+# These need H, so stage 1 has random phases in their place.
+DESIGNS_FOR_H = ("beams", "optimised", "learned")
+PHASE_DESIGNS = ("random", "dft", "steered", *DESIGNS_FOR_H)
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """The defaults are the paper's table. Lengths are in metres."""
+    """What is simulated. The defaults are the paper's table, and lengths are in metres."""
 
     name: str = "paper"
     bs_position: Point = (0.0, 0.0, 0.0)
@@ -63,12 +67,13 @@ class Scenario:
     direct_path_db: float | None = None  # a sender's power straight to the BS, over its power through the RISs
     direct_paths: int = 3  # of that link, the line of sight included
     frequency_offset: float = 0.0  # each link's is uniform within plus and minus this, in cycles per block
-    phase_design: str = "random"  # or "dft", or "steered" at points of the users' region
+    phase_design: str = "random"  # one of PHASE_DESIGNS
     clip_level: float | None = None  # of y's real and imaginary parts, in their standard deviations
     iq_image_db: float | None = None  # the power of the conjugate that the mixer adds
     phase_noise_deg: float = 0.0  # rms of the oscillator's phase, independent from slot to slot
     interferer_db: float | None = None  # its power over y's, during one burst of 5% of the slots
 
+    @full_precision()
     def __post_init__(self) -> None:
         require(self.name is not None, "scenario.name is empty. Give it a name, or leave it out.")
         positions = _numbers("ris_positions", self.ris_positions, (-1, 3), "a list of [x, y, z]")
@@ -104,7 +109,7 @@ class Scenario:
             "direct_path_db": _optional("direct_path_db", self.direct_path_db, -200, 200, also=-math.inf),
             "direct_paths": check_integer("scenario.direct_paths", self.direct_paths, 1, 64),
             "frequency_offset": check_number("scenario.frequency_offset", self.frequency_offset, 0, 100),
-            "phase_design": check_choice("scenario.phase_design", self.phase_design, ("random", "dft", "steered")),
+            "phase_design": check_choice("scenario.phase_design", self.phase_design, PHASE_DESIGNS),
             "clip_level": _optional("clip_level", self.clip_level, 0.01, 1000),
             "iq_image_db": _optional("iq_image_db", self.iq_image_db, -200, 0),
             "phase_noise_deg": check_number("scenario.phase_noise_deg", self.phase_noise_deg, 0),
@@ -203,6 +208,7 @@ class Scenario:
         return min(self.slots, max(self.pilot_slots, math.ceil(self.pilot_share * self.slots)))
 
     def replace(self, **changes: Any) -> "Scenario":
+        """A copy with these fields changed."""
         for name in changes:
             check_choice("scenario option", name, SCENARIO_FIELDS)
         if "bs_shape" in changes and changes["bs_shape"] is not None:
@@ -233,7 +239,7 @@ def check_data_power(name: str, value: Any, users: int | None = None) -> Any:
 
 
 def _path_counts(value: Any, surfaces: int) -> Any:
-    if not isinstance(value, list | tuple):
+    if not isinstance(value := plain(value), list):
         return check_integer("scenario.paths", value, 1, 64)
     return tuple(
         check_integer("scenario.paths", count, 1, 64) for count in check_sizes("scenario.paths", value, surfaces)
@@ -241,6 +247,7 @@ def _path_counts(value: Any, surfaces: int) -> Any:
 
 
 def _optional(name: str, value: Any, low: float, high: float, also: float | None = None) -> float | None:
+    value = plain(value)
     return value if value in (None, also) else check_number(f"scenario.{name}", value, low, high)
 
 

@@ -8,20 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_number
-from unfolded.system import channels, propagation
+from unfolded.errors import check_number, plain, require
+from unfolded.runtime import full_precision
+from unfolded.system import channels, given, propagation
 from unfolded.system.draws import Draws
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
 from unfolded.system.hardware import distort, element_gains
 from unfolded.system.layout import ARRAY_FIELDS
 from unfolded.system.modulation import data_shares, encode, qpsk, superimpose, word_bits
-from unfolded.system.phases import active_elements, draw_phases
-from unfolded.system.scenario import Scenario
+from unfolded.system.phases import DESIGNERS, active_elements, draw_phases
+from unfolded.system.scenario import DESIGNS_FOR_H, Scenario
 from unfolded.tensors import abs2, cast
 
 DOUBLE = torch.complex128
 
 
+@full_precision()
 def simulate_fixed_site(
     scenario: Scenario,
     snr_db: float,
@@ -32,20 +34,23 @@ def simulate_fixed_site(
     noise_known: bool = False,
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str = "cpu",
+    ris_phases: Any = None,
+    ris_bs_channel: Any = None,
 ) -> tuple[FixedSiteObservation, Truth]:
-    """Stage 1 (`Y0`) at the transmit SNR 1 / N0. `frames` is a count or the frames' indices."""
+    """Stage 1 (`Y0`) at the transmit SNR 1 / N0. The other arguments are as for `simulate_multi_user`."""
     scenario.check_in_front("site_position", [scenario.site_position])
     scenario = (
         scenario if np.ndim(scenario.data_power) == 0 else scenario.replace(data_power=np.mean(scenario.data_power))
     )
     draws = Draws(seed, split, frames)
-    paths = cast(propagation.draw_ris_bs_paths(scenario, draws), DOUBLE, device)
-    channel = channels.ris_bs_channel(paths, scenario.bs, scenario.ris)
+    paths, channel = _channel(scenario, draws, ris_bs_channel, device)
     site = torch.tensor(scenario.site_position, dtype=torch.float64).expand(len(draws), 1, 3)
     lines_of_sight = cast(propagation.draw_lines_of_sight(scenario, draws, site, "site"), DOUBLE, device)
     incident = channels.user_ris_channel(lines_of_sight, scenario.ris)
-    phases = draw_phases(scenario, draws, "site").to(device)
-    applied = phases * element_gains(scenario).to(device)[:, None]
+    is_drawn = ris_phases is None
+    phases = draw_phases(scenario, draws, "site") if is_drawn else given.phases(ris_phases, scenario, draws, channel)
+    errors = element_gains(scenario).to(device).expand(len(draws), -1, -1)
+    applied = phases.to(device) * errors[:, :, None]
     cascade = channels.link_cascades(channel, applied, incident).sum(2)
     direct = propagation.draw_direct_channel(scenario, draws, site, cascade, "site")
     # The site does not move, so all its paths share its carrier's offset.
@@ -70,6 +75,7 @@ def simulate_fixed_site(
         ris_bs_channel=channel,
         ris_bs_paths=paths,
         ris_phases=applied,
+        element_gains=errors,
         bits=bits,
         symbols=symbols,
         cascade=cascade,
@@ -81,6 +87,7 @@ def simulate_fixed_site(
     return cast((observation, truth), dtype, device)
 
 
+@full_precision()
 def simulate_multi_user(
     scenario: Scenario,
     ebn0_db: float,
@@ -91,16 +98,39 @@ def simulate_multi_user(
     noise_known: bool = False,
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str = "cpu",
+    ris_phases: Any = None,
+    positions: Any = None,
+    ris_bs_channel: Any = None,
 ) -> tuple[MultiUserObservation, MultiUserTruth]:
-    """Stage 2 (`YU`) at the transmit Eb/N0. A frame has the H of the fixed-site frame of the same index."""
+    """Stage 2 (`YU`) at the transmit Eb/N0. A frame has the H of the fixed-site frame of the same index.
+
+    The last three arguments replace what the scenario would draw. Each is an array, with or without the frame axis, or
+    a function. They are used as given, and gradients flow back to them.
+
+    Args:
+        frames: a count, or the frames' indices.
+        seed, split: with its index, these fix a frame. The splits are "train", "validation" and "test".
+        noise_known: whether the observation holds the noise variance.
+        ris_phases: the complex factors [B, R, T, N]. `f(H)` is called for the batch, and `f(H, rng)` for each frame.
+        positions: [B, K, 3]. `f(rng)` is called for each frame, with that frame's own NumPy generator.
+        ris_bs_channel: H [B, R, M, N], or likewise `f(rng)`.
+    """
     draws = Draws(seed, split, frames)
-    paths = cast(propagation.draw_ris_bs_paths(scenario, draws), DOUBLE, device)
-    channel = channels.ris_bs_channel(paths, scenario.bs, scenario.ris)
-    positions, user_paths = propagation.draw_users(scenario, draws)
-    phases = draw_phases(scenario, draws, "user").to(device)
+    paths, channel = _channel(scenario, draws, ris_bs_channel, device)
+    positions, user_paths = propagation.draw_users(scenario, draws, given.positions(positions, scenario, draws))
+    if ris_phases is not None:
+        phases = given.phases(ris_phases, scenario, draws, channel)
+    elif scenario.phase_design in DESIGNS_FOR_H:
+        phases = DESIGNERS[scenario.phase_design](scenario, channel)
+    else:
+        phases = draw_phases(scenario, draws, "user").to(device)
     if any(scenario.active_shape):
+        require(
+            ris_phases is ris_bs_channel is None, "With scenario.active_shape there are no phases and no H to give."
+        )
         channel, phases = active_elements(scenario).to(device).expand(len(draws), -1, -1, -1), torch.ones_like(phases)
-    applied = phases * element_gains(scenario).to(device)[:, None]
+    errors = element_gains(scenario).to(device).expand(len(draws), -1, -1)
+    applied = phases * errors[:, :, None]
     links = channels.link_cascades(
         channel, applied, channels.user_ris_channel(cast(user_paths, DOUBLE, device), scenario.ris)
     )
@@ -133,6 +163,7 @@ def simulate_multi_user(
         ris_bs_channel=channel,
         ris_bs_paths=paths,
         ris_phases=applied,
+        element_gains=errors,
         bits=word_bits(words, bits_per_word),
         symbols=symbols,
         cascade=cascade,
@@ -150,7 +181,15 @@ def simulate_multi_user(
 
 def linear(name: str, decibels: float) -> float:
     """A ratio from decibels, of which infinity means no noise."""
-    return math.inf if decibels == math.inf else 10 ** (check_number(name, decibels, -100, 300) / 10)
+    return math.inf if plain(decibels) == math.inf else 10 ** (check_number(name, decibels, -100, 300) / 10)
+
+
+def _channel(scenario: Scenario, draws: Draws, own: Any, device: torch.device | str) -> tuple[Any, Tensor]:
+    """The paths of H, unless it is the user's `own`, and H."""
+    if own is not None:
+        return None, given.channel(own, scenario, draws).to(device)
+    paths = cast(propagation.draw_ris_bs_paths(scenario, draws), DOUBLE, device)
+    return paths, channels.ris_bs_channel(paths, scenario.bs, scenario.ris)
 
 
 def _told(scenario: Scenario) -> dict[str, Any]:

@@ -1,99 +1,201 @@
 """Checkpoints: plain data and tensors, from which a model is rebuilt without today's configs."""
 
-import io
-import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from unfolded.errors import InputError, require
-from unfolded.evaluation.tasks import make_task
-from unfolded.evaluation.tasks.base import Task
-from unfolded.files import atomic_write, find, shipped
-from unfolded.solvers.component import Description, build
+from unfolded.data.checkpoint_files import checkpoint_bytes, checkpoint_content, read_checkpoint_file
+from unfolded.errors import InputError, check_flag, require
+from unfolded.files import as_path, atomic_write, find, shipped
+from unfolded.runtime import full_precision, own_random_state, uncompiled, versions
+from unfolded.solvers.component import Description, build, describe
 from unfolded.solvers.loop import Solver
-
-FORMAT = "unfolded checkpoint"
-FORMAT_VERSION = 1
+from unfolded.solvers.resting import rest
+from unfolded.tasks import TASKS, make_task
+from unfolded.tasks.base import SIMULATED, Task, check_task
 
 Weights = dict[str, Tensor]
+
+BEST_RIVAL = "classical, tuned and converged"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Checkpoint:
     model: Description
-    unfolding: dict[str, Any]  # the arguments of `unfold`
+    unfolding: dict[str, Any] | None  # the arguments of `unfold`, if it was called
     weights: Weights
-    task: dict[str, Any]
+    task: dict[str, Any]  # empty if none was given
     baseline: Description | None = None  # the classical solver, run to convergence
     tuned: Weights | None = None  # of `model`, with one set of constants for all layers
+    rival: dict[str, Any] | None = None  # "model" and any "tuned" weights: the same, also run to convergence
     sweep: dict[str, list[Any]] = field(default_factory=dict)  # where to evaluate it
     training: dict[str, Any] = field(default_factory=dict)  # settings, seed, step, optimiser state and versions
 
-    def learned(self) -> Solver[Any]:
-        return _with_weights(build(self.model).unfold(**self.unfolding), self.weights)
-
-    def rivals(self) -> dict[str, Solver[Any]]:
-        """The classical forms of the model, by label."""
-        rivals = {"classical, equal depth": build(self.model).fix_depth()}
-        if self.tuned is not None:
-            rivals["classical, tuned"] = _with_weights(build(self.model).unfold(tied=True), self.tuned)
-        if self.baseline is not None:
-            rivals["classical, converged"] = build(self.baseline)
-        return rivals
-
-    def check_kind(self, kind: str) -> None:
-        trained = self.task["kind"]
-        require(
-            trained == kind, f"The checkpoint is for the {trained} task, but these frames are {kind}. Choose another."
+    @classmethod
+    def of(cls, model: nn.Module, task: Task | None, **others: Any) -> "Checkpoint":
+        unfolding = model.unfolding if isinstance(model, Solver) else None
+        kind = getattr(model, "solves", None)
+        stored = task.stored() if task is not None else {"kind": kind} if kind in TASKS else {}
+        return cls(
+            model=describe(model),
+            unfolding=unfolding and dict(unfolding),
+            weights=weights_of(model),
+            task=stored,
+            **others,
         )
 
-    def make_task(self) -> Task:
-        return make_task(**self.task)
+    def learned(self) -> Any:
+        model = _built(self.model)
+        model = _with_weights(
+            model.unfold(**self.unfolding) if self.unfolding and not model.unfolding else model, self.weights
+        )
+        return self._with_origin(model)
+
+    def _with_origin(self, model: Any) -> Any:
+        """Marked with what it was trained on, so that `evaluate` can keep those frames out of its score."""
+        if "settings" in self.training:
+            vars(model)["_trained_on"] = [*self.training.get("earlier_data", []), self.training.get("data", SIMULATED)]
+        return model
+
+    def classical(self, **changes: Any) -> Any:
+        """The model before it was unfolded, with options changed. None if it has no such form: it holds a network."""
+        model = _built({key: x for key, x in (self.model | changes).items() if key != "design"})
+        return model if self.unfolding and isinstance(model, Solver) and not model.state_dict() else None
+
+    @property
+    def depth(self) -> dict[str, int]:
+        """The change that stops a classical form where the learned layers end."""
+        return {"iterations": self.unfolding["layers"]} if self.unfolding and "layers" in self.unfolding else {}
+
+    def rivals(self) -> dict[str, Any]:
+        """The classical forms of the model, by label. They get the phases that it chooses."""
+        rivals = {}
+        if (equal := self.classical(**self.depth)) is not None:
+            rivals["classical, equal depth"] = equal.fix_depth()
+        if self.tuned is not None:
+            rivals["classical, tuned"] = _with_weights(self.classical(**self.depth).unfold(tied=True), self.tuned)
+        if self.baseline is not None:
+            rivals["classical, converged"] = _built(self.baseline)
+        if (best := self.rival or self.untried_rival()) is not None:
+            rivals[BEST_RIVAL] = converging(best["model"], best["tuned"])
+        for rival in rivals.values() if self.model.get("design") else ():
+            rival.design = self.learned().design
+        return {label: self._with_origin(rival) for label, rival in rivals.items()}
+
+    def untried_rival(self) -> dict[str, Any] | None:
+        """The tuned constants under the baseline's stopping rule."""
+        if self.tuned is None or self.baseline is None or self.baseline["type"] != self.model["type"]:
+            return None
+        stopping = {name: self.baseline[name] for name in ("iterations", "tolerance") if name in self.baseline}
+        return {"model": self.classical(**stopping).describe(), "tuned": self.tuned}
+
+    def check_kind(self, kind: str) -> None:
+        trained = self.task.get("kind", kind)
+        require(
+            trained == kind or not {trained, kind} <= set(TASKS),
+            f"The checkpoint is for the {trained} task, but these frames are {kind}. Choose another.",
+        )
+
+    def make_task(self) -> Task | None:
+        return make_task(**self.task) if self.task else None
+
+    def readable_bytes(self) -> bytes:
+        """What cannot be read back is not written."""
+        content = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        try:
+            data = checkpoint_bytes({name: x for name, x in content.items() if name != "rival" or x is not None})
+            stored = checkpoint_content(data, "")
+        except Exception:  # pickling raises many kinds
+            raise InputError(
+                "The model cannot be saved: its state_dict or its options must be tensors and plain data."
+            ) from None
+        _rebuilt(stored, "The model cannot be saved, since it")
+        return data
 
     def save(self, path: Path) -> None:
-        content = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        data = self.readable_bytes()
         with atomic_write(path) as file:
-            torch.save({"format": FORMAT, "format_version": FORMAT_VERSION, **content}, file)
+            file.write(data)
+
+
+def weights_of(model: nn.Module) -> Weights:
+    """On the CPU, and named as if nothing had been compiled."""
+    return {
+        name.replace("_orig_mod.", ""): x.detach().cpu() if isinstance(x, Tensor) else x
+        for name, x in model.state_dict().items()
+    }
+
+
+def converging(description: Description, tuned: Weights | None) -> Any:
+    """A classical solver that keeps its stopping rule, with any `tuned` constants."""
+    model = _built(description)
+    if tuned is None:
+        return model
+    # An option that was tuned later may have switched a constant on or off.
+    own = model.unfold(tied=True, layers=1).state_dict()
+    return _with_weights(model, {name: tuned.get(name, x) for name, x in own.items()})
 
 
 def read_checkpoint(name_or_path: str | Path) -> Checkpoint:
-    if (Path(str(name_or_path)) / "checkpoint.pt").is_file():
-        name_or_path = Path(name_or_path) / "checkpoint.pt"
+    folder = as_path("checkpoint", name_or_path)
+    name_or_path = folder / "checkpoint.pt" if (folder / "checkpoint.pt").is_file() else name_or_path
     path = find("checkpoint", name_or_path, shipped("checkpoints"), ".pt")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            content = torch.load(io.BytesIO(path.read_bytes()), map_location="cpu", weights_only=True)
-    except Exception:  # torch raises many kinds, and its messages advise an unsafe load
-        raise InputError(
-            f"checkpoint {path} is truncated, damaged or not ours. Give a file that train.py wrote."
-        ) from None
-    is_ours = isinstance(content, dict) and content.pop("format", None) == FORMAT
-    require(is_ours, f"checkpoint {path} was not written by unfolded. Give a file that train.py wrote.")
-    version = content.pop("format_version", None)
-    require(
-        isinstance(version, int) and 1 <= version <= FORMAT_VERSION,
-        f"checkpoint {path} has format version {version!r}, and this release reads up to {FORMAT_VERSION}. "
-        "Upgrade unfolded.",
-    )
-    try:
-        checkpoint = Checkpoint(**content)
-        checkpoint.learned(), checkpoint.rivals(), checkpoint.make_task()
-    except (AttributeError, RuntimeError, StopIteration, TypeError, ValueError) as error:
-        raise InputError(f"checkpoint {path} cannot be rebuilt: {' '.join(str(error).split())[:300]}") from None
-    return checkpoint
+    return _rebuilt(read_checkpoint_file(path), f"checkpoint {path}")
 
 
 def load_model(name_or_path: str | Path) -> Any:
-    """The trained model of a shipped checkpoint's name, a checkpoint file, or the folder of a training run."""
-    return read_checkpoint(name_or_path).learned()
+    """The model of a shipped checkpoint's name, a checkpoint file, or the folder of a training run.
+
+    Import any classes of your own first. The model is in evaluation mode and keeps no graph for gradients. `train`
+    changes that. In a loop of your own, a solver or receiver needs nothing but an optimiser of its `parameters()`,
+    and a plain module needs `requires_grad_()`.
+    """
+    model = read_checkpoint(name_or_path).learned()
+    rest(model)
+    return model
 
 
-def _with_weights(model: Solver[Any], weights: Weights) -> Solver[Any]:
-    require(all(bool(tensor.isfinite().all()) for tensor in weights.values()), "its weights are not finite.")
+def save_model(model: nn.Module, path: str | Path, task: Task | None = None, overwrite: bool = False) -> Path:
+    """Writes a checkpoint of any module, for `load_model` and `checkpoint=`, and returns its path.
+
+    Args:
+        task: what `evaluate.py checkpoint=PATH` then evaluates it on.
+    """
+    require(isinstance(model, nn.Module), f"save_model takes a torch module first, not {model!r}.")
+    path = as_path("path", path)
+    path = path / "checkpoint.pt" if path.is_dir() else path
+    require(
+        check_flag("overwrite", overwrite) or not path.exists(),
+        f"{path} exists. Choose another, or pass overwrite=True.",
+    )
+    Checkpoint.of(
+        uncompiled(model), None if task is None else check_task(task), training={"versions": versions()}
+    ).save(path)
+    return path
+
+
+def _rebuilt(content: Mapping[str, Any], name: str) -> Checkpoint:
+    try:
+        checkpoint = Checkpoint(**content)
+        checkpoint.learned(), checkpoint.rivals()
+        if checkpoint.task.get("kind") in TASKS:
+            checkpoint.make_task()
+    except (AttributeError, KeyError, RuntimeError, StopIteration, TypeError, ValueError) as error:
+        raise InputError(f"{name} cannot be rebuilt: {' '.join(str(error).split())[:300]}") from None
+    return checkpoint
+
+
+def _built(description: Description) -> Any:
+    # A user's constructor draws initial weights.
+    with own_random_state(), full_precision():
+        return build(description)
+
+
+def _with_weights(model: Any, weights: Weights) -> Any:
     # Assigning keeps the precision in which the weights were trained.
-    model.load_state_dict({name: tensor.clone() for name, tensor in weights.items()}, assign=True)
+    model.load_state_dict({name: x.clone() if isinstance(x, Tensor) else x for name, x in weights.items()}, assign=True)
+    require(all(bool(p.isfinite().all()) for p in model.parameters()), "its weights are not finite.")
     return model.eval()

@@ -1,92 +1,98 @@
-"""The Lightning module that trains any unfolded solver on any task."""
+"""The Lightning module that trains any model on any task."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import lightning
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
-from unfolded.errors import check_choice
-from unfolded.evaluation.tasks.base import Batch
+from unfolded.errors import check_choice, require
+from unfolded.runtime import uncompiled
 from unfolded.solvers.loop import Solver
+from unfolded.solvers.resting import wake
 from unfolded.solvers.schedule import Schedule
-from unfolded.tensors import map_tensors
-from unfolded.training.losses import layered_loss
+from unfolded.tasks.base import Batch, Task, check_task
+from unfolded.training.objective import Loss, Objective
 from unfolded.training.settings import TrainerSettings
-from unfolded.training.stream import BatchStream
 
 
-def batch_loss(model: Solver[Any], batch: Batch, settings: TrainerSettings, step: int) -> Tensor:
-    # The cuts move from step to step, so that every layer learns what the next one needs of it.
-    every = settings.detach_every
-    cuts = range(1 + step % every, model.iterations, every) if every else ()
-    outcomes = list(model.iterate(model.init(model.pose(*batch.inputs)), cuts))
-    results = [model.result_for_loss(outcome) for outcome in (outcomes if settings.layer_decay else outcomes[-1:])]
-    return layered_loss(results, batch.truth, settings.layer_decay)
-
-
-def freeze(model: nn.Module, parts: Sequence[str]) -> None:
-    """Leaves the named parts classical, which also spares their backward pass."""
-    modules = dict(model.named_modules())
-    for name in parts:
+def made_trainable(model: Any, frozen: Sequence[str]) -> nn.Module:
+    """Unfolded if it is a solver, with its gradients on but for the `frozen` parts."""
+    require(isinstance(model, nn.Module), f"Training takes a torch module, not {model!r}.")
+    if isinstance(solver := uncompiled(model), Solver):
+        model = solver if solver.unfolding else solver.unfold()
+    wake(model)
+    modules = dict(uncompiled(model).named_modules())
+    for name in frozen:
         modules[check_choice("trainer.frozen entry", name, filter(None, modules))].requires_grad_(False)
+    require(
+        any(p.requires_grad for p in model.parameters()),
+        "The model has nothing to learn. Give it a Schedule, or a parameter that requires a gradient.",
+    )
+    return model
 
 
 def drop_bad_gradients(model: nn.Module) -> bool:
     """Discards a batch's gradients if any is not finite, and says whether it did."""
-    bad = any(p.grad is not None and not p.grad.isfinite().all() for p in model.parameters())
+    gradients = [p.grad.to_dense().sum().isfinite() for p in model.parameters() if p.grad is not None]
+    bad = bool(gradients) and not bool(torch.stack(gradients).all())
     if bad:
         model.zero_grad()
     return bad
 
 
-class UnfoldedTraining(lightning.LightningModule):
-    """Runs steps `first_step` + 1 onward. `on_step` is called on the first process with the step and the optimiser."""
+class TrainingModule(lightning.LightningModule):
+    """Trains `model` in place under a Trainer of your own, with a `TaskDataModule`. Keep the result with `save_model`.
 
-    def __init__(
-        self,
-        model: Solver[Any],
-        stream: BatchStream,
-        first_step: int,
-        optimizer_state: dict[str, Any] | None,
-        on_step: Callable[[int, torch.optim.Optimizer, dict[str, float]], None],
-    ) -> None:
+    It logs "loss/train", "loss/validation" and the task's metrics under "validation/". A solver is unfolded first.
+
+    Args:
+        loss: of (result, truth), with one number for each frame; by default the task's.
+        settings: as for `train`: `learning_rate`, `network_learning_rate`, `half_life`, `layer_decay`, `detach_every`,
+            `repeats` and `frozen`.
+    """
+
+    SETTINGS = (
+        "learning_rate",
+        "network_learning_rate",
+        "half_life",
+        "layer_decay",
+        "detach_every",
+        "repeats",
+        "frozen",
+    )
+
+    def __init__(self, model: nn.Module, task: Task, loss: Loss | None = None, **settings: Any) -> None:
         super().__init__()
-        self.model, self.stream, self.settings = model, stream, stream.settings
-        self.first_step, self.optimizer_state, self.on_step = first_step, optimizer_state, on_step
-        self.skipped = False
-
-    def train_dataloader(self) -> DataLoader[Batch]:
-        world, rank = self.trainer.world_size, self.trainer.global_rank
-        # A forked loader cannot use a GPU, so its batches are made on the CPU and moved.
-        self.stream.device = torch.device("cpu") if self.settings.workers else self.device
-        numbers = range(self.first_step * world + rank, self.settings.steps * world, world)
-        return DataLoader(self.stream, batch_size=None, sampler=numbers, num_workers=self.settings.workers)
-
-    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
-        return map_tensors(lambda x: x.to(device), batch)
+        for name in settings:
+            check_choice("option of TrainingModule", name, self.SETTINGS)
+        self._objective = Objective(check_task(task), TrainerSettings(**settings), loss)
+        self.model = made_trainable(model, self._objective.settings.frozen).train()
+        task.check_suits(self.model)
+        self._first_step, self._skipped = 0, False
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         scalars = [p for m in self.model.modules() if isinstance(m, Schedule) for p in m.parameters()]
         networks = [p for p in self.model.parameters() if not any(p is scalar for scalar in scalars)]
-        optimizer = torch.optim.Adam([{"params": scalars}, {"params": networks}], betas=(0.9, 0.99))
-        if self.optimizer_state is not None:
-            optimizer.load_state_dict(self.optimizer_state)
-        return optimizer
+        groups = [
+            {"params": scalars, "setting": "learning_rate"},
+            {"params": networks, "setting": "network_learning_rate"},
+        ]
+        return torch.optim.Adam(groups, betas=(0.9, 0.99))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        return batch_loss(self.model, batch, self.settings, self.first_step + self.global_step)
+        loss = self._objective(self.model, batch, self._first_step + self.global_step)
+        self.log("loss/train", loss.detach(), batch_size=1, logger=self.logger is not None)
+        return loss
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        found = self._objective.validate(self.model, [batch])
+        self.log_dict(found, batch_size=len(batch), sync_dist=True, logger=self.logger is not None)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        self.skipped = drop_bad_gradients(self.model)
-        decay = 0.5 ** ((self.first_step + self.global_step) / self.settings.half_life)
-        rates = (self.settings.learning_rate, self.settings.network_learning_rate)
-        for group, rate in zip(optimizer.param_groups, rates, strict=True):
-            group["lr"] = rate * decay
-
-    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
-        if self.trainer.is_global_zero:
-            scalars = {"loss/train": float(outputs["loss"]), "loss/skipped_batch": float(self.skipped)}
-            self.on_step(self.first_step + self.global_step, self.trainer.optimizers[0], scalars)
+        self._skipped, settings = drop_bad_gradients(self.model), self._objective.settings
+        decay = 0.5 ** ((self._first_step + self.global_step) / settings.half_life)
+        # An optimiser of the user's own keeps its rates.
+        for group in (group for group in optimizer.param_groups if "setting" in group):
+            group["lr"] = getattr(settings, group["setting"]) * decay

@@ -5,33 +5,26 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded.evaluation.tasks.base import Batch, Task
-from unfolded.solvers.loop import Solver
 from unfolded.solvers.schedule import Schedule
-from unfolded.training.losses import frame_loss
+from unfolded.tasks.base import Batch
+from unfolded.training.objective import Objective
 
-
-@torch.no_grad()
-def validate(model: Solver[Any], task: Task, batches: list[Batch]) -> dict[str, float]:
-    scores = []
-    for batch in batches:
-        result = model(*batch.inputs)
-        scores.append(task.score(batch, result) | {"loss": frame_loss(batch.truth, result)})
-    samples = {name: np.concatenate([s[name].double().numpy(force=True) for s in scores]) for name in scores[0]}
-    metrics = {f"validation/{m.name}": m.value(samples[m.sample]) for m in task.metrics if m.sample in samples}
-    return {"loss/validation": float(samples["loss"].mean()), **metrics}
+_NO_LOSS = torch.tensor(torch.nan)
 
 
 class Monitor:
     """Each rival is a run of its own with the same tags, which TensorBoard draws as a flat line in the same chart."""
 
     def __init__(
-        self, folder: Path, task: Task, batches: list[Batch], rivals: dict[str, Solver[Any]], step: int
+        self, folder: Path, objective: Objective, batches: list[Batch], rivals: dict[str, Any], step: int
     ) -> None:
-        self.task, self.batches = task, batches
-        self.rivals = {label: validate(model, task, batches) for label, model in rivals.items()}
+        self.objective, self.batches = objective, batches
+        # A loss of the user's may not suit a rival's result.
+        of_rivals = Objective(objective.task, objective.settings, objective.loss and (lambda *_: _NO_LOSS))
+        self.rivals = {label: of_rivals.validate(model, batches) for label, model in rivals.items()}
         self.writers = {
             label: SummaryWriter(str(folder / label.replace(", ", "_").replace(" ", "_")), purge_step=step + 1)
             for label in ("unfolded", *rivals)
@@ -42,15 +35,14 @@ class Monitor:
             if np.isfinite(value):
                 self.writers[label].add_scalar(tag, value, step)
 
-    @torch.no_grad()
-    def report(self, model: Solver[Any], step: int) -> dict[str, float]:
-        scalars = validate(model, self.task, self.batches)
+    def report(self, model: nn.Module, step: int) -> dict[str, float]:
+        scalars = self.objective.validate(model.eval(), self.batches)
+        model.train()
         for label, values in {"unfolded": scalars, **self.rivals}.items():
             self.log(values, step, label)
         for name, schedule in model.named_modules():
             if isinstance(schedule, Schedule) and schedule.offset is not None:
-                layers = range(len(schedule.offset))
-                self.log({f"{name}/layer_{n + 1}": float(schedule(n, schedule.offset)) for n in layers}, step)
+                self.log({f"{name}/layer_{n}": value for n, value in enumerate(schedule.values(), 1)}, step)
         for writer in self.writers.values():
             writer.flush()
         return scalars

@@ -1,41 +1,39 @@
-"""One training run, from an unfolded model to a checkpoint on disk."""
+"""One training run, from a model to a checkpoint on disk."""
 
 import dataclasses
-import logging
-import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import lightning
 import torch
-from lightning.pytorch.utilities import rank_zero_only
-from tqdm import tqdm
+from torch import nn
 
-from unfolded.errors import check_integer, require
-from unfolded.evaluation.tasks.base import Task
-from unfolded.files import refuse_overwrite
-from unfolded.runtime import check_device, check_precision, versions
-from unfolded.solvers.component import as_described_by
-from unfolded.solvers.loop import Solver
-from unfolded.solvers.schedule import Schedule
-from unfolded.tensors import cast, chunks
-from unfolded.training.checkpoints import Checkpoint, read_checkpoint
-from unfolded.training.module import UnfoldedTraining, freeze
-from unfolded.training.monitor import Monitor
+from unfolded.cluster import find_processes
+from unfolded.errors import check_flag, plain, require
+from unfolded.files import as_path, refuse_overwrite
+from unfolded.runtime import check_device, check_precision, full_precision, own_random_state, uncompiled, versions
+from unfolded.signals import StopRequest, stop
+from unfolded.solvers.component import as_described_by, describe
+from unfolded.tasks.base import Task, check_task
+from unfolded.tensors import cast
+from unfolded.training.checkpoints import Checkpoint, read_checkpoint, weights_of
+from unfolded.training.checks import check_gradients, check_round_trip, is_all_ours, name_unmoved
+from unfolded.training.data import BatchStream
+from unfolded.training.fit import ResumableRun
+from unfolded.training.module import made_trainable
+from unfolded.training.objective import Loss, Objective
+from unfolded.training.recorder import Recorder
 from unfolded.training.settings import FREE_ON_RESUME, TrainerSettings
-from unfolded.training.stream import BatchStream
-from unfolded.training.tuning import tune_constants
 
 
 def train(
-    model: Solver[Any],
+    model: nn.Module,
     task: Task,
     output_dir: str | Path,
     *,
-    baseline: Solver[Any] | None = None,
+    loss: Loss | None = None,
+    baseline: nn.Module | None = None,
     sweep: Mapping[str, list[Any]] | None = None,
     seed: int = 0,
     precision: str = "single",
@@ -44,80 +42,106 @@ def train(
     overwrite: bool = False,
     **trainer: Any,
 ) -> Path:
-    """Trains `model` in place, unfolding it first if need be, and returns the path of its checkpoint.
+    """Trains any module in place, and returns the path of its checkpoint. A solver is unfolded first if need be.
 
-    `baseline` is the converged classical solver and `sweep` the points at which to compare with it; both are kept
-    in the checkpoint. The other keywords are the fields of `TrainerSettings`.
+    It warns of parameters that get no gradient, and refuses before the first step a model that it could not save.
+    Ctrl-C or SIGTERM saves the run at the end of the step, and then raises.
+
+    Args:
+        model: is called with the task's inputs.
+        loss: `loss(result, truth)` gives one number for each frame; by default it is the task's own.
+        baseline: the converged classical solver. The checkpoint keeps it, to be compared with.
+        sweep: the points at which `evaluate.py checkpoint=PATH` compares them.
+        trainer: the options under `trainer` of train.py, such as `steps`, `batch_size` and `network_learning_rate`.
     """
     settings, dtype, target = TrainerSettings.of(trainer), check_precision(precision), check_device(device)
-    model = (model if model.unfolding else model.unfold()).to(dtype.to_real())
-    task.check_suits(model)
-    freeze(model, settings.frozen)
-    require(any(p.requires_grad for p in model.parameters()), "The model has nothing to learn. Give it a Schedule.")
-    stream = BatchStream(task, settings, check_integer("seed", seed, 0, 2**63 - 1), "train", dtype)
-    path = Path(output_dir) / "checkpoint.pt"
-    checkpoint = Checkpoint(
-        model=model.describe(),
-        unfolding=dict(model.unfolding or {}),
-        weights={},
-        task=task.describe(),
-        baseline=None if baseline is None else baseline.describe(),
-        sweep={name: list(values) for name, values in (sweep or {}).items()},
-        training={
+    processes = find_processes("trainer.processes", settings.processes)
+    settings, path = replace(settings, processes=processes.count), as_path("output_dir", output_dir) / "checkpoint.pt"
+    if not (check_flag("resume", resume) | check_flag("overwrite", overwrite)):
+        refuse_overwrite(path)
+    objective, stream = Objective(check_task(task), settings, loss), BatchStream(task, settings, seed, "train", dtype)
+    for name, values in (points := plain(sweep or {})).items():
+        require(isinstance(values, list), f"sweep.{name} must be a list of values, such as [0,10], not {values!r}.")
+    require(baseline is None or isinstance(baseline, nn.Module), f"baseline must be a model, not {baseline!r}.")
+
+    with (
+        own_random_state(),
+        full_precision(),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        StopRequest() as request,
+    ):
+        torch.manual_seed(stream.seed)
+        model = made_trainable(model, settings.frozen)._apply(lambda x: cast(x, dtype))
+        task.check_suits(model)
+        inner, is_ours = uncompiled(model), is_all_ours(model, objective)
+        unreached = [] if is_ours else check_gradients(model, objective, stream[0])
+        training: dict[str, Any] = {
             "settings": dataclasses.asdict(settings),
-            "seed": seed,
+            "seed": stream.seed,
             "precision": precision,
             "data": task.source(),
             "versions": versions(),
-        },
-    )
-    done: dict[str, Any] = {"step": 0, "optimizer": None, "seconds": 0.0}
-    if resume:
-        earlier = _check_resumable(read_checkpoint(path), checkpoint)
-        model.load_state_dict(earlier.weights)
-        done = {name: earlier.training[name] for name in done}
-    elif not overwrite and is_first_process():
-        refuse_overwrite(path)
+            **({"earlier_data": list(inner._trained_on)} if "_trained_on" in vars(inner) else {}),
+            **({} if loss is None else {"loss": getattr(loss, "__qualname__", type(loss).__qualname__)}),
+        }
+        compared = None if baseline is None else describe(baseline)
+        require(
+            baseline is None or not baseline.state_dict(), "baseline must be classical, with no weights of its own."
+        )
+        checkpoint = Checkpoint.of(inner, task, baseline=compared, sweep=points, training=training)
+        checkpoint.readable_bytes()
+        if not is_ours:
+            check_round_trip(inner, checkpoint, stream[0])
+        done: dict[str, Any] = (
+            _resumed(model, read_checkpoint(path), checkpoint)
+            if resume
+            else {"step": 0, "optimizer": None, "seconds": 0.0}
+        )
+        vars(inner)["_trained_on"] = [*training.get("earlier_data", []), task.source()]
+        before = {n: p.detach().clone() for n, p in model.named_parameters() if p.requires_grad and n not in unreached}
 
-    recorder = _Recorder(model, stream, checkpoint, path, target, done)
-    if done["step"] < settings.steps:
-        _fit(UnfoldedTraining(model.train(), stream, done["step"], done["optimizer"], recorder.after_step), target)
-    if is_first_process():
-        recorder.finish()
+        def check_in() -> None:
+            if request.number:
+                _stop(request.number, path, run.last_step, is_quiet=processes.rank > 0 and not processes.launcher)
+
+        run, stream.device = ResumableRun(model, objective, stream, done, request), target
+        if processes.rank == 0:
+            run.recorder = Recorder(inner.to(target), objective, stream, checkpoint, path, done)
+        try:
+            if done["step"] < settings.steps:
+                run.fit(target, processes)
+        finally:
+            if run.recorder is not None:
+                run.recorder.close()
+        check_in()
+        if run.recorder is not None:
+            if not is_ours and settings.steps - done["step"] > 1:
+                name_unmoved(model, before)
+            stream.device = target
+            run.recorder.tune_rivals(check_in)
+    model.eval()
     return path
 
 
-def is_first_process() -> bool:
-    return getattr(rank_zero_only, "rank", 0) == 0
+def _stop(number: int, path: Path, step: int, is_quiet: bool) -> None:
+    if is_quiet:
+        # Lightning kills the first process if one that it started fails.
+        raise SystemExit(0)
+    stop(number, f"Stopped after step {step}, which is saved. To go on, add resume=true output_dir={path.parent}")
 
 
-def _fit(module: UnfoldedTraining, device: torch.device) -> None:
-    settings = module.settings
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    one_device = [device.index or 0] if device.type == "cuda" else 1
-    with warnings.catch_warnings():
-        for known in (".*does not have many workers", ".*LeafSpec", ".*find_unused_parameters"):
-            warnings.filterwarnings("ignore", known)
-        lightning.Trainer(
-            accelerator=device.type,
-            devices=settings.processes if settings.processes > 1 else one_device,
-            strategy="ddp_find_unused_parameters_true" if settings.processes > 1 else "auto",
-            max_epochs=1,
-            gradient_clip_val=settings.gradient_clip,
-            use_distributed_sampler=False,
-            logger=False,
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            enable_progress_bar=False,
-        ).fit(module)
+def _resumed(model: nn.Module, earlier: Checkpoint, wanted: Checkpoint) -> dict[str, Any]:
+    """Loads the weights, and returns how far the run has come."""
+    require("settings" in earlier.training, "This checkpoint is not of a training run. Choose another output_dir.")
 
-
-def _check_resumable(earlier: Checkpoint, wanted: Checkpoint) -> Checkpoint:
     def essentials(checkpoint: Checkpoint) -> dict[str, Any]:
-        settings = checkpoint.training["settings"]
+        settings = dataclasses.asdict(TrainerSettings()) | checkpoint.training["settings"]
         return {
-            **{name: getattr(checkpoint, name) for name in ("model", "unfolding", "task")},
-            **{name: checkpoint.training.get(name) for name in ("seed", "precision", "data")},
+            **{name: getattr(checkpoint, name) for name in ("model", "unfolding")},
+            # Its arrays are told by `data`.
+            "task": {name: x for name, x in checkpoint.task.items() if not isinstance(x, torch.Tensor)},
+            **{name: checkpoint.training.get(name) for name in ("seed", "precision", "data", "loss")},
             **{f"trainer.{name}": value for name, value in settings.items() if name not in FREE_ON_RESUME},
         }
 
@@ -127,62 +151,7 @@ def _check_resumable(earlier: Checkpoint, wanted: Checkpoint) -> Checkpoint:
     require(not changed, f"Cannot resume with another {', '.join(changed)}. Restore it, or choose another output_dir.")
     step = earlier.training["step"]
     require(step <= wanted.training["settings"]["steps"], f"The run is at step {step}. Raise trainer.steps to go on.")
-    return earlier
-
-
-class _Recorder:
-    """Progress, validation and saving, all on the first process."""
-
-    def __init__(
-        self,
-        model: Solver[Any],
-        stream: BatchStream,
-        checkpoint: Checkpoint,
-        path: Path,
-        device: torch.device,
-        done: dict[str, Any],
-    ) -> None:
-        self.model, self.checkpoint, self.path, self.device, self.done = model, checkpoint, path, device, done
-        self.validation = BatchStream(stream.task, stream.settings, stream.seed, "validation", stream.dtype)
-        self.started = time.perf_counter() - done["seconds"]
-        if not is_first_process():
-            return
-        task, rivals = stream.task, checkpoint.rivals()
-        size = task.batch_size(models=[model, *rivals.values()])
-        self.batches = [
-            cast(task.frames(c, stream.seed, "validation", stream.dtype, device), stream.dtype, device)
-            for c in chunks(stream.settings.validation_frames, size)
-        ]
-        self.monitor = Monitor(path.parent / "tensorboard", task, self.batches, rivals, done["step"])
-        self.progress = tqdm(
-            total=stream.settings.steps, initial=done["step"], desc="training", unit="step", mininterval=1
-        )
-        self._validate(done["step"])
-
-    def after_step(self, step: int, optimizer: torch.optim.Optimizer, scalars: dict[str, float]) -> None:
-        settings = self.validation.settings
-        self.monitor.log(scalars, step)
-        if step % settings.validate_every == 0 or step == settings.steps:
-            self.done = {**self.done, "step": step, "optimizer": optimizer.state_dict()}
-            self._save()
-            self._validate(step)
-        self.progress.update()
-
-    def finish(self) -> None:
-        self.progress.close()
-        self.monitor.close()
-        schedules = (module for module in self.model.modules() if isinstance(module, Schedule))
-        has_constants = any(p.requires_grad for schedule in schedules for p in schedule.parameters())
-        if self.validation.settings.tuning_steps and has_constants:
-            tuned = tune_constants(self.checkpoint.model, self.validation, self.batches, self.device)
-            self.checkpoint = replace(self.checkpoint, tuned=tuned)
-        self._save()
-
-    def _validate(self, step: int) -> None:
-        scalars = list(self.monitor.report(self.model, step).items())[:2]
-        self.progress.set_postfix({tag.split("/")[1]: f"{value:.4g}" for tag, value in scalars}, refresh=False)
-
-    def _save(self) -> None:
-        weights = {name: x.cpu() for name, x in self.model.state_dict().items()}
-        training = {**self.checkpoint.training, **self.done, "seconds": time.perf_counter() - self.started}
-        replace(self.checkpoint, weights=weights, training=training).save(self.path)
+    model.load_state_dict(
+        dict(zip(model.state_dict(), (earlier.weights[name] for name in weights_of(model)), strict=True))
+    )
+    return {name: earlier.training[name] for name in ("step", "optimizer", "seconds")}

@@ -11,7 +11,7 @@ from unfolded.receivers.fixed_site.grid import GridSbl, PathSearch
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing, dictionary
 from unfolded.receivers.multi_user import state as users
 from unfolded.receivers.multi_user.detect import data_model, with_best_codewords
-from unfolded.solvers.component import Component
+from unfolded.receivers.stage import Stage
 from unfolded.solvers.operators import Operator
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.uamp_sbl import UampSbl
@@ -59,7 +59,7 @@ class GridOmp(PathSearch):
         return state.refitted(state.angles, state.active)
 
 
-class StayOnGrid(Component):
+class StayOnGrid(Stage):
     """In place of `refine`, for on-grid methods: the atoms and gains stay as the search left them."""
 
     def forward(self, state: site.State, layer: int) -> site.State:
@@ -67,7 +67,7 @@ class StayOnGrid(Component):
         return replace(state, noise_var=state.residual_var())
 
 
-class SingleUserDetect(Component):
+class SingleUserDetect(Stage):
     """No interference suppression: each user's matched filter takes the other users' data for noise."""
 
     def forward(self, state: users.State, layer: int) -> users.State:

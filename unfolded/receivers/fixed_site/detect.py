@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from unfolded.errors import check_number
 from unfolded.receivers.fixed_site.search import nulling_beams
 from unfolded.receivers.fixed_site.state import State
-from unfolded.solvers.component import Component
+from unfolded.receivers.stage import Stage
 from unfolded.solvers.schedule import Schedule
 from unfolded.system.modulation import qpsk
 from unfolded.tensors import abs2, constant, one_if_zero
@@ -20,13 +21,18 @@ def qpsk_llr(matched: Tensor, data_gain: Tensor) -> Tensor:
     return math.sqrt(8) * torch.view_as_real(data_gain * matched)
 
 
-class LemmaDetect(Component):
-    """Lemma 1 (`xd`), slot by slot, then Remark 3's demodulation and re-modulation."""
+class LemmaDetect(Stage):
+    """Lemma 1 (`xd`), slot by slot, then Remark 3's demodulation and re-modulation.
 
-    def __init__(self) -> None:
+    Args:
+        constants: other values for `variance_weight` and `temperature`.
+    """
+
+    def __init__(self, **constants: Any) -> None:
         super().__init__()
         self.variance_weight = Schedule(1.0)
         self.temperature = Schedule(1.0)
+        self.set_constants(constants)
 
     def forward(self, state: State, layer: int) -> State:
         problem = state.problem
@@ -38,19 +44,21 @@ class LemmaDetect(Component):
         return replace(state, llr=llr, symbols=problem.pilots + problem.data_gain * qpsk(signs))
 
 
-class SoftDetect(Component):
+class SoftDetect(Stage):
     """Soft symbols, from beams that suppress the paths that are not yet found.
 
     Weak pilots can leave the channel a quarter turn off, where QPSK looks the same. All four turns are tried.
 
     Args:
         loading: of the beams.
+        constants: other values for `temperature`.
     """
 
-    def __init__(self, loading: float = 0.1) -> None:
+    def __init__(self, loading: float = 0.1, **constants: Any) -> None:
         super().__init__()
         self.loading = Schedule(check_number("loading", loading, 0, strict=True))
         self.temperature = Schedule(1.0)
+        self.set_constants(constants)
 
     def forward(self, state: State, layer: int) -> State:
         problem, residual, cascade = state.problem, state.residual, state.whole_cascade

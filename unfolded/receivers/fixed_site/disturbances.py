@@ -11,13 +11,13 @@ from unfolded.receivers.fixed_site.detect import qpsk_llr
 from unfolded.receivers.fixed_site.search import nulling_beams
 from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.nuisance import OffsetUpdate, significant_ratio
+from unfolded.receivers.stage import Stage
 from unfolded.shortcuts import possibly_any, rows_where
-from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, diagonal, solve
 from unfolded.system.arrays import phasor
 from unfolded.system.channels import rotation
 from unfolded.system.modulation import qpsk
-from unfolded.tensors import abs2, constant, one_if_zero, per_frame, put, rms, take, weighted_power, weighted_sum, where
+from unfolded.tensors import abs2, constant, one_if_zero, put, take, weighted_power, weighted_sum, where
 
 # Of deciding and refitting before the first search.
 START_ROUNDS = 4
@@ -29,7 +29,7 @@ SCANNED_SLOTS = 128
 SHIFTS, PHASES = np.linspace(-0.6, 0.6, 25), np.radians(np.linspace(-45, 45, 7))
 
 
-class SiteDisturbances(Component):
+class SiteDisturbances(Stage):
     """Tests every round's residual for a direct path and a carrier offset, and fits them while they are significant.
 
     It writes `direct` and `offset`, which the other stages allow for. A frame that shows neither is left as it was.
@@ -144,13 +144,5 @@ def _decided(state: State) -> State:
         state = replace(state, symbols=symbols).with_direct(present)
     state = _with_offset(state).with_direct(present)
     assert state.direct is not None
-    unit = rms(state.residual.detach(), 2) / math.sqrt(problem.atoms.lit.shape[1] * problem.atoms.lit.shape[3])
-    noise = problem.known_noise_var
-    problem = replace(
-        problem,
-        y=problem.y / per_frame(unit, problem.y),
-        known_noise_var=None if noise is None else noise / unit**2,
-        y_unit=problem.y_unit * unit,
-        gain_unit=problem.gain_unit * unit,
-    )
-    return replace(state, problem=problem, direct=state.direct / unit[:, None])
+    scaled = problem.scaled_to(state.residual)
+    return replace(state, problem=scaled, direct=state.direct * (problem.y_unit / scaled.y_unit)[:, None])

@@ -10,7 +10,7 @@ from unfolded.errors import check_integer, check_number, check_sizes, require
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing, dictionary
 from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
-from unfolded.solvers.component import Component
+from unfolded.receivers.stage import Stage
 from unfolded.solvers.linalg import add_diagonal, diagonal, solve
 from unfolded.solvers.operators import Operator
 from unfolded.solvers.sbl_em import SblEm
@@ -20,7 +20,7 @@ from unfolded.tensors import abs2, epsilon
 MAX_GRID_ATOMS = 12_000
 
 
-class PathSearch(Component):
+class PathSearch(Stage):
     """What every search shares: room for `max_paths` paths per RIS."""
 
     grid_points = 0
@@ -30,10 +30,6 @@ class PathSearch(Component):
     def __init__(self, max_paths: int) -> None:
         super().__init__()
         self.max_paths = check_integer("max_paths", max_paths, 1, 1024)
-
-    def start(self, state: State) -> State:
-        """What the first round has to go on."""
-        return state
 
 
 class GridSbl(PathSearch):
@@ -47,6 +43,7 @@ class GridSbl(PathSearch):
         tikhonov: rho of `tr2`.
         ridge: added in `w0`, as a share of the mean diagonal.
         shape, rate: a_gamma and b_gamma.
+        constants: other values for those of `SblEm`, under `sbl`.
     """
 
     def __init__(
@@ -59,6 +56,7 @@ class GridSbl(PathSearch):
         ridge: float = 1e-3,
         shape: float = 1e-4,
         rate: float = 1e-4,
+        **constants: Any,
     ) -> None:
         super().__init__(max_paths)
         self.grid = check_sizes("grid", grid, 3, low=2)
@@ -69,6 +67,7 @@ class GridSbl(PathSearch):
         self.tikhonov = Schedule(check_number("tikhonov", tikhonov, 0))
         self.ridge = Schedule(check_number("ridge", ridge, 0, strict=True))
         self.sbl = SblEm(iterations, 0.0, shape, rate, normalize=False)
+        self.set_constants(constants)
 
     def memory_need(self, sizes: Sizes) -> float:
         return ENTRY_BYTES * 8 * (sizes.surfaces * self.grid_points) ** 2

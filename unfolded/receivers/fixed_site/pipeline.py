@@ -4,16 +4,15 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded.errors import require
-from unfolded.receivers.fixed_site.atoms import parameter_root
-from unfolded.receivers.fixed_site.disturbances import SiteDisturbances
 from unfolded.receivers.fixed_site.grid import PathSearch
 from unfolded.receivers.fixed_site.search import noise_level, spectrum
 from unfolded.receivers.fixed_site.state import Problem, State, blank_state, pose
 from unfolded.receivers.misfit import EVEN_RESIDUAL, misfit_ratio
-from unfolded.solvers.component import Component
+from unfolded.receivers.multi_user.acquire import GridSearch
+from unfolded.receivers.stage import as_stage, first_of, run_stage, started
 from unfolded.solvers.loop import Outcome, Solver, Status
 from unfolded.system.channels import (
     Paths,
@@ -24,6 +23,7 @@ from unfolded.system.channels import (
     rotation,
     wrap_path_angles,
 )
+from unfolded.system.fitting.atoms import parameter_root
 from unfolded.system.frames import FixedSiteObservation
 from unfolded.tensors import abs2, constant, per_frame
 
@@ -31,10 +31,14 @@ from unfolded.tensors import abs2, constant, per_frame
 MAX_ERROR = 1e-2
 # A slot's energy over the mean. Random phases reach about 6.
 MAX_PEAK = 10.0
+# Paths per RIS, where `acquire` does not say.
+DEFAULT_ROOM = 8
 
 
 @dataclass(frozen=True)
 class FixedSiteEstimate:
+    """The result of a `FixedSiteReceiver`."""
+
     ris_bs_channel: Tensor  # H in slot 0 [B, R, M, N]
     reliable: Tensor  # [B]
     bits: Tensor  # [B, T, 2]
@@ -72,7 +76,8 @@ class FixedSiteReceiver(Solver[State]):
     """Maps a `FixedSiteObservation` to a `FixedSiteEstimate`. `make_receiver` builds the presets.
 
     Args:
-        acquire, refine, detect: each maps (state, round) to a state, in this order in every round.
+        acquire, refine, detect: each maps (state, round) to a state, in this order in every round. A list of
+            stages runs them one after the other.
         iterations: j_max, the cap on rounds, and the depth once unfolded.
         tolerance: delta_chi, on the squared change of the log-likelihood.
         track: finds a direct path and a carrier offset, after `refine` in every round.
@@ -83,28 +88,34 @@ class FixedSiteReceiver(Solver[State]):
 
     def __init__(
         self,
-        acquire: PathSearch,
-        refine: Component,
-        detect: Component,
+        acquire: nn.Module,
+        refine: nn.Module,
+        detect: nn.Module,
         iterations: int = 60,
         tolerance: float = 1e-3,
-        track: SiteDisturbances | None = None,
+        track: nn.Module | None = None,
     ) -> None:
         super().__init__(iterations, tolerance)
-        require(isinstance(acquire, PathSearch), "acquire must be a fixed-site search, such as GreedySearch.")
-        self.acquire, self.refine, self.detect, self.track = acquire, refine, detect, track
+        require(not isinstance(acquire, GridSearch), "acquire must be a fixed-site search, such as GreedySearch.")
+        self.acquire, self.refine = as_stage("acquire", acquire), as_stage("refine", refine)
+        self.detect, self.track = as_stage("detect", detect), None if track is None else as_stage("track", track)
+
+    @property
+    def _search(self) -> PathSearch:
+        return first_of(PathSearch, self.acquire) or PathSearch(DEFAULT_ROOM)
 
     def pose(self, observation: FixedSiteObservation) -> Problem:
         require(isinstance(observation, FixedSiteObservation), "A fixed-site receiver needs fixed-site frames.")
         return pose(observation)
 
     def init(self, problem: Problem) -> State:
-        state = blank_state(problem, self.acquire.max_paths, self.acquire.grid_points)
-        return self.acquire.start(state if self.track is None else self.track.start(state))
+        state = blank_state(problem, self._search.max_paths, self._search.grid_points)
+        return started(state, self.track, self.acquire, self.refine, self.detect)
 
     def step(self, state: State, layer: int) -> State:
-        state = self.refine(self.acquire(state, layer), layer)
-        return self.detect(state if self.track is None else self.track(state, layer), layer)
+        for stage in (self.acquire, self.refine, self.track, self.detect):
+            state = state if stage is None else run_stage(stage, state, layer)
+        return state
 
     def change(self, previous: State, state: State) -> Tensor:
         # On the grid, two rounds can pick the same atoms and so the same objective, with all refinement still to come.
@@ -113,13 +124,17 @@ class FixedSiteReceiver(Solver[State]):
         is_new = (state.has_direct != previous.has_direct) | ((_offset(state) != 0) != (_offset(previous) != 0))
         return (state.objective - previous.objective).square() + (on_grid | is_new) * self.tolerance
 
+    def _distrust(self, outcome: Outcome[State]) -> Tensor:
+        """A frame at the cap is still creeping toward its paths, and a second attempt would do the same."""
+        return (outcome.status == Status.NON_FINITE).double()
+
     def result(self, outcome: Outcome[State]) -> FixedSiteEstimate:
         state, problem, atoms = outcome.state, outcome.state.problem, outcome.state.problem.atoms
         status = outcome.status.masked_fill(~problem.finite, Status.NON_FINITE)
         turn, residual = _to_first_slot(state), state.residual
         gains = state.gains * per_frame(problem.gain_unit * turn, state.gains)
         angles = wrap_path_angles(state.angles, atoms.bs, atoms.ris)
-        if self.acquire.keeps_to_visible:
+        if self._search.keeps_to_visible:
             angles = torch.cat(
                 [atoms.bs.nearest_visible(angles[..., :-2]), atoms.ris.nearest_visible(angles[..., -2:])], -1
             )

@@ -1,17 +1,18 @@
 """Refine: move the kept paths off the grid, refit their gains, and drop those that do not count."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import check_integer, check_number
 from unfolded.receivers.fixed_site.state import State
-from unfolded.receivers.path_fit import PathFit
+from unfolded.receivers.stage import Stage
 from unfolded.receivers.steps import DecayingStep
-from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec, solve
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
+from unfolded.system.fitting.path_fit import PathFit
 from unfolded.tensors import abs2, epsilon, one_if_zero, per_frame, where
 
 # What is left of a step after one that failed.
@@ -33,7 +34,7 @@ def duplicate_atoms(fit: PathFit, power: Tensor, overlap: float) -> Tensor:
     return (yields & ~yields.any(-1)[..., None, :]).any(-1)
 
 
-class EmRefine(Component):
+class EmRefine(Stage):
     """Lines 4 and 5 of Algorithm 1 on the kept atoms: EM for gamma, beta and nu, then Remark 2's pruning and refit.
 
     Args:
@@ -42,6 +43,7 @@ class EmRefine(Component):
         ridge: of the refit, as a share of the diagonal.
         shape, rate: a_gamma and b_gamma.
         overlap: an atom also goes if its squared coherence with a stronger one is above this. The paper has 1.
+        constants: other values for `noise_scale` and `momentum`.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class EmRefine(Component):
         shape: float = 1e-4,
         rate: float = 1e-4,
         overlap: float = 1.0,
+        **constants: Any,
     ) -> None:
         super().__init__()
         self.step = step or DecayingStep()
@@ -63,6 +66,7 @@ class EmRefine(Component):
         self.noise_scale = Schedule(1.0)
         self.momentum = Schedule(0.0, signed=True)
         self.correction = Correction(features=5, outputs=3)
+        self.set_constants(constants)
 
     def forward(self, state: State, layer: int) -> State:
         problem, atoms, like = state.problem, state.problem.atoms, state.angles
@@ -135,7 +139,7 @@ class EmRefine(Component):
         return kept, fitted(kept)[1]
 
 
-class JointRefine(Component):
+class JointRefine(Stage):
     """Gauss-Newton on all paths together, with the gains refitted and a step that never raises the error.
 
     Args:
@@ -143,15 +147,19 @@ class JointRefine(Component):
         damping: Marquardt's share of the diagonal that is added to it.
         limit: the longest move of an angle in one step, in beamwidths.
         significance: the weakest path goes if it lowers the squared error by less than this many noise variances.
+        constants: other values for `step_size`.
     """
 
-    def __init__(self, steps: int = 3, damping: float = 1e-5, limit: float = 0.25, significance: float = 15.0) -> None:
+    def __init__(
+        self, steps: int = 3, damping: float = 1e-5, limit: float = 0.25, significance: float = 15.0, **constants: Any
+    ) -> None:
         super().__init__()
         self.steps = check_integer("steps", steps)
         self.damping = Schedule(check_number("damping", damping, 0))
         self.limit = Schedule(check_number("limit", limit, 0, strict=True))
         self.significance = check_number("significance", significance, 0)
         self.step_size = Schedule(1.0)
+        self.set_constants(constants)
 
     def forward(self, state: State, layer: int) -> State:
         state = self._descend(state, layer)

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.receivers.fixed_site.atoms import Atoms
 from unfolded.receivers.lighting import is_uneven, phases_vary
-from unfolded.receivers.path_fit import PathFit
-from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero
+from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, in_units_of, unusual_size
 from unfolded.shortcuts import possibly_any
 from unfolded.system.channels import line_of_sight, rotated
+from unfolded.system.fitting.atoms import Atoms
+from unfolded.system.fitting.path_fit import PathFit
 from unfolded.system.frames import FixedSiteObservation
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms
 
@@ -40,6 +40,11 @@ class Problem:
     def data_gain(self) -> Tensor:
         """sqrt(xi) [T]."""
         return constant(np.sqrt(self.data_shares), self.y)
+
+    def scaled_to(self, signal: Tensor) -> "Problem":
+        """With gains of unit power if `signal` [B, T, M], and not all of y, is what came through the RISs."""
+        unit = rms(signal.detach(), 2) / math.sqrt(self.atoms.lit.shape[1] * self.atoms.lit.shape[3])
+        return replace(in_units_of(self, unit), gain_unit=self.gain_unit * unit)
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,9 @@ class State:
         direct = None if self.direct is None else self.has_direct
         return self.problem.atoms.fit(angles, active, self.symbols, self.through_ris, slopes, direct)
 
-    def with_paths(self, angles: Tensor, gains: Tensor, active: Tensor) -> "State":
+    def with_paths(self, angles: Tensor, gains: Tensor, active: Tensor | None = None) -> "State":
+        """With paths at `angles` [B, R, P, J] and `gains` [B, R, P], of which the `active` ones count."""
+        active = self.active if active is None else active
         gains = gains.view(active.shape) * active
         cascade = self.problem.atoms.cascade(angles, gains)
         state = replace(self, angles=angles, gains=gains, active=active, cascade=cascade)
@@ -114,7 +121,7 @@ class State:
         """How many complex numbers have been fitted [B]."""
         parameters = self.problem.atoms.parameters
         paths = parameters * self.active.sum((1, 2)) - (parameters - 2) * self.active.shape[1]
-        return paths / 2 + self.has_direct * self.problem.y.shape[2]
+        return paths.to(self.noise_var.dtype) / 2 + self.has_direct * self.problem.y.shape[2]
 
     def with_candidates(self, angles: Tensor, found: Tensor) -> "State":
         """With one more path at `angles` [B, R, J] for each RIS that has `found` [B, R] one and has room."""
@@ -135,7 +142,10 @@ def pose(observation: FixedSiteObservation) -> Problem:
     finite, (y, pilots, incident, phases) = finite_or_zero(observation, observation.site_ris_channel)
     frames, surfaces, elements = incident.shape
     incident_unit, y_unit = rms(incident.detach(), 2), rms(y.detach(), 2) / math.sqrt(surfaces * elements)
-    lit = (incident / per_frame(incident_unit, incident))[:, :, None] * phases
+    phase_unit = unusual_size(rms(phases.detach(), 3))
+    lit = (incident / per_frame(incident_unit * phase_unit, incident))[:, :, None] * phases
+    # Pilots stand beside data of unit power, whatever scale they were given at.
+    pilots = pilots / unusual_size(rms(pilots.detach(), 1))[:, None]
     bs, ris, noise = observation.bs, observation.ris.for_plane_waves(), observation.noise_var
     uneven = is_uneven(torch.ones_like(lit[:, :, :1]), lit, ris)
     return Problem(
@@ -146,7 +156,7 @@ def pose(observation: FixedSiteObservation) -> Problem:
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
         noise_floor=torch.full_like(y_unit, NOISE_FLOOR * surfaces * elements),
         y_unit=y_unit,
-        gain_unit=y_unit / incident_unit,
+        gain_unit=y_unit / incident_unit / phase_unit,
         is_uneven=uneven,
         may_have_direct=phases_vary(lit) & (y.shape[1] > 2),
         any_uneven=possibly_any(uneven),

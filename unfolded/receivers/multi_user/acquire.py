@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing, link_grams, link_grams_need
 from unfolded.receivers.multi_user.state import State
-from unfolded.solvers.component import Component
+from unfolded.receivers.stage import Stage
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, solve_factored
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.uamp_sbl import UampSbl
@@ -21,7 +22,7 @@ from unfolded.tensors import abs2, one_if_zero
 CONJUGATE_STEPS = 4
 
 
-class GridSearch(Component):
+class GridSearch(Stage):
     """What every search shares: a grid of angles with `oversampling` points per element along each axis."""
 
     # The paper's search does not ask whether u^2 + v^2 <= 1, and its results are kept as they are.
@@ -34,10 +35,6 @@ class GridSearch(Component):
     def grid(self, problem: Problem) -> Shape:
         return problem.ris.grid(self.oversampling)
 
-    def start(self, state: State) -> State:
-        """What the first detection has to go on."""
-        return state
-
 
 class UampSearch(GridSearch):
     """Lines 1 and 3 of Algorithm 3, and Remark 6: each link keeps its largest coefficient. It searches once.
@@ -47,6 +44,7 @@ class UampSearch(GridSearch):
         iterations, tolerance, shape, rate: u_max, delta_psi, a and b of Algorithm 2.
         factorisation: "exact" solves for all links at once. "links" factorises each alone, which is far cheaper
             and leaves more to the later rounds.
+        constants: other values for `cancellation`, and under `uamp` for those of `UampSbl`.
     """
 
     def __init__(
@@ -57,11 +55,13 @@ class UampSearch(GridSearch):
         shape: float = 1e-3,
         rate: float = 1e-3,
         factorisation: str = "exact",
+        **constants: Any,
     ) -> None:
         super().__init__(oversampling)
         self.uamp = UampSbl(iterations, tolerance, shape, rate, normalize=False)
         self.factorisation = check_choice("factorisation", factorisation, ("exact", "links"))
         self.cancellation = Schedule(0.5 if factorisation == "links" else 0.0)
+        self.set_constants(constants)
 
     def memory_need(self, sizes: Sizes) -> float:
         if self.factorisation == "links":

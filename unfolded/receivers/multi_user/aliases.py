@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded.receivers.multi_user.locate import can_locate, sighting_error, triangulate
+from unfolded.receivers.multi_user.locate import sighting_error, triangulate
 from unfolded.solvers.linalg import cholesky, whiten
 from unfolded.system.arrays import Array
 
@@ -27,7 +27,7 @@ def settle_aliases(sources: Tensor, covariance: Tensor, ris: Array) -> tuple[Ten
     if not ris.is_ambiguous:
         return sources, torch.zeros_like(sources)
     with torch.no_grad():
-        find = _meeting_places if can_locate(ris) else _visible_aliases
+        find = _meeting_places if ris.can_locate else _visible_aliases
         choices, cost = find(sources, covariance, ris)  # [B, K, choices, R, J] and [B, K, choices]
         # Of equal fits, the one nearest the normals, where elements radiate best.
         cost = cost.nan_to_num(math.inf) + choices[..., :2].square().sum((-2, -1))

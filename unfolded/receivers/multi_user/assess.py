@@ -12,13 +12,13 @@ from unfolded.receivers.multi_user.direct import direct_subspace
 from unfolded.receivers.multi_user.locate import sighting_error
 from unfolded.receivers.multi_user.refine import fitting_weights, linearised, with_priors
 from unfolded.receivers.multi_user.state import State
-from unfolded.receivers.multi_user.weights import DiagonalWeights, SampleWeights
-from unfolded.receivers.nuisance import Subspace
-from unfolded.receivers.path_fit import PathFit, project_on_parameters
 from unfolded.shortcuts import possibly_any
 from unfolded.solvers.linalg import cholesky, diagonal, inverse, matvec, whiten
 from unfolded.system.arrays import Array
 from unfolded.system.channels import link_cascades, rotated, transmit
+from unfolded.system.fitting.path_fit import PathFit, coordinate_blocks, project_on_parameters
+from unfolded.system.fitting.subspace import Subspace
+from unfolded.system.fitting.weights import DiagonalWeights, SampleWeights
 from unfolded.tensors import abs2, one_if_zero, weighted_power
 
 MIN_CONFIDENCE = 0.9  # that each of the user's paths is the right one
@@ -46,14 +46,14 @@ def assess(state: State) -> Assessment:
     # A residual larger than the weights foresee widens the covariance, as does a step that is still to be made.
     residual = (y - transmit(state.symbols, state.path.sum(2)))[..., None]
     surplus = (residual.conj() * weights.weigh(residual)).real.flatten(1).sum(1)
-    terms = torch.zeros_like(problem.rank) if state.direct is None else state.direct.terms
+    terms = torch.zeros_like(surplus) if state.direct is None else state.direct.terms.to(surplus.dtype)
     left = problem.samples - terms * state.gains.shape[1]
     fitted = links * (1 + problem.ris.coordinates / 2)
     freedom = (left * problem.rank - fitted).clamp_min(1)
     surplus = surplus / freedom
     if problem.is_sounding:
         # A noise level from so few configurations gives errors Student's tails.
-        independent = (problem.samples * problem.rank / problem.repeats - fitted - terms).clamp_min(1)
+        independent = (problem.samples / problem.repeats * problem.rank - fitted - terms).clamp_min(1)
         shared = _persistence(state, residual[..., 0]) * freedom / (independent * problem.repeats)
         surplus = surplus * shared.clamp_min(1) * (1 + STUDENT / independent)
     pending = matvec(spread, fit.descent(gains))
@@ -114,13 +114,6 @@ def _persistence(state: State, residual: Tensor) -> Tensor:
     per_slot = matched.sum(2)
     together = (per_slot.conj() * (same_configuration(state.problem.phases).to(per_slot.dtype) @ per_slot)).real
     return together.sum((1, 2)) / one_if_zero(abs2(matched).sum((1, 2, 3)))
-
-
-def coordinate_blocks(matrix: Tensor, users: int, surfaces: int, count: int) -> Tensor:
-    """Each user's block [B, K, R count, R count] of a matrix over every link's gain, `count` coordinates, and more."""
-    by_link = matrix.unflatten(2, (users, surfaces, -1)).unflatten(1, (users, surfaces, -1))
-    kept = by_link[:, :, :, 2 : 2 + count, :, :, 2 : 2 + count]
-    return kept.diagonal(dim1=1, dim2=4).movedim(-1, 1).flatten(4).flatten(2, 3)
 
 
 def _slot_pulls(state: State, weights: SampleWeights, cascades: Tensor, residual: Tensor) -> Tensor:

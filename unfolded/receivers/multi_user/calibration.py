@@ -6,11 +6,11 @@ from torch import Tensor, nn
 from unfolded.errors import check_integer, require
 from unfolded.receivers.multi_user.direct import direct_subspace
 from unfolded.receivers.multi_user.state import State
-from unfolded.receivers.path_fit import PathFit
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import matvec
 from unfolded.solvers.schedule import Learnable
 from unfolded.system.channels import signal_columns
+from unfolded.system.fitting.path_fit import PathFit
 from unfolded.tensors import abs2, constant
 
 
@@ -26,7 +26,8 @@ class ElementCalibration(Component, Learnable):
         self.register_parameter("log_gain", None)
 
     def release(self, layers: int, hidden: int) -> None:
-        self.log_gain = nn.Parameter(torch.zeros(self.surfaces, self.elements, 2))
+        if self.log_gain is None:
+            self.log_gain = nn.Parameter(torch.zeros(self.surfaces, self.elements, 2, dtype=torch.float32))
 
     def forward(self, phases: Tensor) -> Tensor:
         """The elements' complex gains [R, N], to suit `phases` [B, R, T, N]."""

@@ -1,19 +1,19 @@
 """Detect: from the channel estimates to the users' symbols."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import check_choice
 from unfolded.receivers.multi_user.state import Direct, State
-from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened
-from unfolded.receivers.multi_user.weights import interference_weights
-from unfolded.solvers.component import Component
+from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, interference_weights
+from unfolded.receivers.stage import Stage
 from unfolded.solvers.mpa import MessagePassing, MpaProblem
 from unfolded.solvers.schedule import Schedule
-from unfolded.system.modulation import codeword_moment, encode
-from unfolded.tensors import abs2, constant, flushed_exp, log_sum_exp
+from unfolded.system.modulation import encode
+from unfolded.tensors import abs2, constant, log_sum_exp
 
 # Single precision knows a sample to about this share of its power, which beside a direct path can exceed the noise.
 ROUNDING = 1e-7
@@ -52,19 +52,21 @@ def with_best_codewords(state: State, log_posterior: Tensor) -> State:
     return replace(state, symbols=symbols, symbol_var=torch.zeros_like(symbols.real), log_posterior=log_posterior)
 
 
-class HardMpa(Component):
+class HardMpa(Stage):
     """The paper's detector: MPA as if the channel estimates were exact, then the best codeword (`Ck`).
 
     Args:
         iterations: of MPA.
         error_variance: "noise" takes N0, as the paper does; "residual" takes the measured misfit.
+        constants: other values for `temperature`, and under `mpa` for those of `ScmaMpa`.
     """
 
-    def __init__(self, iterations: int = 10, error_variance: str = "noise") -> None:
+    def __init__(self, iterations: int = 10, error_variance: str = "noise", **constants: Any) -> None:
         super().__init__()
         self.mpa = MessagePassing(iterations)
         self.error_variance = check_choice("error_variance", error_variance, ("noise", "residual"))
         self.temperature = Schedule(1.0)
+        self.set_constants(constants)
 
     def forward(self, state: State, layer: int) -> State:
         problem, variance = state.problem, state.noise_var
@@ -78,7 +80,7 @@ class HardMpa(Component):
         return with_best_codewords(state, _log_posterior(self.mpa.solve(MpaProblem(problem.graph, table)).state.belief))
 
 
-class SoftMpa(Component):
+class SoftMpa(Stage):
     """MPA on antennas whitened against the channels' errors, giving each symbol's mean and variance.
 
     An error in a channel scales with what its user sends, so each hypothesis has a variance of its own. That alone
@@ -86,13 +88,15 @@ class SoftMpa(Component):
 
     Args:
         iterations: of MPA.
+        constants: other values for `temperature` and `doubt`, and under `mpa` for those of `ScmaMpa`.
     """
 
-    def __init__(self, iterations: int = 3) -> None:
+    def __init__(self, iterations: int = 3, **constants: Any) -> None:
         super().__init__()
         self.mpa = MessagePassing(iterations)
         self.temperature = Schedule(1.0)
         self.doubt = Schedule(1.0)
+        self.set_constants(constants)
 
     def forward(self, state: State, layer: int) -> State:
         problem, graph = state.problem, state.problem.graph
@@ -121,13 +125,4 @@ class SoftMpa(Component):
             outside = _outside_log_likelihood(state, direct)
             cost = cost - (outside - outside.detach().amax(1, keepdim=True))
 
-        log_posterior = _log_posterior(self.mpa.beliefs(graph, cost / -self.temperature(layer, y)))
-        probabilities = flushed_exp(log_posterior)
-        # As a sum over pairs of codewords, the variance stays accurate where it is tiny.
-        gaps = abs2(words[:, :, None] - words[:, None]).flatten(1, 2) / 2  # [K, C C, S]
-        by_word = probabilities.mT.contiguous()
-        spread = (
-            gaps.mT @ (by_word[:, :, :, None] * by_word[:, :, None]).flatten(2, 3).clamp_min(1e-20)
-        ).mT.contiguous()
-        symbols = problem.pilots + codeword_moment(probabilities, words)
-        return replace(state, symbols=symbols, symbol_var=spread, log_posterior=log_posterior)
+        return state.believing(_log_posterior(self.mpa.beliefs(graph, cost / -self.temperature(layer, y))))

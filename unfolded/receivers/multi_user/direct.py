@@ -9,11 +9,12 @@ from torch import Tensor
 from unfolded.receivers.multi_user.problem import SHORT_BLOCK, Problem
 from unfolded.receivers.multi_user.state import Direct, State
 from unfolded.receivers.multi_user.uncertainty import sample_variance
-from unfolded.receivers.nuisance import MAX_OFFSET, Subspace, sent_columns, significant_ratio, time_shapes
+from unfolded.receivers.nuisance import MAX_OFFSET, significant_ratio, time_shapes
 from unfolded.shortcuts import largest, possibly_any
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, whiten
 from unfolded.solvers.mpa import MessagePassing, MpaProblem
 from unfolded.system.channels import transmit
+from unfolded.system.fitting.subspace import Subspace, sent_columns
 from unfolded.system.modulation import encode
 from unfolded.tensors import abs2, constant, one_if_zero
 

@@ -10,8 +10,8 @@ from unfolded.receivers.multi_user.direct import decided_by_direct, fit_direct, 
 from unfolded.receivers.multi_user.offsets import is_moving, shows_offsets, track_offsets
 from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.receivers.multi_user.uncertainty import remeasure
+from unfolded.receivers.stage import Stage
 from unfolded.shortcuts import possibly_any, rows_where
-from unfolded.solvers.component import Component
 from unfolded.solvers.mpa import MessagePassing
 from unfolded.system.channels import transmit
 from unfolded.tensors import put, take
@@ -23,11 +23,13 @@ MPA_ITERATIONS = 4
 SETTLED_OFFSET = 0.02
 
 
-class Disturbances(Component):
+class Disturbances(Stage):
     """Tests every round's residual for direct paths and frequency offsets, and fits them while they are significant.
 
     It writes `direct` and `offsets`, which the other stages allow for. A frame that shows neither is left as it was.
     """
+
+    scratch_name = "Disturbances"
 
     def start(self, state: State) -> State:
         """Takes out a direct path that the pilots alone show: it may be so strong as to set the scale of y."""

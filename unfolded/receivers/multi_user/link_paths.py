@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded.receivers.path_fit import PathFit
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, solve
 from unfolded.system.arrays import Array
+from unfolded.system.fitting.path_fit import PathFit
 from unfolded.tensors import abs2, map_tensors, where
 
 # In beamwidths: the longest move of a path in one step.

@@ -4,18 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.solvers.component import Component
+from unfolded.receivers.stage import Stage
 from unfolded.solvers.linalg import add_diagonal, cholesky, identity, matvec, solve, whiten
 from unfolded.system.arrays import PAPER_AXES, Array
 from unfolded.tensors import constant, epsilon
 
 # In baselines: where rays that never meet are taken to meet.
 FARTHEST = 1e3
-
-
-def can_locate(ris: Array) -> bool:
-    """It takes three coordinates: two RISs' angles, those of three lines, or one RIS's with a spherical wave."""
-    return int(ris.senses.sum()) >= 3
 
 
 def _as_arrays(ris: Tensor, arrays: Array | None) -> Array:
@@ -56,7 +51,7 @@ def _nearest_to_rays(angles: Tensor, ris: Array) -> Tensor:
     return solve(across.sum(-3), matvec(across, ris.tensor("centre", rays)).sum(-2)).to(angles.dtype)
 
 
-class ClosedFormLocate(Component):
+class ClosedFormLocate(Stage):
     """The paper's formula. Its covariance is that of the angles, carried through the formula to first order.
 
     It takes two angles from each of several RISs. With a lone RIS or a line, `WeightedLocate` stands in.
@@ -75,7 +70,7 @@ class ClosedFormLocate(Component):
         return closed_form_position(angles, arrays), (ahead - behind).mT / (2 * step) @ cholesky(covariance)
 
 
-class WeightedLocate(Component):
+class WeightedLocate(Stage):
     """Triangulation weighted by the coordinates' covariance."""
 
     STEPS = 3

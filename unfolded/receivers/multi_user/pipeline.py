@@ -7,30 +7,37 @@ from types import SimpleNamespace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded.errors import require
+from unfolded.receivers.fixed_site.grid import PathSearch
 from unfolded.receivers.multi_user.acquire import GridSearch
 from unfolded.receivers.multi_user.aliases import settle_aliases
 from unfolded.receivers.multi_user.assess import assess, is_well_located
 from unfolded.receivers.multi_user.calibration import ElementCalibration
-from unfolded.receivers.multi_user.disturbances import Disturbances, is_unsettled
-from unfolded.receivers.multi_user.locate import can_locate
+from unfolded.receivers.multi_user.disturbances import is_unsettled
+from unfolded.receivers.multi_user.locate import WeightedLocate
 from unfolded.receivers.multi_user.posterior import rival_spread
 from unfolded.receivers.multi_user.problem import Problem, pose
+from unfolded.receivers.multi_user.refine import GaussNewtonRefine, GradientRefine
 from unfolded.receivers.multi_user.reflections import Reflections, Resolved
 from unfolded.receivers.multi_user.state import State, blank_state
-from unfolded.solvers.component import Component
+from unfolded.receivers.multi_user.uncertainty import remeasure
+from unfolded.receivers.stage import as_stage, first_of, run_stage, started
 from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.loop import Outcome, Solver, Status, relative_change
-from unfolded.system.arrays import Array
+from unfolded.system.arrays import Array, Shape
 from unfolded.system.channels import coordinates, link_cascades, rotated, rotation
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.modulation import word_bits
-from unfolded.tensors import constant, finite_frames, per_frame
+from unfolded.tensors import abs2, constant, finite_frames, per_frame
 
 # The variance, in m^2, that says a position is unknown.
 UNKNOWN = 1e12
+# A residual up to this many times the noise means that the users are found.
+SETTLED_MISFIT = 2.0
+# Of the grid, where `acquire` has none of its own.
+OVERSAMPLING = 2
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,7 @@ class MultiUserEstimate:
     frequency_offset: Tensor | None = None  # [B, K, R], in cycles per block; zero in a frame that shows none
     direct_channel: Tensor | None = None  # [B, K, T, M], straight to the BS; zero in a frame that shows none
     misfit_db: Tensor | None = None  # [B], the residual's power over the noise's
+    _learns_positions: bool = False  # `locate` has weights, which only a loss on the positions can train
 
     def cascade(self, observation: MultiUserObservation) -> Tensor:
         """Each user's channel in each slot of `observation` [B, K, T, M]."""
@@ -67,13 +75,15 @@ class MultiUserReceiver(Solver[State]):
     """Maps a `MultiUserObservation` to a `MultiUserEstimate`. `make_receiver` builds the presets.
 
     Args:
-        detect, acquire, refine: each maps (state, round) to a state, in this order in every round.
+        detect, acquire, refine: each maps (state, round) to a state, in this order in every round. A list of
+            stages runs them one after the other.
         locate: maps the angles, their covariance and the RIS positions to positions.
         iterations: the cap on rounds, and the depth once unfolded.
         tolerance: delta_eta, on the angles' squared relative change.
         reflections: resolves further paths of each link before locating.
         calibration: learns each RIS element's gain and phase.
         track: finds direct paths and frequency offsets, at the end of every round.
+        design: a `PhaseNetwork`, which chooses the phases of frames whose `phase_design` is "learned".
     """
 
     skips_finished_frames = True
@@ -81,20 +91,35 @@ class MultiUserReceiver(Solver[State]):
 
     def __init__(
         self,
-        detect: Component,
-        acquire: GridSearch,
-        refine: Component,
-        locate: Component,
+        detect: nn.Module,
+        acquire: nn.Module,
+        refine: nn.Module,
+        locate: nn.Module,
         iterations: int = 40,
         tolerance: float = 1e-10,
         reflections: Reflections | None = None,
         calibration: ElementCalibration | None = None,
-        track: Disturbances | None = None,
+        track: nn.Module | None = None,
+        design: nn.Module | None = None,
     ) -> None:
         super().__init__(iterations, tolerance)
-        require(isinstance(acquire, GridSearch), "acquire must be a multi-user search, such as PosteriorSearch.")
-        self.detect, self.acquire, self.refine, self.locate = detect, acquire, refine, locate
-        self.reflections, self.calibration, self.track = reflections, calibration, track
+        require(not isinstance(acquire, PathSearch), "acquire must be a multi-user search, such as PosteriorSearch.")
+        self.detect, self.acquire = as_stage("detect", detect), as_stage("acquire", acquire)
+        self.refine, self.locate = as_stage("refine", refine), as_stage("locate", locate)
+        self.reflections, self.calibration = reflections, calibration
+        self.track = None if track is None else as_stage("track", track)
+        self.design = design
+
+    @property
+    def _search(self) -> GridSearch | None:
+        return first_of(GridSearch, self.acquire)
+
+    def _grid(self, problem: Problem) -> Shape:
+        return problem.ris.grid(OVERSAMPLING) if (search := self._search) is None else search.grid(problem)
+
+    @property
+    def _learns_positions(self) -> bool:
+        return any(p is not None for part in self.locate.modules() for p in part._parameters.values())
 
     def pose(self, observation: MultiUserObservation) -> Problem:
         require(isinstance(observation, MultiUserObservation), "A multi-user receiver needs multi-user frames.")
@@ -102,15 +127,21 @@ class MultiUserReceiver(Solver[State]):
         if self.calibration is not None:
             phases = constant(observation.ris_phases, observation.y).to(observation.y.dtype)
             observation = replace(observation, ris_phases=phases * self.calibration(phases)[:, None])
-        return pose(observation)
+        return pose(observation, getattr(self._search, "use_region", False))
 
     def init(self, problem: Problem) -> State:
-        state = blank_state(problem, math.prod(self.acquire.grid(problem)))
-        return self.acquire.start(state if self.track is None else self.track.start(state))
+        state = blank_state(problem, math.prod(self._grid(problem)))
+        return started(state, self.track, self.acquire, self.detect, self.refine)
 
     def step(self, state: State, layer: int) -> State:
-        state = self.refine(self.acquire(self.detect(state, layer), layer), layer)
-        return state if self.track is None else self.track(state, layer)
+        state = run_stage(self.acquire, run_stage(self.detect, state, layer), layer)
+        if self._search is None:
+            # A user's own search gives paths, but no doubt about them.
+            state = state.taken_as_certain()
+        state = run_stage(self.refine, state, layer)
+        if not isinstance(self.refine, GaussNewtonRefine | GradientRefine):
+            state = remeasure(state)
+        return state if self.track is None else run_stage(self.track, state, layer)
 
     def change(self, previous: State, state: State) -> Tensor:
         change = relative_change(previous.sources.flatten(1), state.sources.flatten(1))
@@ -118,15 +149,24 @@ class MultiUserReceiver(Solver[State]):
             change = change.masked_fill(self.reflections.can_take_over(previous, state), 0)
         return change if self.track is None else change + is_unsettled(previous, state) * self.tolerance
 
+    def _distrust(self, outcome: Outcome[State]) -> Tensor:
+        """In a short block, a residual far above the noise: wrong paths and wrong symbols can settle on each other."""
+        state = outcome.state
+        if not state.problem.is_short:
+            return (outcome.status == Status.NON_FINITE).double()
+        misfit = abs2(state.residual).mean((1, 2)).sum(-1) / state.problem.rank / state.noise_var
+        return (misfit.detach() - SETTLED_MISFIT).clamp_min(0)
+
     def result_for_loss(self, outcome: Outcome[State]) -> Any:
         """Without the positions and their assessment, which cost as much as a round."""
-        if self.reflections is not None or type(self).result is not MultiUserReceiver.result:
+        may_reflect = self.reflections is not None and not outcome.state.problem.is_short
+        if may_reflect or self._learns_positions or type(self).result is not MultiUserReceiver.result:
             return self.result(outcome)
         state, problem = outcome.state, outcome.state.problem
         return SimpleNamespace(
             angles=problem.ris.wrap(state.angles),
             llr=problem.graph.bit_llr(state.log_posterior),
-            grid_log_prob=state.grid_log_prob.unflatten(-1, self.acquire.grid(problem)),
+            grid_log_prob=state.grid_log_prob.unflatten(-1, self._grid(problem)),
             element_gains=self._element_gains(problem),
             _state=state,
         )
@@ -141,17 +181,21 @@ class MultiUserReceiver(Solver[State]):
         extra = resolved.extra_covariance
         if len(ris) == 1:
             # No second ray would show a wrong direction up.
-            extra = extra + rival_spread(state, self.acquire.grid(problem))
+            extra = extra + rival_spread(state, self._grid(problem))
         by_link = torch.diag_embed(extra.movedim(2, -1), dim1=2, dim2=4)
         covariance = assessment.covariance + by_link.flatten(4).flatten(2, 3)
         sources, way_to_rival = settle_aliases(coordinates(ris.wrap(state.angles), state.nearness), covariance, ris)
         covariance = covariance + way_to_rival.flatten(2)[..., None] * way_to_rival.flatten(2)[..., None, :]
-        angles = ris.nearest_visible(sources[..., :2]) if self.acquire.keeps_to_visible else sources[..., :2]
+        angles = (
+            ris.nearest_visible(sources[..., :2])
+            if getattr(self._search, "keeps_to_visible", True)
+            else sources[..., :2]
+        )
 
         is_finite = (status != Status.NON_FINITE)[:, None]
         positions, position_covariance, is_located = self._positions(sources, covariance, ris, is_finite)
         reliable = is_finite & assessment.acquired & (way_to_rival == 0).flatten(2).all(2)
-        reliable = reliable & (is_located if len(ris) > 1 and can_locate(ris) else _is_a_direction(sources, covariance))
+        reliable = reliable & (is_located if len(ris) > 1 and ris.can_locate else _is_a_direction(sources, covariance))
 
         offsets = torch.zeros_like(state.gains.real) if state.offsets is None else state.offsets
         field = state.gains[..., None] * ris.response(state.sources) + resolved.other_field
@@ -171,13 +215,14 @@ class MultiUserReceiver(Solver[State]):
             path_count=resolved.path_count,
             element_gains=element_gains,
             _state=state,
-            grid_log_prob=state.grid_log_prob.unflatten(-1, self.acquire.grid(problem)),
+            grid_log_prob=state.grid_log_prob.unflatten(-1, self._grid(problem)),
             noise_var=state.noise_var * problem.y_unit**2,
             status=status,
             iterations=outcome.iterations,
             frequency_offset=offsets,
             direct_channel=_direct_channel(state),
             misfit_db=10 * assessment.misfit.log10(),
+            _learns_positions=self._learns_positions,
         )
 
     def _positions(
@@ -187,14 +232,17 @@ class MultiUserReceiver(Solver[State]):
         centres = ris.tensor("centre", sources)
         nowhere = centres[0].expand(*sources.shape[:2], 3)
         unknown = torch.diag_embed(torch.full_like(nowhere, UNKNOWN))
-        if not can_locate(ris):
+        if not ris.can_locate:
             return nowhere, unknown, torch.zeros_like(is_finite)
         # A stage that knows only the paper's arrays still works with those.
         takes_arrays = "arrays" in inspect.signature(self.locate.forward).parameters
         require(
             takes_arrays or ris.is_as_in_paper, "For these RISs, locate.forward needs `arrays`, as WeightedLocate's."
         )
-        positions, root = self.locate(sources, covariance, centres, **{"arrays": ris} if takes_arrays else {})
+        found = self.locate(sources, covariance, centres, **{"arrays": ris} if takes_arrays else {})
+        is_alone = isinstance(found, Tensor)
+        positions, root = (found, WeightedLocate()(sources, covariance, centres, ris)[1]) if is_alone else found
+        require(positions.shape == nowhere.shape, f"locate must give positions [B, K, 3], not {list(positions.shape)}.")
         usable = finite_frames([positions, root.square()], 2) & is_finite
         with torch.no_grad():
             is_located = usable & is_well_located(positions, root, sources, covariance, ris)

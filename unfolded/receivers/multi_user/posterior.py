@@ -1,6 +1,7 @@
 """Acquire in every round, from a posterior over the grid in which each link has one path."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -66,16 +67,26 @@ class PosteriorSearch(GridSearch):
         damping: the weight of a round's evidence against that of the rounds before.
         use_region: search only the directions of the observation's `user_region`.
         use_agreement: favour directions that meet a likely direction at the other RISs.
+        outside_penalty: with `use_region`, how many nats less likely any other direction is. The default rules it out.
+        constants: other values for `disagreement`, `agreement_weight`, `sharpness`, `slot_sharpness`,
+            `gain_precision`, `symbol_doubt`, `own_doubt` and `loyalty`.
     """
 
     keeps_to_visible = True
 
     def __init__(
-        self, oversampling: float = 4.0, damping: float = 0.7, use_region: bool = False, use_agreement: bool = True
+        self,
+        oversampling: float = 4.0,
+        damping: float = 0.7,
+        use_region: bool = False,
+        use_agreement: bool = True,
+        outside_penalty: float = -EXCLUDED,
+        **constants: Any,
     ) -> None:
         super().__init__(oversampling)
         self.use_region = check_flag("use_region", use_region)
         self.use_agreement = check_flag("use_agreement", use_agreement)
+        self.outside_penalty = check_number("outside_penalty", outside_penalty, 0)
         self.disagreement = Schedule(0.05)
         self.agreement_weight = Schedule(1.0)
         self.damping = Schedule(check_number("damping", damping, 0.01, 1))
@@ -86,6 +97,7 @@ class PosteriorSearch(GridSearch):
         self.own_doubt = Schedule(0.0, signed=True)
         self.loyalty = Schedule(0.0, signed=True)
         self.correction = Correction(features=4)
+        self.set_constants(constants)
 
     def memory_need(self, sizes: Sizes) -> float:
         is_short = sizes.slots <= SHORT_BLOCK
@@ -221,14 +233,14 @@ class PosteriorSearch(GridSearch):
     ) -> Tensor:
         problem = state.problem
         ris, grid = problem.ris, self.grid(problem)
-        allowed = ris[:, None].is_visible(points, margin=0.5)
+        log_prior = EXCLUDED * (~ris[:, None].is_visible(points, margin=0.5)).to(surprise.dtype)
         if self.use_region:
             require(problem.user_region is not None, "use_region needs the observation's user_region.")
             assert problem.user_region is not None
-            allowed = allowed & region_mask(problem.user_region, ris, grid, points.device)
-        log_prior = EXCLUDED * (~allowed).to(surprise.dtype)
+            is_outside = ~region_mask(problem.user_region, ris, grid, points.device)
+            log_prior = log_prior.minimum(-self.outside_penalty * is_outside.to(surprise.dtype))
         log_prior = log_prior if favour is None else log_prior + favour
-        if self.loyalty.offset is not None:
+        if not self.loyalty.is_classical:
             log_prior = log_prior + self.loyalty(layer, points) * at_least(state.grid_log_prob, -20.0)
 
         def features() -> list[Tensor]:

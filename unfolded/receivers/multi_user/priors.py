@@ -43,10 +43,10 @@ def _sightings(ris: Array, grid: Shape) -> Tensor:
     centres, size = torch.tensor(ris.centre), torch.tensor(grid)
     if ris.is_as_in_paper:
         # Users are taken to be at least a baseline away, evenly in inverse distance.
-        baselines = DISTANCES / (torch.arange(DISTANCES) + 0.5)
+        baselines = DISTANCES / (torch.arange(DISTANCES, dtype=torch.float32) + 0.5)
     else:
         # Between walls they may be anywhere, so the steps are even in the parallax.
-        baselines = 1 / (math.pi / 2 * (torch.arange(3 * DISTANCES) + 0.5) / (3 * DISTANCES)).tan()
+        baselines = 1 / (math.pi / 2 * (torch.arange(3 * DISTANCES, dtype=torch.float32) + 0.5) / (3 * DISTANCES)).tan()
     rays = ris[:, None].direction(ris.grid_angles(grid, centres))
     users = centres[:, None, None] + torch.cdist(centres, centres).amax() * baselines[:, None] * rays[:, :, None]
     cell = (ris.sight(users[..., None, :])[..., :2] * torch.tensor(ris.spacing) * size).round().long() % size

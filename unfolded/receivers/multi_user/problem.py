@@ -9,23 +9,28 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded.errors import require
 from unfolded.receivers.lighting import is_uneven, same_configuration
-from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero
+from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, in_units_of, unusual_size
 from unfolded.shortcuts import possibly_any, surely_all
 from unfolded.solvers.factor_graph import FactorGraph
-from unfolded.solvers.linalg import left_singular
+from unfolded.solvers.linalg import diagonal, left_singular
 from unfolded.system.arrays import Array
 from unfolded.system.channels import link_cascades, rotated, transmit
 from unfolded.system.frames import MultiUserObservation
-from unfolded.tensors import abs2, constant, per_frame, rms
+from unfolded.system.layout import spread_points
+from unfolded.system.modulation import codeword_scale
+from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms, where
 
 T = TypeVar("T")
 
 RANK_THRESHOLD = 1e-5
 # Beyond this, a slot is too small a part of the evidence to need leaving out or an exact weight of its own.
 SHORT_BLOCK = 32
+# Of the users' region, at which uneven phases are sampled.
+LIT_POINTS = 64
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Problem:
     basis: Tensor  # [B, M, M], whose columns are the rotated antennas
     pilots: Tensor  # sqrt(1 - xi) x_p [B, K, T, S]
     channel: Tensor  # H [B, R, D, N]
-    channel_gram: Tensor  # H H^H [B, R, D, D]
+    channel_gram: Tensor  # the covariance of a cascade at unit gain [B, R, D, D]: under random phases, H H^H
     channel_error: Tensor | None  # [B, E, R, D, N]
     phases: Tensor  # [B, R, T, N]
     is_uneven: Tensor  # [B]: the phases favour some directions, or repeat, or a lone user has a short block
@@ -106,7 +111,7 @@ class Problem:
 
     def with_inside(self, values: Tensor, whole: Tensor) -> Tensor:
         """`whole` [B, T, S, M], with `values` [B, T, S, D] in the dimensions that H spans."""
-        padded = torch.nn.functional.pad(values, (0, self.antennas - values.shape[-1]))
+        padded = pad(values, (0, self.antennas - values.shape[-1]))
         return torch.where(self.is_outside[:, None, None], whole, padded)
 
     def cascades(self, fields: Tensor, offsets: Tensor | None = None) -> Tensor:
@@ -124,15 +129,8 @@ class Problem:
     def scaled_to(self, signal: Tensor) -> "Problem":
         """With gains of unit power if `signal` [B, T, S, M], and not all of y, is what came through the RISs."""
         unit = rms(signal.detach(), 3) / _usual_size(self.phases, self.pilots)
-        noise = self.known_noise_var
-        return replace(
-            self,
-            y=self.y / per_frame(unit, self.y),
-            whole_y=self.whole_y / per_frame(unit, self.y),
-            outside_energy=self.outside_energy / unit**2,
-            known_noise_var=None if noise is None else noise / unit**2,
-            y_unit=self.y_unit * unit,
-        )
+        whole_y, outside = self.whole_y / per_frame(unit, self.y), self.outside_energy / unit**2
+        return replace(in_units_of(self, unit), whole_y=whole_y, outside_energy=outside)
 
 
 def _usual_size(phases: Tensor, pilots: Tensor) -> float:
@@ -140,7 +138,8 @@ def _usual_size(phases: Tensor, pilots: Tensor) -> float:
     return math.sqrt(phases.shape[1] * phases.shape[3] * pilots.shape[1] / pilots.shape[3])
 
 
-def pose(observation: MultiUserObservation) -> Problem:
+def pose(observation: MultiUserObservation, uses_region: bool = False) -> Problem:
+    """If it `uses_region`, power through uneven phases is reckoned as it would come from the users' region."""
     require(observation.pilot_slots == 0, "This receiver needs superimposed pilots. Wrap it in MultiUserPilotsOnly.")
     finite, (y, pilots, channel, phases) = finite_or_zero(observation, observation.ris_bs_channel)
 
@@ -148,10 +147,13 @@ def pose(observation: MultiUserObservation) -> Problem:
     _, surfaces, antennas, elements = channel.shape
     channel_unit, y_unit = rms(channel.detach(), 3), rms(y.detach(), 3) / _usual_size(phases, pilots)
     y, channel = y / per_frame(y_unit, y), channel / per_frame(channel_unit, channel)
+    phase_unit = unusual_size(rms(phases.detach(), 3))
+    phases = phases / per_frame(phase_unit, phases)
+    pilots = pilots / per_frame(codeword_scale(pilots.detach(), observation.codebook)[1], pilots)
 
     # Columns of zeros make the basis square even where the antennas outnumber the elements.
     side_by_side = channel.transpose(1, 2).flatten(2)
-    basis, values = left_singular(torch.nn.functional.pad(side_by_side, (0, max(antennas - surfaces * elements, 0))))
+    basis, values = left_singular(pad(side_by_side, (0, max(antennas - surfaces * elements, 0))))
     rank = (values > RANK_THRESHOLD * values[:, :1]).sum(1).clamp_min(1)
     width = min(antennas, surfaces * elements) if rank.is_meta else int(rank.max())
     is_inside = torch.arange(antennas, device=y.device) < rank[:, None, None]
@@ -161,7 +163,7 @@ def pose(observation: MultiUserObservation) -> Problem:
     error, noise, ris = observation.channel_error, observation.noise_var, observation.ris
     uneven = is_uneven(channel, phases, ris) | (len(observation.codebook) == 1 and y.shape[1] <= SHORT_BLOCK)
     shares = np.broadcast_to(np.asarray(observation.data_power, float), len(observation.codebook))[:, None, None]
-    return Problem(
+    problem = Problem(
         y=inside.unflatten(1, y.shape[1:3]),
         whole_y=(y.flatten(1, 2) @ basis.conj()).view_as(y),
         basis=basis,
@@ -178,7 +180,7 @@ def pose(observation: MultiUserObservation) -> Problem:
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
         noise_floor=torch.full_like(y_unit, NOISE_FLOOR * surfaces * elements * antennas),
         y_unit=y_unit,
-        channel_unit=channel_unit * word_size,
+        channel_unit=channel_unit * phase_unit * word_size,
         finite=finite,
         word_size=word_size,
         graph=FactorGraph(observation.codebook / word_size),
@@ -186,4 +188,42 @@ def pose(observation: MultiUserObservation) -> Problem:
         data_gain=np.sqrt(shares),
         ris=ris,
         user_region=observation.user_region,
+    )
+    if not (uses_region and problem.any_uneven and observation.user_region is not None) or problem.is_sounding:
+        return problem
+    lit = _as_lit(problem, observation.user_region)
+    problem = lit if problem.all_uneven else where(uneven, lit, problem)
+    if not problem.is_short:
+        return problem
+    # Within the region such phases are as good as random, and a short block's atoms have their exact energies.
+    return replace(problem, is_uneven=torch.zeros_like(uneven), any_uneven=False, all_uneven=False)
+
+
+def _as_lit(problem: Problem, region: np.ndarray) -> Problem:
+    """With `channel_gram` the mean covariance of a cascade from the region, and the scale and the basis to match.
+
+    Designed phases light the region along some of H's modes far more than along others. H H^H would whiten wrongly.
+    """
+    ris, channel, phases = problem.ris, problem.channel, problem.phases
+    fields = ris.remember(
+        ("lit", region.tobytes(), channel.dtype, channel.device),
+        lambda: constant(ris.response(ris.sight(spread_points(region, LIT_POINTS)[:, None])), channel),
+    )
+    some = phases[:, :, :: math.ceil(phases.shape[2] / SHORT_BLOCK)]
+    cascades = link_cascades(channel, some, fields.expand(len(channel), -1, -1, -1)).transpose(1, 2).flatten(2, 3)
+    gram = cascades.mT @ cascades.conj() / cascades.shape[2]  # [B, R, D, D]
+    power = one_if_zero(diagonal(gram.detach()).sum((1, 2)) / one_if_zero(abs2(channel.detach()).sum((1, 2, 3))))
+    turn = left_singular(gram.sum(1))[0] * ~problem.is_outside[:, None, : channel.shape[2]]  # [B, D, D]
+    spare = problem.antennas - channel.shape[2]
+    whole_turn = pad(turn, (0, spare, 0, spare)) + torch.diag_embed(problem.is_outside)
+    into = turn.mH[:, None] / per_frame(power.sqrt(), channel)
+    return replace(
+        problem,
+        y=problem.y @ turn.conj()[:, None],
+        whole_y=problem.whole_y @ whole_turn.conj()[:, None],
+        basis=problem.basis @ whole_turn,
+        channel=into @ channel,
+        channel_gram=into @ gram @ into.mH,
+        channel_error=None if problem.channel_error is None else into[:, None] @ problem.channel_error,
+        channel_unit=problem.channel_unit * power.sqrt(),
     )

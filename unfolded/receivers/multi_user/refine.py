@@ -1,6 +1,7 @@
 """Refine: move each link's angles off the grid, and refit the gains."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,14 +10,20 @@ from unfolded.errors import check_integer, check_number
 from unfolded.receivers.multi_user.direct import direct_subspace
 from unfolded.receivers.multi_user.offsets import is_moving
 from unfolded.receivers.multi_user.state import State
-from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, direct_clutter, remeasure
-from unfolded.receivers.multi_user.weights import DiagonalWeights, SampleWeights, interference_weights
+from unfolded.receivers.multi_user.uncertainty import (
+    LinkPowers,
+    Whitened,
+    direct_clutter,
+    interference_weights,
+    remeasure,
+)
 from unfolded.receivers.nuisance import MAX_OFFSET
+from unfolded.receivers.stage import Stage
 from unfolded.receivers.steps import DecayingStep
-from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec
 from unfolded.solvers.schedule import Schedule
 from unfolded.system.channels import sloped_cascades, transmit
+from unfolded.system.fitting.weights import DiagonalWeights, SampleWeights
 from unfolded.tensors import abs2, constant, one_if_zero
 
 
@@ -49,17 +56,21 @@ def _updated(state: State) -> State:
     return state.with_paths(state.sources, state.gains)
 
 
-class GradientRefine(Component):
+class GradientRefine(Stage):
     """Steps 2 and 3 of Algorithm 3: least-squares gains, then one gradient step on `eta`.
 
     The step treats each path as if it were alone. Unfolded, it adds weighted Jacobi corrections for the paths'
     coupling, which reuse the same inner products and start at weight zero.
+
+    Args:
+        constants: other values for the two weights under `coupling`, such as `coupling={"0": 0.5}`.
     """
 
-    def __init__(self, step: DecayingStep | None = None) -> None:
+    def __init__(self, step: DecayingStep | None = None, **constants: Any) -> None:
         super().__init__()
         self.step = step or DecayingStep()
         self.coupling = nn.ModuleList(Schedule(0.0, signed=True) for _ in range(2))
+        self.set_constants(constants)
 
     def forward(self, state: State, layer: int) -> State:
         y = state.through_ris
@@ -94,22 +105,24 @@ def with_priors(normal: Tensor, links: int) -> Tensor:
     return add_diagonal(normal, constant([1.0, 1.0] + [1.5] * (normal.shape[-1] // links - 2), normal).repeat(links))
 
 
-class GaussNewtonRefine(Component):
+class GaussNewtonRefine(Stage):
     """Damped Gauss-Newton on all links together: their gains and angles, and any nearness and frequency offset.
 
     Args:
         steps: per round.
         damping: Marquardt's share of the diagonal that is added to it.
         limit: the longest move of an angle in one step, in beamwidths.
+        constants: other values for `step_size` and `doubt`.
     """
 
-    def __init__(self, steps: int = 1, damping: float = 1e-3, limit: float = 0.25) -> None:
+    def __init__(self, steps: int = 1, damping: float = 1e-3, limit: float = 0.25, **constants: Any) -> None:
         super().__init__()
         self.steps = check_integer("steps", steps)
         self.damping = Schedule(check_number("damping", damping, 0))
         self.limit = Schedule(check_number("limit", limit, 0, strict=True))
         self.step_size = Schedule(1.0)
         self.doubt = Schedule(1.0)
+        self.set_constants(constants)
 
     def forward(self, state: State, layer: int) -> State:
         weights, like, y, unknown = fitting_weights(state), state.angles, state.through_ris, direct_subspace(state)

@@ -109,6 +109,10 @@ class GridSensing(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.to_grid(self.elements.adjoint(y[:, : self.inside]))
 
+    def gram(self) -> Tensor:
+        """B^H V^H V B, by taking the elements' Gram matrix to the grid along one side and then the other."""
+        return self.to_grid(self.to_grid(self.elements.gram().mT).mH).conj()
+
     def row_norm(self) -> Tensor:
         v = self.elements
         per_slot = (abs2(v.phases) * abs2(v.channel).sum(2)[:, :, None]).sum((1, 3))

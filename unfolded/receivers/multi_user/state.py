@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.errors import require
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.system.channels import coordinates, transmit
-from unfolded.tensors import abs2, constant, map_tensors
+from unfolded.system.modulation import codeword_moment
+from unfolded.tensors import abs2, constant, flushed_exp, log_sum_exp, map_tensors
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,14 @@ class State:
 
     def kept_by(self, stage: object) -> Any:
         """What `stage` left with `keeping`. No other stage reads it."""
-        return self._scratch[type(stage).__name__]
+        return self._scratch[_key(stage)]
 
     def is_tracked_by(self, stage: object) -> bool:
-        return type(stage).__name__ in self._scratch
+        return _key(stage) in self._scratch
 
     def keeping(self, stage: object, scratch: Any) -> "State":
-        return replace(self, _scratch=self._scratch | {type(stage).__name__: scratch})
+        """With `scratch` put aside for `stage`: a tensor, dict or dataclass, with the frame axis first."""
+        return replace(self, _scratch=self._scratch | {_key(stage): scratch})
 
     @property
     def sources(self) -> Tensor:
@@ -116,10 +119,31 @@ class State:
         nearness = sources[..., 2] if sources.shape[-1] == 3 else self.nearness
         return replace(self, angles=sources[..., :2], nearness=nearness, gains=gains)
 
-    def with_paths(self, sources: Tensor, gains: Tensor) -> "State":
-        state = self.placed(sources, gains)
+    def with_paths(self, angles: Tensor, gains: Tensor) -> "State":
+        """With each link at `angles` [B, K, R, 2], or 3 with the nearness, and `gains` [B, K, R]."""
+        links = list(self.gains.shape)
+        require(
+            list(gains.shape) == list(angles.shape[:-1]) == links and 2 <= angles.shape[-1] <= self.sources.shape[-1],
+            f"with_paths takes angles {[*links, 2]} and gains {links}, not {[*angles.shape]} and {[*gains.shape]}.",
+        )
+        state = self.placed(angles, gains)
         response = self.problem.cascades(self.problem.ris.response(state.sources), self.offsets)
         return replace(state, path=gains[..., None, None] * response)
+
+    def with_beliefs(self, log_posterior: Tensor) -> "State":
+        """With the symbols' mean and variance under `log_posterior` [B, K, T, C], which need not be normalised."""
+        log_posterior = log_posterior - log_sum_exp(log_posterior, (-1,))[..., None]
+        return self.believing(log_posterior)
+
+    def believing(self, log_posterior: Tensor) -> "State":
+        """`with_beliefs`, for a normalised posterior."""
+        probabilities, words = flushed_exp(log_posterior), constant(self.problem.codebook, self.problem.y)
+        # As a sum over pairs of codewords, the variance stays accurate where it is tiny.
+        gaps = abs2(words[:, :, None] - words[:, None]).flatten(1, 2) / 2  # [K, C C, S]
+        by_word = probabilities.mT.contiguous()
+        pairs = (by_word[:, :, :, None] * by_word[:, :, None]).flatten(2, 3).clamp_min(1e-20)  # [B, K, C C, T]
+        symbols = self.problem.pilots + codeword_moment(probabilities, words)
+        return replace(self, symbols=symbols, symbol_var=(gaps.mT @ pairs).mT.contiguous(), log_posterior=log_posterior)
 
     def doubting(self, **changes: Tensor | None) -> "State":
         return replace(self, doubt=replace(self.doubt, **changes))  # type: ignore[arg-type]
@@ -129,6 +153,11 @@ class State:
         none = map_tensors(torch.zeros_like, self.doubt)
         certain = replace(none, confidence=none.confidence + 1, share=none.share + 1, excess=self.doubt.excess)
         return replace(self, doubt=certain)
+
+
+def _key(stage: object) -> str:
+    """Its class's name, unless it has a `scratch_name` for its subclasses to share."""
+    return getattr(stage, "scratch_name", type(stage).__name__)
 
 
 def blank_state(problem: Problem, grid_points: int) -> State:

@@ -5,13 +5,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.state import State
-from unfolded.solvers.linalg import diagonal
+from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, identity
 from unfolded.system.channels import transmit
+from unfolded.system.fitting.weights import DiagonalWeights, FullWeights, SampleWeights
 from unfolded.tensors import abs2, one_if_zero, per_frame, weighted_power
 
 # Under uneven phases, the share of the excess that is spread evenly over the slots.
 EVEN_EXCESS = 0.1
+# Of its diagonal, added to a covariance so that rounding cannot make it indefinite.
+DAMPING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -84,6 +88,21 @@ class LinkPowers:
         """The unexplained power through each RIS [B, R, T, S], where the cascades have `variance`."""
         from_channels = torch.einsum("bkrt,bkts->brts", variance, abs2(state.symbols) + state.symbol_var)
         return from_channels + torch.einsum("bkrt,bkts->brts", self.mean, state.symbol_var) + state.doubt.excess
+
+
+def interference_weights(problem: Problem, noise_var: Tensor, power: Tensor, clutter: Tensor | None) -> SampleWeights:
+    """For the covariance N0 I + sum_r power_r H_r H_r^H, with `power` [B, R, T, S], plus any `clutter` [B, T, S, D].
+
+    The antennas' basis makes it diagonal when the RISs carry equal power. A long block of even phases can afford to
+    assume so.
+    """
+    noise_var = noise_var[:, None, None, None] + (0 if clutter is None else clutter)
+    if not (problem.is_short or problem.any_uneven):
+        return DiagonalWeights(1 / (torch.einsum("brts,brd->btsd", power, diagonal(problem.channel_gram)) + noise_var))
+    covariance = torch.einsum("brts,brde->btsde", power.to(problem.y.dtype), problem.channel_gram)
+    if not problem.is_short:
+        covariance = covariance * (per_frame(problem.is_uneven, covariance) | (identity(covariance) != 0))
+    return FullWeights(cholesky(add_diagonal(covariance, noise_var + DAMPING * diagonal(covariance)), is_damped=True))
 
 
 def direct_clutter(state: State) -> Tensor | None:

@@ -13,10 +13,10 @@ from torch import Tensor
 from unfolded.receivers.multi_user.focus import Focus
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.state import State
-from unfolded.receivers.path_fit import PathFit
 from unfolded.solvers.linalg import add_diagonal, diagonal, solve
 from unfolded.system.arrays import Array, Shape
 from unfolded.system.channels import coordinates, field_cascades, rotation
+from unfolded.system.fitting.path_fit import PathFit
 from unfolded.tensors import abs2, constant, flushed_exp, one_if_zero
 
 # Cells that get an exact cascade, in long and in short blocks, whose grid is finer.

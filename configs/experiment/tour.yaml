@@ -1,0 +1,24 @@
+# @package _global_
+# What `make run` does, at the paper's size: a brief training of Algorithm 3, and then everything side by side.
+defaults:
+  - override /model: multi_user
+
+experiment: tour
+task: {kind: multi_user, snr_db: 10}
+baseline: {acquire: {factorisation: links}}
+unfold: {layers: 3, then: classical}
+trainer:
+  steps: 50
+  batch_size: 2
+  learning_rate: 0.06
+  half_life: 25
+  layer_decay: 0.4
+  repeats: 0
+  validation_frames: 4
+  tuning_steps: 15
+methods:
+  paper: {receiver: paper}
+  refined: {receiver: refined}
+  phase_design, own phases: {checkpoint: phase_design, changes: {phase_design: learned}}
+plots: [rmse_m, error_over_bound]
+trials: 20

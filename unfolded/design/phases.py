@@ -1,0 +1,88 @@
+"""`design_phases`: every design behind one door."""
+
+import functools
+import inspect
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfolded.data.checkpoint_files import read_checkpoint_file
+from unfolded.design.classical import beams, optimised
+from unfolded.design.region import modes_of
+from unfolded.errors import check_choice, require
+from unfolded.files import shipped
+from unfolded.runtime import full_precision
+from unfolded.solvers.component import build
+from unfolded.system.arrays import phasor
+from unfolded.system.draws import Draws
+from unfolded.system.phases import DESIGNERS, draw_phases
+from unfolded.system.scenario import DESIGNS_FOR_H, PHASE_DESIGNS, Scenario
+from unfolded.tensors import as_tensor
+
+
+@full_precision()
+def design_phases(
+    scenario: Scenario, H: Any, method: str | None = None, *, network: Any = None, seed: int = 0, **options: Any
+) -> Tensor:
+    """Phases [B, R, T, N] of modulus one, for the scenario's block length, `user_region` and `phase_bits`.
+
+    Args:
+        H: [B, R, M, N], as the receiver has it, at any scale. Without the frame axis, the result has none.
+        method: "random", "dft", "steered", "beams", "optimised" or "learned"; by default the scenario's `phase_design`.
+        network: for "learned", a `PhaseNetwork` or a receiver that has one, in place of the shipped one.
+        seed: of "random" and "steered". The other designs are functions of H alone.
+        options: `preference`, `points` and `reach` of "beams", or `steps` and `learning_rate` of "optimised".
+    """
+    method = check_choice("phase design", method or scenario.phase_design, PHASE_DESIGNS)
+    given = as_tensor("H", H)
+    channel = given.to(torch.promote_types(given.dtype, torch.complex64))
+    channel = channel[None] if channel.ndim == 3 else channel
+    require(
+        channel.ndim == 4 and channel.numel() > 0 and channel.shape[1::2] == (scenario.surfaces, scenario.elements),
+        f"H must have shape [B, R={scenario.surfaces}, M, N={scenario.elements}], not {list(given.shape)}.",
+    )
+    require(channel.is_meta or bool(channel.isfinite().all()), "H holds NaN or Inf. Every entry must be finite.")
+    require(network is None or method == "learned", f"network has no effect on {method} phases. Leave it out.")
+    design: Any = {"beams": beams, "optimised": optimised}.get(method)
+    for name in options:
+        check_choice(
+            f"option of {method} phases", name, list(inspect.signature(design).parameters)[2:] if design else []
+        )
+    if method in DESIGNS_FOR_H:
+        design = design or _network(network)
+        phases = _as_the_elements_allow(design(scenario, modes_of(channel), **options), scenario)
+    else:
+        phases = draw_phases(scenario.replace(phase_design=method), Draws(seed, "test", len(channel)), "user")
+    phases = phases.to(channel.device, channel.dtype)
+    return phases[0] if given.ndim == 3 else phases
+
+
+def _network(given: Any) -> nn.Module:
+    network = _shipped_network() if given is None else getattr(given, "design", given)
+    require(isinstance(network, nn.Module), "network must be a PhaseNetwork, or a receiver that has one as `design`.")
+    return network
+
+
+@functools.cache
+@torch.inference_mode(False)
+def _shipped_network() -> nn.Module:
+    content = read_checkpoint_file(shipped("checkpoints") / "phase_design.pt")
+    network = build(content["model"]["design"])
+    own = {name.removeprefix("design."): x for name, x in content["weights"].items() if name.startswith("design.")}
+    network.load_state_dict(own)
+    return network.requires_grad_(False)
+
+
+def _as_the_elements_allow(phases: Tensor, scenario: Scenario) -> Tensor:
+    phases = phases[:, :, :1].expand_as(phases) if scenario.hold_phases else phases
+    if not scenario.phase_bits:
+        return phases
+    step = 2 * math.pi / 2**scenario.phase_bits
+    rounded = phasor((phases.detach().angle() / step).round() * step)
+    # Rounding has no gradient, so training takes it for the identity.
+    return rounded + (phases - phases.detach())
+
+
+DESIGNERS.update(dict.fromkeys(DESIGNS_FOR_H, design_phases))

@@ -1,0 +1,210 @@
+"""Where on the given walls the RISs should hang, and which way they should face.
+
+Under random phases and free-space loss, a link's information on its angles has a closed form, and the RISs' add up. So
+each RIS in turn takes the best of many places while the others stay, first on a grid and then ever closer.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded.errors import check_choice, check_integer, check_number, require
+from unfolded.runtime import full_precision
+from unfolded.system.arrays import Array
+from unfolded.system.layout import numbers
+from unfolded.system.scenario import Scenario
+
+OBJECTIVES = ("mean", "worst")
+# Points along each axis: of the region, of a wall, and of the tilts.
+REGION_POINTS, WALL_POINTS, TILT_POINTS = 6, 9, 3
+STARTS, POLISHED, ZOOMS, TRIES = 16, 3, 40, 64
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The result of `place_ris`."""
+
+    scenario: Scenario  # the given one with free-space loss, and with the RISs where they are best
+    gain: float  # how many times lower the objective is than where they were
+
+
+class _Walls:
+    """A place is [wall, along, up, yaw, pitch, turned]: a number, four shares from -1 to 1, and a flag."""
+
+    def __init__(self, corners: Any, toward: np.ndarray, max_tilt: float) -> None:
+        first, second = numbers(
+            "walls", corners, [(-1, 2, 3)], "a list of two opposite corners [x, y, z] for each"
+        ).swapaxes(0, 1)
+        span = second - first
+        is_level = (span[:, 2] == 0) & (span[:, :2] != 0).all(1)
+        require(bool(span[:, :2].any(1).all()), "Each of the walls needs corners that differ in x or y.")
+        self.centre, self.max_tilt = (first + second) / 2, max_tilt
+        self.along = span * np.where(is_level[:, None], [1, 0, 0], [1, 1, 0])
+        self.up = span - self.along
+        upward = np.where(is_level[:, None], [0, 1, 0], [0, 0, 1])
+        normal = np.cross(self.along / np.linalg.norm(self.along, axis=1, keepdims=True), upward)
+        normal *= np.where((normal * (toward - self.centre)).sum(1) < 0, -1, 1)[:, None]
+        self.frame = np.stack([np.cross(-upward, normal), -upward, normal], 1)
+
+    def grid(self, may_turn: bool) -> np.ndarray:
+        on_wall, tilts = np.linspace(-1, 1, WALL_POINTS), np.linspace(-1, 1, TILT_POINTS) if self.max_tilt else [0]
+        return np.array(
+            list(itertools.product(range(len(self.centre)), on_wall, on_wall[::2], tilts, tilts, range(1 + may_turn)))
+        )
+
+    def pose(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The centres [C, 3] and the index axes [C, 2, 3]."""
+        wall = places[:, 0].astype(int)
+        centres = self.centre[wall] + (places[:, 1:2] * self.along[wall] + places[:, 2:3] * self.up[wall]) / 2
+        tilt = places[:, 3:5] / np.linalg.norm(places[:, 3:5], axis=1, keepdims=True).clip(1) * self.max_tilt
+        angle = np.linalg.norm(tilt, axis=1, keepdims=True)
+        sideways = (tilt[:, :, None] * self.frame[wall, :2]).sum(1) * np.sinc(angle / math.pi)
+        normal = np.cos(angle) * self.frame[wall, 2] + sideways
+        first = np.cross(self.frame[wall, 1], normal)
+        first /= np.linalg.norm(first, axis=1, keepdims=True)
+        second = np.cross(normal, first)
+        return centres, np.where(
+            places[:, 5, None, None] > 0, np.stack([second, -first], 1), np.stack([first, second], 1)
+        )
+
+
+class _Site:
+    def __init__(self, scenario: Scenario, objective: str) -> None:
+        self.scenario, self.objective = scenario, objective
+        # The worst place is on the region's edge, while a mean needs the middles of its cells.
+        shares = (
+            np.linspace(0, 1, REGION_POINTS)
+            if objective == "worst"
+            else (np.arange(REGION_POINTS) + 0.5) / REGION_POINTS
+        )
+        axes = [np.unique(low + (high - low) * shares) for low, high in scenario.user_region]
+        self.points = torch.tensor(list(itertools.product(*axes)))
+        site = [scenario.site_position] * (scenario.site_position != Scenario.site_position)
+        self.in_front = torch.tensor(
+            [*itertools.product(*scenario.user_region), scenario.bs_position, *site], dtype=torch.float64
+        )
+
+    def information(self, surface: int, centres: np.ndarray, axes: np.ndarray) -> Tensor:
+        """On a user's position [C, P, 3, 3], up to a constant. NaN where the RIS would not face everything."""
+        own = self.scenario.ris[surface]
+        ris = Array(centres, own.shape, axes, own.spacing)[:, None]
+        to_bs = ris.toward(self.points.new_tensor(self.scenario.bs_position))
+        power = own.shape.prod() / (to_bs.square().sum(-1) * ris.toward(self.points).square().sum(-1))
+        slopes = ris.sight_slopes(self.points) * (ris.tensor("slope_power", power) * power[..., None]).sqrt()[..., None]
+        depth = (ris.toward(self.in_front) * ris.tensor("frame", power)[..., 2, :]).sum(-1)
+        # A margin keeps them in front once the result is rounded.
+        is_allowed = (depth > 1e-4 * ris.toward(self.in_front).norm(dim=-1)).all(1)
+        return (slopes.mT @ slopes).masked_fill(~is_allowed[:, None, None, None], math.nan)
+
+    def cost(self, information: Tensor) -> Tensor:
+        """The objective [C], from the trace of each inverse in closed form."""
+        (a, d, e), (_, b, f), (_, _, c) = (row.unbind(-1) for row in information.unbind(-2))
+        determinant = a * (b * c - f * f) - d * (d * c - f * e) + e * (d * f - b * e)
+        bound = ((a * b + b * c + a * c - d * d - e * e - f * f) / determinant.maximum(1e-15 * (a + b + c) ** 3)).sqrt()
+        return (bound.amax(-1) if self.objective == "worst" else bound.mean(-1)).nan_to_num(math.inf, math.inf)
+
+
+@full_precision()
+def place_ris(
+    scenario: Scenario, walls: Any, objective: str = "mean", surfaces: int | None = None, max_tilt_deg: float = 30.0
+) -> Placement:
+    """The positions and orientations that minimise the position bound over `scenario.user_region`.
+
+    The bound is a lone user's, for random phases, plane waves and free-space loss on both hops.
+
+    Args:
+        walls: two opposite corners [x, y, z] of each. A wall is vertical, or a ceiling if its corners are level.
+        objective: the "mean" or the "worst" of the bound over the region.
+        surfaces: how many RISs; by default as many as the scenario has.
+        max_tilt_deg: how far an RIS may face away from its wall's normal.
+    """
+    require(scenario.traced is None, "Ray-traced paths hold for one placement alone. Leave scenario.traced out.")
+    site = _Site(scenario, check_choice("objective", objective, OBJECTIVES))
+    count = check_integer("surfaces", scenario.surfaces if surfaces is None else surfaces, 2, 16)
+    is_alike = all(np.ndim(getattr(scenario, name)) < axes for name, axes in _PER_RIS.items())
+    require(
+        count == scenario.surfaces or is_alike, "The scenario's RISs differ from each other, so leave surfaces out."
+    )
+    tilt = math.radians(check_number("max_tilt_deg", max_tilt_deg, 0, 80))
+    search = _Search(site, _Walls(walls, np.mean(scenario.user_region, 1), tilt), count)
+    starts = sorted((search.on_grid() for _ in range(STARTS)), key=lambda found: found[0])
+    distinct = list({round(math.log(cost), 6): places for cost, places in starts if cost < math.inf}.values())
+    require(
+        len(distinct) > 0, "No RISs on these walls face the whole region and the BS. Add a wall, or raise max_tilt_deg."
+    )
+    cost, places = min((search.polished(places) for places in distinct[:POLISHED]), key=lambda found: found[0])
+
+    centres, axes = search.walls.pose(places)
+    placed = scenario.replace(
+        ris_positions=centres.round(6) + 0,
+        ris_axes=axes.round(14) + 0,
+        path_loss="free_space",
+        name=f"{scenario.name}_placed",
+    )
+    ris = scenario.ris
+    before = sum(site.information(r, ris.centre[r, None], ris.axes[r, None]) for r in range(len(ris)))
+    return Placement(placed, float(site.cost(torch.as_tensor(before))) / cost)
+
+
+# How many axes a scenario's field has if it is given for each RIS.
+_PER_RIS = {"ris_shape": 2, "ris_spacing": 2, "paths": 1}
+
+
+class _Search:
+    def __init__(self, site: _Site, walls: _Walls, count: int) -> None:
+        self.site, self.walls, self.rng = site, walls, np.random.default_rng(0)
+        ris = site.scenario.ris
+        self.kinds = [surface % len(ris) for surface in range(count)]
+        grid = walls.grid(may_turn=bool((np.diff(ris.shape * ris.spacing) != 0).any()))
+        on_the_grid = {kind: site.information(kind, *walls.pose(grid)) for kind in set(self.kinds)}
+        is_allowed = on_the_grid[0][:, 0, 0, 0].isfinite()
+        self.grid = grid[is_allowed.numpy()]
+        self.on_the_grid = {kind: information[is_allowed] for kind, information in on_the_grid.items()}
+        self.centres, self.best_moves = walls.pose(self.grid)[0], dict[Any, tuple[float, int]]()
+        # RISs must not overlap.
+        self.gap = max(2 * float(ris.radius.max()) * site.scenario.wavelength, 1e-3)
+
+    def on_grid(self) -> tuple[float, np.ndarray]:
+        """From a random start, until no RIS has a better place on the grid."""
+        if len(self.grid) == 0:
+            return math.inf, self.grid
+        chosen, cost = self.rng.integers(len(self.grid), size=len(self.kinds)).tolist(), math.inf
+        while True:
+            before = cost
+            for surface in range(len(chosen)):
+                others = tuple((self.kinds[other], at) for other, at in enumerate(chosen) if other != surface)
+                cost, chosen[surface] = self._best_move(self.kinds[surface], others)
+            if cost >= before * (1 - 1e-9):
+                return cost, self.grid[chosen]
+
+    def polished(self, places: np.ndarray) -> tuple[float, np.ndarray]:
+        """Random moves of all RISs at once, ever shorter: the worst place may yield to no move of one alone."""
+        cost = math.inf
+        for zoom in range(ZOOMS):
+            moves = self.rng.normal(size=(TRIES, len(places), 4)) * [0.3, 0.3, 1, 1] * 0.88**zoom
+            moves *= (self.rng.random((TRIES, len(places), 1)) < 0.7) * (self.rng.random(moves.shape) < 0.7)
+            tried = np.repeat(places[None], TRIES, 0)
+            tried[1:, :, 1:5] = (tried[1:, :, 1:5] + moves[1:]).clip(-1, 1)
+            poses = [self.walls.pose(tried[:, surface]) for surface in range(len(places))]
+            total = torch.stack(
+                [self.site.information(kind, *pose) for kind, pose in zip(self.kinds, poses, strict=True)]
+            )
+            costs = self.site.cost(total.sum(0)).numpy()
+            for (first, _), (second, _) in itertools.combinations(poses, 2):
+                costs[np.linalg.norm(first - second, axis=1) < self.gap] = math.inf
+            cost, places = float(costs.min()), tried[costs.argmin()]
+        return cost, places
+
+    def _best_move(self, kind: int, others: tuple[tuple[int, int], ...]) -> tuple[float, int]:
+        """The cost and the grid's number of one RIS's best place, beside `others` of (kind, number)."""
+        if (kind, others) not in self.best_moves:
+            rest = sum(self.on_the_grid[other][at] for other, at in others)
+            gaps = np.linalg.norm(self.centres[:, None] - self.centres[[at for _, at in others]], axis=-1).min(1)
+            costs = np.where(gaps < self.gap, math.inf, self.site.cost(self.on_the_grid[kind] + rest).numpy())
+            self.best_moves[kind, others] = float(costs.min()), int(costs.argmin())
+        return self.best_moves[kind, others]

@@ -1,0 +1,86 @@
+"""A stage of a receiver, and how a pipeline runs those that its user brings."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+
+from unfolded.errors import require
+from unfolded.receivers.memory import Sizes
+from unfolded.solvers.component import Component, is_shipped
+
+Part = TypeVar("Part")
+
+
+class Stage(Component):
+    """One step of a receiver's round. A subclass holds any layers and `Schedule`s, and defines `forward(state, layer)`.
+
+    That returns the state after this stage in round `layer`, and must not change `state` in place. A checkpoint stores
+    the class's name and its constructor's arguments. The manual lists the parts of the state that a stage may read and
+    write.
+    """
+
+    def start(self, state: Any) -> Any:
+        """The state before the first round."""
+        return state
+
+    def memory_need(self, sizes: Sizes) -> float:
+        """The bytes that it holds at once for each frame, so that batches keep to `memory_gb`.
+
+        `sizes` has `slots`, `surfaces`, `elements`, `antennas`, `users`, `bands` and `links`.
+        """
+        return 0
+
+
+class Chain(Stage):
+    """Several stages in the place of one. A pipeline makes it from a list."""
+
+    def __init__(self, stages: Sequence[nn.Module]) -> None:
+        super().__init__()
+        for number, stage in enumerate(stages):
+            self.add_module(str(number), as_stage("Each of a list of stages", stage))
+
+    def forward(self, state: Any, layer: int) -> Any:
+        for stage in self.children():
+            state = run_stage(stage, state, layer)
+        return state
+
+
+def as_stage(name: str, stage: Any) -> nn.Module:
+    stage = Chain(stage) if isinstance(stage, list | tuple) and stage else stage
+    require(isinstance(stage, nn.Module), f"{name} must be a Stage or a torch module, not {stage!r}.")
+    return stage
+
+
+def first_of(kind: type[Part], stage: nn.Module) -> Part | None:
+    """`stage` itself, or the first of that kind inside it."""
+    return next((part for part in stage.modules() if isinstance(part, kind)), None)
+
+
+def started(state: Any, *stages: nn.Module | None) -> Any:
+    """After the `start` of each. One without a `start` of its own passes it on to the stages inside it."""
+    for stage in (stage for stage in stages if stage is not None):
+        start: Any = getattr(type(stage), "start", Stage.start)
+        state = started(state, *stage.children()) if start is Stage.start else start(stage, state)
+    return state
+
+
+def run_stage(stage: nn.Module, state: Any, layer: int) -> Any:
+    """Checks what a user's stage returns, since a wrong shape would fail far from its cause."""
+    after = stage(state, layer)
+    if is_shipped(type(stage)):
+        return after
+    name = type(stage).__name__
+    require(
+        type(after) is type(state),
+        f"{name}.forward must return a state, such as state.with_paths(...), not a {type(after).__name__}.",
+    )
+    for field in dataclasses.fields(state):
+        old, new = getattr(state, field.name), getattr(after, field.name)
+        if isinstance(old, Tensor) and isinstance(new, Tensor):
+            require(
+                new.shape == old.shape,
+                f"{name} gave state.{field.name} the shape {list(new.shape)}. Keep it at {list(old.shape)}.",
+            )
+    return after

@@ -1,0 +1,1 @@
+"""Result rows, and the tables, figures and page that show them."""

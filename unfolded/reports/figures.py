@@ -1,0 +1,173 @@
+"""Figures at IEEE column width. Markers and dashes tell the curves apart, so they read in greyscale."""
+
+import io
+import itertools
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from unfolded.reports.rows import LAYER, Row, as_number
+from unfolded.reports.tables import distinct, is_shown
+from unfolded.tasks.metrics import SECONDS, Metric
+
+COLUMN_WIDTH = 3.5
+STYLE: dict[Any, Any] = {"font.size": 8, "legend.fontsize": 7, "pdf.fonttype": 42, "text.parse_math": False}
+_COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"),  # Okabe and Ito's, for any colour vision
+    *("#332288", "#882255", "#999933", "#8C510A", "#44AA99", "#EE3377"),
+)
+_MARKERS = "osD^Px<>*h"
+_DASHES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)))
+_AXIS_LABELS = {
+    "slots": "Slots T",
+    "data_power": "Share of power on data",
+    "site_snr_db": "transmit SNR of stage 1 (dB)",
+    "ris_spacing": "Element spacing (wavelengths)",
+    "direct_path_db": "Direct path over the RISs' signal (dB)",
+    "frequency_offset": "Largest offset (cycles per block)",
+    "clip_level": "Clipping level (standard deviations)",
+    "iq_image_db": "I/Q image (dB)",
+    "phase_noise_deg": "Phase noise (degrees rms)",
+    "interferer_db": "Interferer over the signal (dB)",
+    LAYER: "Layer or iteration",
+}
+
+Styles = Mapping[str, dict[str, Any]]
+
+
+class StyledFigure(Figure):
+    """Keeps its style when the user saves it, and shows in a notebook without pyplot."""
+
+    def __init__(self, width: float, height: float) -> None:
+        super().__init__((width, height), layout="constrained")
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context(STYLE):
+            super().savefig(*arguments, **{"dpi": 200, **options})
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(png := io.BytesIO(), format="png", dpi=130)
+        return png.getvalue()
+
+
+def colours(count: int) -> list[Any]:
+    """All different."""
+    more = matplotlib.colormaps["turbo"](np.linspace(0.03, 0.97, max(count - len(_COLOURS), 0)))
+    return [*_COLOURS, *map(matplotlib.colors.to_hex, more)][:count]
+
+
+def line_styles(methods: Sequence[str], references: Sequence[str]) -> Styles:
+    cycles = zip(methods, colours(len(methods)), *map(itertools.cycle, (_MARKERS, _DASHES)), strict=False)
+    styles = {m: {"color": c, "marker": k, "linestyle": d, "markerfacecolor": "none"} for m, c, k, d in cycles}
+    greys = zip(references, np.linspace(0, 0.55, len(references)), strict=True)
+    return styles | {label: {"color": f"{grey:.3f}", "linestyle": ":", "linewidth": 1.3} for label, grey in greys}
+
+
+def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles) -> Figure | None:
+    """The metric along one axis. "seconds" places the layers at their wall time, and "" lists the methods."""
+    source = LAYER if axis == SECONDS.name else axis
+    rows = [row for row in rows if row.metric != metric.name or (math.isfinite(row.estimate) and is_shown(row, metric))]
+    shown = [row for row in rows if row.axis == source and row.metric == metric.name]
+    if not shown or (metric.scale == "log" and not any(row.estimate > 0 for row in shown)):
+        return None
+    if not axis:
+        return _side_by_side(shown, metric, styles)
+    values = distinct(row.value for row in shown)
+    is_numeric = all(number is not None and math.isfinite(number) for number in map(as_number, values))
+    times = {(r.method, r.value): r.estimate for r in rows if r.axis == LAYER and r.metric == SECONDS.name}
+
+    def place(row: Row) -> float:
+        if axis == SECONDS.name:
+            return times[row.method, row.value]
+        return float(row.value) if is_numeric else values.index(row.value)
+
+    figure = StyledFigure(COLUMN_WIDTH, 2.5)
+    axes, handles = figure.subplots(), {}
+    for method in distinct(row.method for row in shown):
+        curve = sorted((row for row in shown if row.method == method), key=place)
+        style = styles[method] if is_numeric or "marker" not in styles[method] else {**styles[method], "linestyle": ""}
+        style = style if len(curve) > 1 else {"marker": "_", **style}
+        label = method if metric.scale != "log" or any(row.estimate > 0 for row in curve) else f"{method} (none seen)"
+        handles[label] = _draw_curve(axes, [place(row) for row in curve], curve, metric, style)
+    if source == LAYER:
+        for row in rows:
+            if row.axis == "" and row.metric == metric.name and row.method not in {each.method for each in shown}:
+                handles[row.method] = axes.axhline(row.estimate, **{**styles[row.method], "marker": ""})
+
+    places = sorted({place(row) for row in shown})
+    if not is_numeric:
+        axes.set_xticks(
+            range(len(values)), [value if len(value) < 18 else f"#{i + 1}" for i, value in enumerate(values)]
+        )
+        axes.set_xlim(-0.5, len(values) - 0.5)
+    elif places[0] > 0 and places[-1] / places[0] >= (5 if axis == SECONDS.name else 30) and axis != "snr_db":
+        axes.set_xscale("log")
+    elif all(x == round(x) for x in places):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    if metric.scale == "log":
+        axes.set_yscale("log")
+    _plain_log_ticks(axes)
+    labels = _AXIS_LABELS | {"snr_db": f"{shown[0].snr_convention} (dB)", SECONDS.name: SECONDS.label}
+    axes.set(xlabel=labels.get(axis, axis.replace("_", " ")), ylabel=textwrap.fill(metric.label, 32))
+    axes.grid(linewidth=0.3, alpha=0.6)
+    add_legend(figure, handles)
+    return figure
+
+
+def _drawable(curve: Sequence[Row], metric: Metric) -> np.ndarray:
+    """The estimates and their limits [3, n]. On a log scale, a point or a bar at zero is left out."""
+    estimate, low, high = values = np.array([(row.estimate, row.low, row.high) for row in curve]).T
+    if metric.scale != "log":
+        return values
+    return np.where(estimate > 0, [estimate, np.where(low > 0, low, estimate), high], np.nan)
+
+
+def _draw_curve(axes: Axes, x: list[float], curve: list[Row], metric: Metric, style: dict[str, Any]) -> Any:
+    estimate, low, high = _drawable(curve, metric)
+    (line,) = axes.plot(x, estimate, **{"linewidth": 1, "markersize": 3.5, **style})
+    if "markerfacecolor" in style:
+        axes.vlines(x, low, high, color=style["color"], linewidth=0.6)
+    return line
+
+
+def _side_by_side(rows: Sequence[Row], metric: Metric, styles: Styles) -> Figure:
+    figure = StyledFigure(COLUMN_WIDTH, 0.75 + 0.24 * len(rows))
+    axes, labels = figure.subplots(), []
+    for place, (row, estimate, low, high) in enumerate(zip(rows, *_drawable(rows, metric), strict=True)):
+        axes.plot(estimate, place, **{"marker": "|", **styles[row.method], "linestyle": "", "markersize": 5})
+        axes.hlines(place, low, high, color=styles[row.method]["color"], linewidth=0.8)
+        labels.append(textwrap.fill(row.method + " (none seen)" * math.isnan(estimate), 22))
+    axes.set_yticks(range(len(rows)), labels)
+    axes.set(xlabel=textwrap.fill(metric.label, 36), ylim=(len(rows) - 0.5, -0.5))
+    axes.set_xscale("log" if metric.scale == "log" else "linear")
+    _plain_log_ticks(axes, sparse=True)
+    axes.grid(linewidth=0.3, alpha=0.6)
+    return figure
+
+
+def _plain_log_ticks(axes: Axes, sparse: bool = False) -> None:
+    """Log axes label their ticks in math text, which is off so that users' names stay as they typed them."""
+    for axis in (axes.xaxis, axes.yaxis):
+        if axis.get_scale() == "log":
+            low, high = axis.get_view_interval()
+            ratio = high / low
+            axis.set_major_locator(
+                LogLocator(subs=(1,) if ratio > (20 if sparse else 100) else (1, 2, 5))
+                if ratio > 4
+                else MaxNLocator(5 - 2 * sparse)
+            )
+            axis.set_major_formatter(lambda value, _: f"{value:g}")
+            axis.set_minor_formatter(NullFormatter())
+
+
+def add_legend(figure: Figure, handles: Mapping[str, Any]) -> None:
+    columns = 2 if max(map(len, handles)) <= 24 else 1
+    figure.set_figheight(figure.get_figheight() + 0.15 * math.ceil(len(handles) / columns))
+    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=columns, frameon=False)

@@ -1,0 +1,107 @@
+"""The public plots. Each returns a matplotlib figure at IEEE column width, to change further or to `savefig`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import nn
+
+from unfolded.errors import check_choice, require
+from unfolded.reports import figures
+from unfolded.reports.rows import LAYER, Row, known_metrics, load_results
+from unfolded.reports.scenes import scene_figure
+from unfolded.reports.tables import distinct
+from unfolded.solvers.schedule import Schedule
+from unfolded.system.scenario import Scenario
+from unfolded.tasks.base import OWN_TASKS
+from unfolded.tasks.estimates import fields_of
+from unfolded.tasks.metrics import BOUND, SECONDS, Metric
+
+
+@matplotlib.rc_context(figures.STYLE)
+def plot_scene(scenario: Scenario, truth: Any = None, estimates: Any = None) -> Figure:
+    """The BS, the RISs and the users from above. With both the truth and estimates, also the errors up close.
+
+    Args:
+        truth: the users' positions [..., 3], or something that has `positions`.
+        estimates: the same, or a dict of them by label.
+    """
+    require(isinstance(scenario, Scenario), "plot_scene takes the scenario first, then the truth and any estimates.")
+
+    def points(value: Any) -> Any:
+        found = fields_of(value, ["positions"])["positions"]
+        require(found.shape[-1:] == (3,), f"Positions must have shape [..., 3], not {list(found.shape)}.")
+        return found.numpy(force=True).reshape(-1, 3)
+
+    if estimates is not None and not (isinstance(estimates, Mapping) and "positions" not in estimates):
+        estimates = {"estimate": estimates}
+    scene = {
+        "bs": scenario.bs_position,
+        "ris": scenario.ris_positions,
+        "region": scenario.user_region,
+        "truth": (true := [] if truth is None else points(truth)),
+        "estimates": (found := {str(label): points(each) for label, each in (estimates or {}).items()}),
+    }
+    require(
+        all(len(true) in (0, len(x)) for x in found.values()), "The truth and the estimates must be of the same users."
+    )
+    return scene_figure(scene, figures.line_styles(list(found), []))
+
+
+@matplotlib.rc_context(figures.STYLE)
+def plot_results(rows: Sequence[Row] | str | Path, metric: str | None = None, axis: str | None = None) -> Figure:
+    """One metric of an evaluation, with its 95% intervals.
+
+    Args:
+        rows: what `evaluate` returned, or its `output_dir`.
+        metric: by default the task's headline.
+        axis: a swept option, "layer" or "seconds" after `by_layer=True`, or "" for the methods side by side. By
+            default the first that there is.
+    """
+    rows = load_results(rows) if isinstance(rows, str | Path) else list(rows)
+    require(
+        len(distinct(row.experiment for row in rows)) == 1, "plot_results takes the rows of exactly one experiment."
+    )
+    kind, names = rows[0].task, distinct(row.metric for row in rows)
+    known = {each.name: each for each in (*getattr(OWN_TASKS.get(kind), "metrics", ()), *known_metrics(kind))}
+    name = check_choice("metric", names[0] if metric is None else metric, names)
+    axes = distinct(row.axis for row in rows)
+    if axis is None:
+        axis = next(filter(None, axes), "")
+    check_choice("axis", axis, [*axes, *[SECONDS.name] * (LAYER in axes)])
+    methods = distinct(row.method for row in rows)
+    references = [method for method in methods if method.startswith((BOUND, "oracle support", "oracle CSI"))]
+    styles = figures.line_styles([method for method in methods if method not in references], references)
+    figure = figures.sweep_figure(rows, axis, known.get(name, Metric(name, name, name, scale="linear")), styles)
+    require(figure is not None, f"There is nothing to draw: {name} is zero or missing along that axis.")
+    assert figure is not None
+    return figure
+
+
+@matplotlib.rc_context(figures.STYLE)
+def plot_schedules(model: nn.Module) -> Figure:
+    """Each constant that an unfolded model has learned, layer by layer, beside its classical value as a dotted line."""
+    require(isinstance(model, nn.Module), "plot_schedules takes a model, such as load_model gives.")
+    released = {
+        name: part for name, part in model.named_modules() if isinstance(part, Schedule) and part.offset is not None
+    }
+    require(len(released) > 0, "The model has no learned Schedule. Unfold it, or load a checkpoint.")
+    schedules = {name: part for name, part in released.items() if part.offset.any()} or released  # type: ignore[union-attr]
+    columns = min(len(schedules), 4)
+    rows = math.ceil(len(schedules) / columns)
+    figure = figures.StyledFigure(figures.COLUMN_WIDTH * (1 + (columns > 2)), 0.3 + 1.3 * rows)
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    for axes, (name, schedule) in zip(panels, schedules.items(), strict=False):
+        values = schedule.values()
+        axes.plot(range(1, len(values) + 1), values, "o-", color=figures.colours(1)[0], markersize=3, linewidth=1)
+        axes.axhline(schedule.value, color="black", linestyle=":", linewidth=1)
+        axes.set_title(name, fontsize=7)
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+    for unused in panels[len(schedules) :]:
+        unused.set_visible(False)
+    figure.supxlabel("Layer", fontsize=8)
+    return figure

@@ -1,0 +1,60 @@
+"""Results as tables, for the terminal and the report."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from unfolded.reports.rows import Row
+from unfolded.tasks.metrics import BOUND, Metric
+
+Table = list[list[str]]
+
+
+def distinct(values: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(values))
+
+
+def is_shown(row: Row, metric: Metric) -> bool:
+    """A bound stands only beside a statistic that it bounds."""
+    return metric.is_bounded or not row.method.startswith(BOUND)
+
+
+def cell(row: Row, metric: Metric) -> str:
+    if math.isnan(row.estimate):
+        return "-"
+    if metric.reduce == "rate" and row.estimate == 0:
+        return f"0 (< {row.high:.2g})"
+    return _with_interval(row.estimate, row.low, row.high, ".2f" if metric.scale == "db" else ".3g")
+
+
+def _with_interval(estimate: float, low: float, high: float, style: str) -> str:
+    return f"{estimate:{style}}" + ("" if math.isnan(low) or low == high else f" [{low:{style}}, {high:{style}}]")
+
+
+def sweep_table(rows: Sequence[Row], axis: str, metrics: Sequence[Metric]) -> Table:
+    """A line for each value and method."""
+    found = {(row.value, row.method, row.metric): row for row in rows if row.axis == axis}
+    metrics = [metric for metric in metrics if any(key[2] == metric.name for key in found)]
+    table = [[axis, "method", "frames", *(metric.name for metric in metrics)]]
+    for value, method in dict.fromkeys(key[:2] for key in found):
+        line = [found.get((value, method, metric.name)) for metric in metrics]
+        line = [row if row and is_shown(row, metric) else None for row, metric in zip(line, metrics, strict=True)]
+        if trials := [row.trials for row in line if row]:
+            cells = [cell(row, metric) if row else "" for row, metric in zip(line, metrics, strict=True)]
+            table.append([value, method, str(trials[0]), *cells])
+    return table if axis else [line[1:] for line in table]
+
+
+def paired_table(rows: Sequence[Row], metric: Metric) -> Table:
+    """Each method minus the first, with the interval of that difference."""
+    paired = [row for row in rows if row.metric == metric.name and row.versus and is_shown(row, metric)]
+    methods, table = distinct(row.method for row in paired), dict[str, dict[str, str]]()
+    for row in paired:
+        text = _with_interval(row.difference, row.difference_low, row.difference_high, "+.3g")
+        table.setdefault(f"{row.axis} = {row.value}" if row.axis else "as set", {})[row.method] = text
+    return [["point", *methods], *([point, *(line.get(m, "") for m in methods)] for point, line in table.items())]
+
+
+def as_text(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = [table[0], ["-" * width for width in widths], *table[1:]]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -1,0 +1,1 @@
+"""Least squares on the forward model, which the bounds and the receivers share."""

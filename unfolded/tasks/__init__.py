@@ -1,0 +1,30 @@
+"""One file a task: its frames, its scores and its loss."""
+
+from typing import Any
+
+from unfolded.errors import check_choice, require
+from unfolded.tasks.base import OWN_TASKS, Task
+from unfolded.tasks.captures import CaptureTask
+from unfolded.tasks.fixed_site import FixedSiteTask
+from unfolded.tasks.multi_user import MultiUserTask
+from unfolded.tasks.scma import ScmaTask
+from unfolded.tasks.sparse import SparseTask
+from unfolded.tasks.sparse_file import SparseFileTask
+
+TASKS: dict[str, Task] = {task.kind: task for task in (MultiUserTask(), FixedSiteTask(), SparseTask(), ScmaTask())}
+
+
+def make_task(kind: str, **options: Any) -> Task:
+    """The "multi_user", "fixed_site", "sparse" or "scma" task, or a `Task` of your own by its `kind`.
+
+    Args:
+        options: those of the task or of its scenario. `input` names a file to take the frames from: a capture, or A, y
+            and x for "sparse". A "sparse" task takes your `matrix`, and a "multi_user" task the simulator's
+            `ris_phases`, `positions` and `ris_bs_channel`.
+    """
+    if check_choice("task.kind", kind, {**TASKS, **OWN_TASKS}) not in TASKS:
+        return OWN_TASKS[kind].from_description(options)
+    if (path := options.pop("input", None)) is None:
+        return TASKS[kind].replace(**options)
+    require(kind != "scma", "The scma task reads no file. Leave input out.")
+    return SparseFileTask.read(path, options) if kind == "sparse" else CaptureTask.read(path, TASKS[kind], options)

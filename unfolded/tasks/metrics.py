@@ -1,0 +1,67 @@
+"""What is reported of a task's scores."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from unfolded.errors import check_choice
+
+BOUND = "Cramér-Rao bound"
+
+_REDUCERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "mean": lambda x: x.mean(-1),
+    "rate": lambda x: x.mean(-1),
+    "rms": lambda x: np.sqrt(np.square(x).mean(-1)),
+    "median": lambda x: np.median(x, -1),
+    "p90": lambda x: np.quantile(x, 0.9, axis=-1),
+}
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A statistic of one of a task's scores, over frames and whatever else the score has an axis for.
+
+    Args:
+        name: in results.csv.
+        label: of a figure's axis.
+        sample: the score's name.
+        reduce: "mean", "median", "rms", "p90", or "rate" for a mean of values from 0 to 1.
+        scale: of the plot: "log", "linear", or "db", in which case the values are in dB too.
+        is_partial: NaN means that the score does not apply there. Otherwise it spoils the statistic, as it should.
+    """
+
+    name: str
+    label: str
+    sample: str
+    reduce: str = "mean"
+    scale: str = "log"
+    is_partial: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("Metric.reduce", self.reduce, _REDUCERS)
+        check_choice("Metric.scale", self.scale, ("log", "linear", "db"))
+
+    @property
+    def is_bounded(self) -> bool:
+        # A Cramér-Rao bound limits a mean of squares, which an NMSE is already.
+        return self.reduce == "rms" or (self.reduce, self.scale) == ("mean", "db")
+
+    def value(self, samples: np.ndarray) -> float:
+        return float(self.of_rows(samples.reshape(1, -1))[0])
+
+    def of_rows(self, rows: np.ndarray) -> np.ndarray:
+        if self.is_partial:
+            values = np.ma.masked_invalid(rows).mean(-1).filled(math.nan)
+        else:
+            values = _REDUCERS[self.reduce](rows)
+        return 10 * np.log10(np.maximum(values, 1e-300)) if self.scale == "db" else values
+
+
+BER = Metric("ber", "Bit error rate", "ber", "rate")
+FAILED = Metric("failed", "Frames that went non-finite", "failed", "rate", "linear")
+ITERATIONS = Metric("iterations", "Iterations", "iterations", scale="linear")
+SECONDS = Metric("seconds", "Wall time per frame (s)", "seconds", "median")
+# Of any method on any task.
+COMMON = (FAILED, ITERATIONS, SECONDS)

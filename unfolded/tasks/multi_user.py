@@ -1,0 +1,265 @@
+"""Stage 2: decode and locate the users."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import torch
+from scipy.stats import chi2
+from torch import Tensor
+
+from unfolded.design import design_phases
+from unfolded.design.network import LONG_BLOCK
+from unfolded.design.region import Region, log_bound, modes_of
+from unfolded.errors import check_choice, check_flag, check_integer, require
+from unfolded.receivers import make_receiver
+from unfolded.receivers.multi_user.calibration import calibration_misfit
+from unfolded.receivers.multi_user.priors import grid_steps
+from unfolded.solvers.linalg import solve
+from unfolded.system.arrays import Array
+from unfolded.system.bounds import MultiUserBound, multi_user_bound
+from unfolded.system.channels import link_cascades
+from unfolded.system.draws import Draws
+from unfolded.system.frames import MultiUserObservation, MultiUserTruth
+from unfolded.system.given import phases as phases_for
+from unfolded.system.scenario import DESIGNS_FOR_H
+from unfolded.system.simulate import linear, simulate_fixed_site, simulate_multi_user
+from unfolded.tasks.base import Batch, Samples
+from unfolded.tasks.estimates import bit_loss, bit_samples, fields_of, read_estimate, summed
+from unfolded.tasks.link_metrics import multi_user_rates, throughput
+from unfolded.tasks.metrics import BER, BOUND, Metric
+from unfolded.tasks.receiving import (
+    MISFIT,
+    RELIABLE,
+    SPECTRAL_EFFICIENCY,
+    THROUGHPUT,
+    UNEXPLAINED,
+    ReceiverTask,
+    flag_samples,
+    whole_cascade,
+)
+from unfolded.tensors import cast, log_sum_exp, map_tensors
+
+# A user is lost when the error is more than this many times the bound.
+LOST = 10.0
+# Against the receiver's loss, when phases are learned: of the bound in the block itself, and in a long one.
+BOUND_WEIGHTS = (1.0, 10.0)
+# Errors below these earn nothing more: of an angle, and of a position in metres.
+ANGLE_FLOOR, POSITION_FLOOR = 1e-5, 1e-3
+
+
+def _share(name: str, label: str) -> Metric:
+    return Metric(name, label, name, "rate", "linear", is_partial=True)
+
+
+def user_samples(
+    seen: MultiUserObservation, truth: Any, result: Any, bound: Callable[[], MultiUserBound | None]
+) -> tuple[dict[str, Tensor], Samples]:
+    """The result's fields, and the scores that a capture's truth allows too."""
+    (frames, users, slots, _), (surfaces, _, elements), ris = seen.pilots.shape, seen.ris_phases.shape[1:], seen.ris
+    shapes = {
+        "positions": (frames, users, 3),
+        "position_covariance": (frames, users, 3, 3),
+        "angles": (frames, users, surfaces, 2),
+        "user_ris_channel": (frames, users, surfaces, elements),
+        **dict.fromkeys(("bits", "llr"), (frames, users, slots, seen.codebook.shape[1].bit_length() - 1)),
+        "reliable": (frames, users),
+        "misfit_db": (frames,),
+    }
+    fields, samples = read_estimate(result, shapes, seen.y, ris.tensor("centre", seen.y)[0])
+    samples |= flag_samples(fields)
+    if "bits" in fields and truth.bits is not None and seen.data_shares.any():
+        sent = truth.bits[:, :, seen.pilot_slots :]
+        decided = fields["bits"][:, :, seen.pilot_slots :]
+        # Each user's own error rate limits what that user delivers.
+        delivered = throughput((decided != sent).double().mean((2, 3)), sent[0, 0].numel()).sum(1)
+        samples |= bit_samples(decided, sent) | {
+            "throughput": delivered,
+            "delivered": delivered / seen.y[0, ..., 0].numel(),
+        }
+    if "angles" in fields and truth.positions is not None:
+        miss = fields["angles"] - _sources(truth)[..., :2]
+        # Grating lobes are different directions, but at half a wavelength only -1 and 1 share a response.
+        squares = ((miss if ris.is_ambiguous else ris.wrap(miss)) * ris.tensor("senses", miss)[:, :2]).square()
+        samples["angle_error"] = (squares.sum((2, 3)) / ris.senses[:, :2].sum()).sqrt()
+    if "positions" in fields and truth.positions is not None and ris.can_locate:
+        samples |= _position_samples(fields, truth.positions, bound())
+    return fields, samples
+
+
+def _position_samples(fields: dict[str, Tensor], positions: Tensor, bound: MultiUserBound | None) -> Samples:
+    miss, good = fields["positions"] - positions, fields.get("reliable")
+    samples = {"error": miss.norm(dim=-1), "positions": fields["positions"]}
+    if "position_covariance" in fields:
+        distance = (miss * solve(fields["position_covariance"], miss)).sum(-1)
+        samples["covered"] = distance < chi2.ppf(0.95, 3)
+        if good is not None:
+            samples["overconfident"] = torch.where(good, (distance > chi2.ppf(0.999, 3)).double(), math.nan)
+    if bound is not None:
+        ratio = samples["error"] / bound.position_error
+        samples |= {"ratio": ratio, "lost": (lost := ratio > LOST), "bound": bound.position_error}
+        if good is not None:
+            samples["lost_if_reliable"] = torch.where(good, lost.double(), math.nan)
+            samples["reliable_if_good"] = torch.where(lost, math.nan, good.double())
+    return samples
+
+
+def bound_samples(bound: MultiUserBound, ris: Array, positions: Tensor) -> dict[str, Samples]:
+    variance = bound.angle_covariance.diagonal(dim1=-2, dim2=-1).sum(-1) / ris.senses[:, :2].sum()
+    samples = {"angle_error": variance.sqrt()}
+    if ris.can_locate:
+        samples |= {"error": bound.position_error, "ratio": torch.ones_like(variance), "positions": positions}
+    return {BOUND: samples}
+
+
+@dataclass(frozen=True, kw_only=True)
+class MultiUserTask(ReceiverTask):
+    """With `channel="estimated"`, H comes from `site_receiver` on the fixed-site frame of the same index."""
+
+    kind = "multi_user"
+    metrics = (
+        Metric("median_error_m", "Median position error (m)", "error", "median"),
+        Metric("mean_error_m", "Mean position error (m)", "error"),
+        Metric("rmse_m", "RMS position error (m)", "error", "rms"),
+        Metric("p90_error_m", "90th percentile of position error (m)", "error", "p90"),
+        Metric("bound_m", "RMS bound of the method's own frames (m)", "bound", "rms"),
+        Metric("error_over_bound", "RMS of position error over its bound", "ratio", "rms"),
+        Metric("lost", "Users lost", "lost", "rate"),
+        Metric("angle_rmse", "RMS angle error", "angle_error", "rms"),
+        BER,
+        SPECTRAL_EFFICIENCY,
+        THROUGHPUT,
+        Metric("delivered", "Delivered throughput (bit/s/Hz)", "delivered", scale="linear"),
+        Metric("coverage", "Truth inside the 95% ellipsoid", "covered", "rate", "linear"),
+        RELIABLE,
+        _share("lost_if_reliable", "Lost, of those marked reliable"),
+        _share("reliable_if_good", "Marked reliable, of those not lost"),
+        _share("overconfident", "Outside the 99.9% ellipsoid, of those marked reliable"),
+        Metric("median_angle_error", "Median angle error", "angle_error", "median"),
+        MISFIT,
+        UNEXPLAINED,
+    )
+    plotted = ("median_error_m", "mean_error_m", "rmse_m", "lost", "ber")
+    snr_convention = "transmit Eb/N0"
+
+    snr_db: float = 10.0
+    channel: str = "known"
+    site_receiver: str = "refined"
+    site_snr_db: float = 20.0
+    site_slots: int = 256
+    oracle_calibration: bool = False  # the receiver is told every element's error
+    positions: Any = field(default=None, repr=False)
+    designer: Any = field(default=None, repr=False)  # the network of "learned" phases, if not the shipped one
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("task.channel", self.channel, ("known", "estimated"))
+        check_choice("task.site_receiver", self.site_receiver, ("paper", "refined"))
+        linear("task.site_snr_db", self.site_snr_db)
+        vars(self).update(
+            site_slots=check_integer("task.site_slots", self.site_slots),
+            oracle_calibration=check_flag("task.oracle_calibration", self.oracle_calibration),
+        )
+
+    def conditions(self) -> dict[str, Any]:
+        return super().conditions() | {"channel": self.channel}
+
+    def suited_to(self, model: Any) -> Self:
+        network = getattr(model, "design", None)
+        chooses = self.scenario.phase_design == "learned" and self.designer is self.ris_phases is None
+        return replace(self, designer=network) if chooses and isinstance(network, torch.nn.Module) else self
+
+    def cost_of_frames(self, batch: Batch) -> Tensor | float:
+        """Where phases are being learned: the logarithm of the bound over the region, and the same in a long block.
+
+        There the receiver is at the bound, and so need not be run.
+        """
+        seen, task = batch.inputs[0], batch._origin and batch._origin[0]
+        if not (seen.ris_phases.requires_grad and isinstance(task, MultiUserTask) and task.designer is not None):
+            return 0.0
+        region, modes = Region.of(task.scenario, seen.y), modes_of(seen.ris_bs_channel)
+        in_long_block = task.designer(task.scenario.replace(slots=LONG_BLOCK), modes)
+        bounds = torch.stack([log_bound(region, modes, phases) for phases in (seen.ris_phases, in_long_block)])
+        # Half for a typical user, and half for the root mean square.
+        costs = (bounds.mean(2) + (2 * bounds).logsumexp(2) / 2).mean(1) / 2
+        return BOUND_WEIGHTS[0] * costs[0] + BOUND_WEIGHTS[1] * costs[1]
+
+    def _frames(self, draws: Draws, dtype: torch.dtype, device: torch.device | str) -> Batch:
+        scenario, options = self.scenario, self._simulator_options(draws, dtype, device)
+        told: dict[str, Any] = {}
+        if self.channel == "estimated":
+            of_site = {name: x for name, x in options.items() if name not in ("ris_phases", "positions")}
+            site, _ = simulate_fixed_site(scenario.replace(slots=self.site_slots), self.site_snr_db, **of_site)
+            with torch.no_grad():
+                learned = make_receiver(self.site_receiver, "fixed_site")(site)
+                told = {"ris_bs_channel": learned.ris_bs_channel, "channel_error": learned.channel_error()}
+        design = options.get("ris_phases")
+        if design is None and scenario.phase_design in DESIGNS_FOR_H:
+            design = lambda channel: design_phases(scenario, channel, network=self.designer)  # noqa: E731
+        if callable(design):
+            # A design sees H as the receiver has it.
+            options["ris_phases"] = phases_for(design, scenario, draws, told["ris_bs_channel"]) if told else design
+        observation, truth = simulate_multi_user(scenario, self.snr_db, **options)
+        if self.oracle_calibration:
+            told["ris_phases"], truth = truth.ris_phases, replace(truth, element_gains=None)
+        return Batch((replace(observation, **told),), truth)
+
+    def score(self, batch: Batch, result: Any) -> Samples:
+        seen, truth = cast((batch.inputs[0], batch.truth), torch.complex128)
+        fields, samples = user_samples(seen, truth, result, lambda: _bound(batch))
+        if "user_ris_channel" in fields and seen.data_shares.any():
+            if (cascade := whole_cascade(result, seen)) is None:
+                incident = fields["user_ris_channel"].to(seen.y.dtype)
+                cascade = link_cascades(seen.ris_bs_channel, seen.ris_phases, incident).sum(2)
+            link = (truth.cascade, truth.symbols, truth.noise_var, seen.codebook, seen.data_shares)
+            samples["se"] = multi_user_rates(cascade, *link).mean(1)
+        return samples
+
+    def references(self, batch: Batch) -> dict[str, Samples]:
+        return bound_samples(_bound(batch), self.scenario.ris, batch.truth.positions)
+
+    def loss(self, result: Any, truth: Any) -> Tensor:
+        fields, terms = fields_of(result, ["positions", "angles", "llr"]), []
+        if truth.positions is not None:
+            if "angles" in fields:
+                terms.append(_angle_loss(result, fields["angles"], _sources(truth), truth.ris))
+            # Our own receivers' angles stand in for their positions, whose formulas are singular for a lost user.
+            if "positions" in fields and getattr(result, "_learns_positions", True):
+                terms.append(_position_loss(fields["positions"], truth.positions))
+        if "llr" in fields and truth.bits is not None:
+            terms.append(bit_loss(fields["llr"], truth.bits))
+        return summed(terms)
+
+
+def _bound(batch: Batch) -> MultiUserBound:
+    return batch.remember("bound", lambda: multi_user_bound(batch.inputs[0], batch.truth))
+
+
+def _sources(truth: Any) -> Tensor:
+    """The coordinates of each link's line of sight [B, K, R, J]."""
+    if isinstance(truth, MultiUserTruth):
+        return truth.user_paths.sources[..., 0, :]
+    return truth.ris.sight(truth.positions[..., None, :])
+
+
+def _position_loss(found: Tensor, positions: Tensor) -> Tensor:
+    require(
+        found.shape == positions.shape, f"positions must have shape {list(positions.shape)}, not {list(found.shape)}."
+    )
+    return ((found - positions).square().sum(-1) + POSITION_FLOOR**2).log().mean(1) / 2
+
+
+def _angle_loss(result: Any, found: Tensor, sources: Tensor, ris: Array) -> Tensor:
+    """Picking a grid point has no gradient, so the posterior's mass around the truth is scored as well."""
+    angles = sources[..., :2]
+    miss = ris.wrap(found - angles) * ris.tensor("senses", angles)[:, :2]
+    off_grid = 0.05 * (miss.square().sum(-1) + ANGLE_FLOOR**2).log()
+    if (log_prob := getattr(result, "grid_log_prob", None)) is None:
+        return off_grid.mean((1, 2))
+    first, second = (steps.square() / 1.5 for steps in grid_steps(ris, log_prob.shape[-2:], angles))
+    near_truth = log_sum_exp(log_prob - (first[..., :, None] + second[..., None, :]).square(), (-2, -1))
+    loss = (off_grid + (-near_truth).clamp_min(0).log1p()).mean((1, 2))
+    if (gains := getattr(result, "element_gains", None)) is None:
+        return loss
+    return loss + calibration_misfit(map_tensors(Tensor.detach, result._state), gains.detach(), gains, sources).log()

@@ -1,0 +1,116 @@
+"""The one reader of text and YAML files, however an editor or a spreadsheet saved them."""
+
+import codecs
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from unfolded.errors import InputError, UnknownName, require
+
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
+# What word processors and web pages put in the place of a space, a minus or a quote.
+_LOOKALIKES = str.maketrans(
+    dict.fromkeys("\u00a0\u202f\u2009\u3000", " ")
+    | dict.fromkeys("\ufeff\u200b\x1a", "")
+    | dict.fromkeys("\u201c\u201d", '"')
+    | dict.fromkeys("\u2018\u2019", "'")
+    | {"\u2212": "-"}
+)
+
+
+def read_text(path: Path, verbatim: bool = False) -> str:
+    """With plain newlines, spaces, minus signs and quotes, unless `verbatim`."""
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    encodings = [name for name, marks in _MARKS.items() if content.startswith(marks)]
+    if not encodings and b"\0" in content[:64]:
+        encodings = ["utf-16-be" if content[:64:2].count(0) > content[1:64:2].count(0) else "utf-16-le"]
+    for encoding in encodings[:1] or ("utf-8", "cp1252", "latin-1"):
+        try:
+            text = content.decode(encoding)
+        except UnicodeError:
+            continue
+        return text if verbatim else re.sub(r"\r+\n?", "\n", text).translate(_LOOKALIKES)
+    raise InputError(f"{path} is not text. Save it as UTF-8.")
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads numbers as YAML 1.2 and Hydra do, keeps dates as text, and refuses a repeated key."""
+
+    yaml_implicit_resolvers = {  # noqa: RUF012
+        first: [(tag, form) for tag, form in resolvers if not tag.endswith((":timestamp", ":int", ":float"))]
+        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        lines: dict[str, int] = {}
+        for key, _ in node.value:
+            name, line = str(key.value), key.start_mark.line + 1
+            require(
+                name not in lines or name == "<<",
+                f"line {line}: {name!r} is repeated from line {lines.get(name)}. "
+                "Remove one, or put a dash before it if it starts a new item of a list.",
+            )
+            lines[name] = line
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:int", re.compile(r"^[-+]?\d+(_\d+)*$"), list("-+0123456789"))
+_Loader.add_constructor("tag:yaml.org,2002:int", lambda loader, node: int(node.value))
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float",
+    re.compile(r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|\.?(inf|Inf|INF)|\.(nan|NaN|NAN))$"),
+    list("-+0123456789.iI"),
+)
+_Loader.add_constructor("tag:yaml.org,2002:float", lambda loader, node: float(re.sub(r"\.(?=[iInN])", "", node.value)))
+
+
+def _yaml_text(path: Path) -> str:
+    # YAML allows no tab, with which editors indent and spreadsheets pad, and no control code.
+    return re.sub(r"[\x7f-\x9f]", "?", read_text(path)).expandtabs(2)
+
+
+def read_yaml(path: Path, may_be_empty: bool = False) -> dict[str, Any]:
+    text = _yaml_text(path)
+    try:
+        content = yaml.load(text, _Loader)
+    except InputError as error:
+        raise InputError(f"{path}, {error}") from None
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        line = f", line {mark.line + 1}" if mark else ""
+        raise InputError(
+            f"{path}{line} is not readable as YAML: {error.problem}. Check its indents and brackets."
+        ) from None
+    except (RecursionError, ValueError, yaml.YAMLError):
+        raise InputError(f"{path} is not readable as YAML. Save it as plain text.") from None
+    require(isinstance(content, dict) or (may_be_empty and content is None), f"{path} must hold `name: value` lines.")
+    return content or {}
+
+
+def line_of(path: Path, name: str) -> int | None:
+    """Where `name` first stands in a YAML file, as a key or a value."""
+    tokens = yaml.scan(_yaml_text(path), _Loader)
+    return next((token.start_mark.line + 1 for token in tokens if getattr(token, "value", None) == name), None)
+
+
+@contextmanager
+def naming_lines(paths: Collection[Path]) -> Iterator[None]:
+    """Adds the file and the line to the error about a name that stands in one of `paths`."""
+    try:
+        yield
+    except UnknownName as error:
+        for path in paths:
+            if (line := line_of(path, error.name)) is not None:
+                raise InputError(f"{path}, line {line}: {error}") from None
+        raise
