@@ -7,11 +7,13 @@ import types
 
 import pytest
 
+import unfolded.receivers
 from tests.conftest import ROOT
 from unfolded import load_model
 from unfolded.cli.launch import load_config
-from unfolded.evaluation.report import read_record
-from unfolded.evaluation.results import read_results
+from unfolded.reports.page import read_record
+from unfolded.reports.rows import read_results
+from unfolded.text import read_yaml
 
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md"), *ROOT.glob("datasets/*.md")]
 
@@ -35,6 +37,30 @@ def test_the_readme_example_locates_the_users(tmp_path, monkeypatch):
     assert run_example("README.md", tmp_path, monkeypatch).error.median() < 0.06
 
 
+def test_the_example_of_a_users_method_is_scored(tmp_path, monkeypatch):
+    nmse = {
+        row.method: row.estimate
+        for row in run_example("docs/extending.md", tmp_path, monkeypatch).rows
+        if row.metric == "nmse_db"
+    }
+    assert nmse["UAMP-SBL"] < -20 < nmse["mine"] < 0
+
+
+def test_every_public_name_has_a_docstring_and_the_citation_has_the_version():
+    public = [getattr(module, name) for module in (unfolded, unfolded.receivers) for name in module.__all__]
+    assert [x.__name__ for x in public if not x.__doc__ or x.__doc__.startswith(f"{x.__name__}(")] == []
+    assert read_yaml(ROOT / "CITATION.cff")["version"] == unfolded.__version__
+
+
+def test_imports_point_one_way():
+    tiers = ["solvers", "system", "receivers design data", "tasks", "reports", "training evaluation", "cli"]
+    tier = {package: number for number, packages in enumerate(tiers) for package in packages.split()}
+    for package in tier:
+        source = "".join(path.read_text() for path in (ROOT / "unfolded" / package).rglob("*.py"))
+        used = set(re.findall(r"from unfolded\.(\w+)", source)) & set(tier) - {package}
+        assert {name for name in used if tier[name] >= tier[package]} <= ({"data"} if package == "design" else set())
+
+
 def test_the_testbed_example_locates_its_user(tmp_path, monkeypatch):
     example = run_example("docs/sites.md", tmp_path, monkeypatch)
     found = example.estimate
@@ -49,9 +75,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_table_of_equations_names_real_functions():
-    names = re.findall(
-        r"`((?:solvers|system|receivers|evaluation)\.[\w.]+):([\w.]+)`", (ROOT / "docs/paper.md").read_text()
-    )
+    names = re.findall(r"`((?:solvers|system|receivers|tasks)\.[\w.]+):([\w.]+)`", (ROOT / "docs/paper.md").read_text())
     assert len(names) > 20
     for module, path in names:
         found = importlib.import_module(f"unfolded.{module}")

@@ -1,0 +1,75 @@
+"""The files of examples/ run, at a fraction of their size, and use public names alone."""
+
+import ast
+import importlib
+import json
+import re
+
+import pytest
+
+import unfolded
+from tests.conftest import ROOT
+from tests.helpers import results
+from unfolded.cli import evaluate
+
+EXAMPLES = sorted(path for path in (ROOT / "examples").iterdir() if path.suffix in (".py", ".ipynb"))
+
+
+def cells(path):
+    if path.suffix == ".py":
+        return [path.read_text()]
+    return ["".join(cell["source"]) for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+
+
+@pytest.fixture
+def example(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    return importlib.import_module
+
+
+def estimates(rows, metric, value):
+    return {row.method: row.estimate for row in rows if (row.metric, row.value) == (metric, value)}
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
+def test_is_short_public_and_in_the_docs(path):
+    code = "\n".join(cells(path))
+    assert len(code.splitlines()) < 60 and set(re.findall(r"unfolded\.(\w+)", code)) <= {*unfolded.__all__, "receivers"}
+    for node in (node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.ImportFrom)):
+        if node.module.startswith("unfolded"):
+            assert {name.name for name in node.names} <= set(importlib.import_module(node.module).__all__)
+    page = (ROOT / "docs/examples.md").read_text()
+    assert path.name in page and f"figures/{path.stem}.png" in page
+
+
+def test_a_neural_stage_is_trained_and_evaluated_by_the_command(example, command):
+    example("neural_stage").main("run", steps=3, frames=2)
+    assert unfolded.load_model("run").refine.network[-1].weight.any()
+    options = ["checkpoint=run", "trials=4", "plots=[rmse_m]", "output_dir=out"]
+    command(evaluate, f"imports=[{ROOT / 'examples/neural_stage.py'}]", *options)
+    errors = {row["method"]: float(row["estimate"]) for row in results("out") if row["metric"] == "median_error_m"}
+    assert errors["unfolded"] < 1 and not any("equal depth" in method for method in errors)
+
+
+def test_a_black_box_stands_beside_the_receivers(example, tmp_path):
+    rows = example("black_box").main(tmp_path, steps=5, frames=2)
+    found = estimates(rows, "rmse_m", "10")
+    assert found["refined"] < 1 < found["black box"] < 20 and "paper" in found
+    assert set(estimates(rows, "ber", "10")) == {"paper", "refined"} and (tmp_path / "black_box.png").exists()
+
+
+def test_own_phases_and_channels_are_received_at_the_bound(example, tmp_path):
+    assert 0.5 < estimates(example("own_site").main(tmp_path, frames=4), "error_over_bound", "20")["refined"] < 1.6
+
+
+def test_one_prior_resolves_what_a_beamformer_cannot(example, tmp_path):
+    found = estimates(example("arrivals").main(tmp_path, frames=8), "median_error", "20")
+    assert found["SBL, one prior"] < 0.03 < found["beamformer"]
+
+
+def test_the_notebook_learns(tmp_path):
+    names = {"folder": tmp_path, "steps": 30, "frames": 32}
+    for cell in cells(ROOT / "examples/own_matrix.ipynb")[1:]:
+        exec(cell, names)
+    found = estimates(names["rows"], "nmse_db", "6")
+    assert found["unfolded"] < found["classical"] - 3 and names["figure"]._repr_png_().startswith(b"\x89PNG")
