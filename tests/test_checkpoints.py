@@ -7,6 +7,7 @@ from hydra.core.global_hydra import GlobalHydra
 from unfolded.cli.launch import configured_task, load_config
 from unfolded.files import shipped
 from unfolded.training.checkpoints import read_checkpoint
+from unfolded.training.settings import TrainerSettings
 
 # name -> (frames, sample, the most that the learned model's mean may be, as a share of the classical one's)
 SHIPPED = {
@@ -16,6 +17,7 @@ SHIPPED = {
     "fixed_site": (2, "nmse", 0.5),
     "multi_user": (4, "error", 0.5),
     "multi_user_short": (30, "lost", 0.7),
+    "phase_design": (4, "error", 1.05),
 }
 pytestmark = pytest.mark.parametrize("name", SHIPPED)
 
@@ -27,9 +29,11 @@ def test_is_small_plain_and_made_by_its_experiment(name):
     config, checkpoint = load_config("train", [f"experiment={name}"]), read_checkpoint(name)
     task = configured_task(config)
     assert checkpoint.make_task().describe() == task.describe()
-    assert checkpoint.learned().describe() == task.build_model(config["model"]).unfold().describe()
-    assert checkpoint.unfolding == config["unfold"] and checkpoint.training["settings"] == config["trainer"]
-    assert checkpoint.training["step"] == config["trainer"]["steps"] and len(checkpoint.rivals()) == 3
+    assert checkpoint.learned().describe() == task.build_model(config["model"]).unfold(**config["unfold"]).describe()
+    assert checkpoint.unfolding == task.build_model(config["model"]).unfold(**config["unfold"]).unfolding
+    assert TrainerSettings(**checkpoint.training["settings"]) == TrainerSettings(**config["trainer"])
+    assert checkpoint.training["step"] == config["trainer"]["steps"]
+    assert "classical, tuned and converged" in checkpoint.rivals() or not config["trainer"]["tuning_steps"]
 
 
 @torch.no_grad()

@@ -33,4 +33,4 @@ sweep:
   snr_db: [-25, -20, -10, 10]
   slots: [4, 6, 16, 64, 256]
 plots: [rmse_m, median_error_m, lost, ber, delivered]
-trials: 300
+trials: 100

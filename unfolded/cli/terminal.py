@@ -21,8 +21,9 @@ def print_tables(rows: list[Row], folder: Path) -> None:
         columns = [list(column) for column in zip(*table, strict=True) if not (is_even and column[0] == "frames")]
         if columns[-1][0] == SECONDS.name:
             columns[-1] = [text.partition(" ")[0] for text in columns[-1]]
-        for part in _within_the_width(columns[: 1 + bool(axis)], columns[1 + bool(axis) :]):
-            print(f"\n{as_text([list(line) for line in zip(*part, strict=True)])}")
+        labels = 1 + bool(axis)
+        for part in _within_the_width(columns[:labels], columns[labels:]):
+            print(f"\n{as_text([list(line) for line in zip(*part, strict=True) if any(line[labels:])])}")
     print(f"\n{textwrap.fill(f'Over {rows[0].trials} frames. ' * is_even + conditions(rows), WIDTH)}")
 
 

@@ -22,7 +22,11 @@ from unfolded.system.scenario import Scenario
 OBJECTIVES = ("mean", "worst")
 # Points along each axis: of the region, of a wall, and of the tilts.
 REGION_POINTS, WALL_POINTS, TILT_POINTS = 6, 9, 3
+BASELINE_POINTS = 33
 STARTS, POLISHED, ZOOMS, TRIES = 16, 3, 40, 64
+
+# Centres [C, 3] and index axes [C, 2, 3].
+Pose = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,7 @@ class _Walls:
             list(itertools.product(range(len(self.centre)), on_wall, on_wall[::2], tilts, tilts, range(1 + may_turn)))
         )
 
-    def pose(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The centres [C, 3] and the index axes [C, 2, 3]."""
+    def pose(self, places: np.ndarray) -> Pose:
         wall = places[:, 0].astype(int)
         centres = self.centre[wall] + (places[:, 1:2] * self.along[wall] + places[:, 2:3] * self.up[wall]) / 2
         tilt = places[:, 3:5] / np.linalg.norm(places[:, 3:5], axis=1, keepdims=True).clip(1) * self.max_tilt
@@ -84,18 +87,17 @@ class _Site:
         )
         axes = [np.unique(low + (high - low) * shares) for low, high in scenario.user_region]
         self.points = torch.tensor(list(itertools.product(*axes)))
+        self.corners = self.points.new_tensor(list(itertools.product(*scenario.user_region)))
         site = [scenario.site_position] * (scenario.site_position != Scenario.site_position)
-        self.in_front = torch.tensor(
-            [*itertools.product(*scenario.user_region), scenario.bs_position, *site], dtype=torch.float64
-        )
+        self.in_front = torch.cat([self.corners, self.points.new_tensor([scenario.bs_position, *site])])
 
-    def information(self, surface: int, centres: np.ndarray, axes: np.ndarray) -> Tensor:
+    def information(self, surface: int, centres: np.ndarray, axes: np.ndarray, points: Tensor | None = None) -> Tensor:
         """On a user's position [C, P, 3, 3], up to a constant. NaN where the RIS would not face everything."""
-        own = self.scenario.ris[surface]
+        own, points = self.scenario.ris[surface], self.points if points is None else points
         ris = Array(centres, own.shape, axes, own.spacing)[:, None]
-        to_bs = ris.toward(self.points.new_tensor(self.scenario.bs_position))
-        power = own.shape.prod() / (to_bs.square().sum(-1) * ris.toward(self.points).square().sum(-1))
-        slopes = ris.sight_slopes(self.points) * (ris.tensor("slope_power", power) * power[..., None]).sqrt()[..., None]
+        to_bs = ris.toward(points.new_tensor(self.scenario.bs_position))
+        power = own.shape.prod() / (to_bs.square().sum(-1) * ris.toward(points).square().sum(-1))
+        slopes = ris.sight_slopes(points) * (ris.tensor("slope_power", power) * power[..., None]).sqrt()[..., None]
         depth = (ris.toward(self.in_front) * ris.tensor("frame", power)[..., 2, :]).sum(-1)
         # A margin keeps them in front once the result is rounded.
         is_allowed = (depth > 1e-4 * ris.toward(self.in_front).norm(dim=-1)).all(1)
@@ -107,6 +109,23 @@ class _Site:
         determinant = a * (b * c - f * f) - d * (d * c - f * e) + e * (d * f - b * e)
         bound = ((a * b + b * c + a * c - d * d - e * e - f * f) / determinant.maximum(1e-15 * (a + b + c) ** 3)).sqrt()
         return (bound.amax(-1) if self.objective == "worst" else bound.mean(-1)).nan_to_num(math.inf, math.inf)
+
+    def cost_with_baseline(self, information: Tensor, kinds: list[int], poses: list[Pose]) -> np.ndarray:
+        """The objective [C], where the worst place may also be one nearest to the line through two RISs.
+
+        The bound has no limit on that line, and a search would learn to pass it between any fixed points.
+        """
+        cost = self.cost(information)
+        if self.objective == "worst":
+            start, end = (torch.as_tensor(centres)[:, None] for centres, _ in poses[:2])
+            along = torch.nn.functional.normalize(end - start, dim=-1)  # [C, 1, 3]
+            reach = ((self.corners - start) * along).sum(-1, keepdim=True)
+            shares = torch.linspace(0, 1, BASELINE_POINTS, dtype=reach.dtype, device=reach.device)[:, None]
+            on_line = start + reach.amin(1, True).lerp(reach.amax(1, True), shares) * along
+            nearest = on_line.clamp(self.corners.amin(0), self.corners.amax(0))
+            there = sum(self.information(kind, *pose, nearest) for kind, pose in zip(kinds, poses, strict=True))
+            cost = cost.maximum(self.cost(torch.as_tensor(there)))
+        return cost.numpy()
 
 
 @full_precision()
@@ -147,8 +166,9 @@ def place_ris(
         name=f"{scenario.name}_placed",
     )
     ris = scenario.ris
-    before = sum(site.information(r, ris.centre[r, None], ris.axes[r, None]) for r in range(len(ris)))
-    return Placement(placed, float(site.cost(torch.as_tensor(before))) / cost)
+    poses = [(ris.centre[r, None], ris.axes[r, None]) for r in range(len(ris))]
+    before = torch.stack([site.information(r, *pose) for r, pose in enumerate(poses)]).sum(0)
+    return Placement(placed, float(site.cost_with_baseline(before, list(range(len(ris))), poses)[0]) / cost)
 
 
 # How many axes a scenario's field has if it is given for each RIS.
@@ -194,7 +214,7 @@ class _Search:
             total = torch.stack(
                 [self.site.information(kind, *pose) for kind, pose in zip(self.kinds, poses, strict=True)]
             )
-            costs = self.site.cost(total.sum(0)).numpy()
+            costs = self.site.cost_with_baseline(total.sum(0), self.kinds, poses)
             for (first, _), (second, _) in itertools.combinations(poses, 2):
                 costs[np.linalg.norm(first - second, axis=1) < self.gap] = math.inf
             cost, places = float(costs.min()), tried[costs.argmin()]
@@ -205,6 +225,9 @@ class _Search:
         if (kind, others) not in self.best_moves:
             rest = sum(self.on_the_grid[other][at] for other, at in others)
             gaps = np.linalg.norm(self.centres[:, None] - self.centres[[at for _, at in others]], axis=-1).min(1)
-            costs = np.where(gaps < self.gap, math.inf, self.site.cost(self.on_the_grid[kind] + rest).numpy())
+            poses = [self.walls.pose(places) for places in (self.grid, *(self.grid[[at]] for _, at in others))]
+            kinds = [kind, *(other for other, _ in others)]
+            costs = self.site.cost_with_baseline(self.on_the_grid[kind] + rest, kinds, poses)
+            costs[gaps < self.gap] = math.inf
             self.best_moves[kind, others] = float(costs.min()), int(costs.argmin())
         return self.best_moves[kind, others]
