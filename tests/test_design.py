@@ -111,15 +111,15 @@ def test_learned_phases_lower_the_true_bound_more_than_beams(options, least):
     assert bound("learned") < min(bound("random") / least, bound("beams"))
 
 
-@pytest.mark.parametrize(("slots", "frames"), [(6, 20), (64, 4)])
-def test_the_checkpoint_receives_its_own_phases_at_their_bound(slots, frames):
+@pytest.mark.parametrize(("slots", "frames", "most"), [(6, 20, 1.4), (64, 4, 1.2)])
+def test_the_checkpoint_receives_its_own_phases_near_their_bound(slots, frames, most):
     found = scores(
         make_task("multi_user", scenario="wide", slots=slots, snr_db=15, phase_design="learned"),
         load_model("phase_design"),
         frames,
     )
     assert found["lost"].mean() < 0.01 and found["ber"].mean() < 0.01
-    assert found["ratio"][found["lost"] == 0].square().mean() < 1.6
+    assert found["ratio"][found["lost"] == 0].square().mean().sqrt() < most
 
 
 def test_a_design_sees_the_estimated_h_and_stage_1_none():

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.config_store import ConfigStore
 from hydra.core.plugins import Plugins
@@ -37,7 +37,9 @@ def blanks() -> dict[str, dict[str, Any]]:
     }
 
 
-class _Source(FileConfigSource):
+class FileConfigSource(file_config_source.FileConfigSource):
+    """Named as Hydra's own, since a launcher's process registers that again and refuses any other name."""
+
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path) / self._normalize_file_name(config_path)
         if not path.is_file():
@@ -78,7 +80,7 @@ def _check_keys(path: Path, text: str, content: dict[str, Any]) -> None:
 
 def register() -> None:
     Plugins.instance()
-    SourcesRegistry.instance().types["file"] = _Source
+    SourcesRegistry.instance().types["file"] = FileConfigSource
     store = ConfigStore.instance()
     store.store(name="blanks", node=blanks())
     for name in shipped_names(shipped("datasets") / "scenarios", ".yaml"):

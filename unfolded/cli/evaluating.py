@@ -15,6 +15,7 @@ from unfolded.errors import check_choice, check_flag, check_integer, notify, req
 from unfolded.evaluation.plan import Method
 from unfolded.evaluation.run import evaluate
 from unfolded.evaluation.shards import join_shards
+from unfolded.files import as_path
 from unfolded.reports.merge import merge
 from unfolded.reports.page import redraw, refuse_to_replace_results
 from unfolded.runtime import check_device
@@ -70,7 +71,8 @@ def run(config: Config, keys: list[str]) -> None:
 def _compares_on_input(config: Config, keys: list[str]) -> bool:
     """One receiver on a capture writes its estimates. Anything more is an evaluation like any other."""
     several = config["methods"] or config["experiment"] or (config["receiver"] and config["checkpoint"])
-    return bool(several or "split" in keys or holds_sparse_problems(str(config["input"])))
+    path = as_path("input", str(config["input"]))
+    return bool(several or "split" in keys or (path.is_file() and holds_sparse_problems(path)))
 
 
 def _run_several(config: Config, keys: list[str]) -> None:

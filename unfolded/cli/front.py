@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import textwrap
+from itertools import pairwise
 from pathlib import Path
 
 from unfolded import __version__
@@ -92,7 +93,7 @@ def _known(command: str) -> list[str]:
 
 def _check_spelling(command: str, arguments: list[str]) -> None:
     flags = [argument.partition("=")[0] for argument in arguments if re.match(r"--?[a-zA-Z]", argument)]
-    for argument, following in zip(arguments, [*arguments[1:], ""], strict=True):
+    for argument, following in pairwise([*arguments, ""]):
         flag, _, value = argument.partition("=")
         if flag in flags and flag not in HYDRA_FLAGS:
             value = value or (following if following and following not in flags and "=" not in following else "true")

@@ -24,7 +24,8 @@ def print_tables(rows: list[Row], folder: Path) -> None:
         labels = 1 + bool(axis)
         for part in _within_the_width(columns[:labels], columns[labels:]):
             print(f"\n{as_text([list(line) for line in zip(*part, strict=True) if any(line[labels:])])}")
-    print(f"\n{textwrap.fill(f'Over {rows[0].trials} frames. ' * is_even + conditions(rows), WIDTH)}")
+    count = f"Over {rows[0].trials} frame{'s' * (rows[0].trials != 1)}. "
+    print(f"\n{textwrap.fill(count * is_even + conditions(rows), WIDTH)}")
 
 
 def _within_the_width(leading: Table, columns: Table) -> list[Table]:

@@ -43,7 +43,11 @@ def run(config: Config, keys: list[str]) -> None:
             isinstance(model, Solver) or not any(key.startswith("unfold") for key in keys),
             "unfold has no effect on a plain module. Leave it out.",
         )
-        model = model.unfold(**unfolding) if isinstance(model, Solver) and not model.unfolding else model
+        if isinstance(model, Solver) and not model.unfolding:
+            # A depth that the user gives is the network's, whatever the experiment would have go on past its layers.
+            if {"model", "model.iterations"} & set(keys) and not {"unfold.layers", "unfold.then"} & set(keys):
+                unfolding = {name: x for name, x in unfolding.items() if name not in ("layers", "then")}
+            model = model.unfold(**unfolding)
         baseline = None if config["baseline"] is None else task.build_model(config["baseline"])
     else:
         refuse_unread(keys, ALWAYS_READ, "on fine-tuning a checkpoint")

@@ -19,7 +19,9 @@ class FactorGraph:
 
     @full_precision()
     def __init__(self, codebook: Tensor | ArrayLike) -> None:
-        words = as_tensor("codebook", codebook).numpy(force=True).astype(np.complex128)
+        # Receivers build a graph in every call, from numbers that must stay on the host.
+        is_ready = isinstance(codebook, np.ndarray) and codebook.dtype == np.complex128
+        words = np.array(codebook if is_ready else as_tensor("codebook", codebook).numpy(force=True), np.complex128)
         require(words.ndim == 3 and words.size > 0, f"codebook must have shape [K, C, S], not {list(words.shape)}.")
         require(bool(np.isfinite(words).all() and words.any()), "codebook must be finite and not all zero.")
         self.codebook = words
