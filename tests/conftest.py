@@ -37,7 +37,8 @@ def peer():
     return lambda name: dict(np.load(folder / f"{name}.npz"))
 
 
-@pytest.fixture
-def without_figures(monkeypatch):
-    """For tests of numbers: drawing takes most of a small evaluation's time, and has tests of its own."""
-    monkeypatch.setattr("unfolded.reports.page.save_figure", lambda *arguments: b"")
+@pytest.fixture(autouse=True)
+def without_figures(monkeypatch, request):
+    """Figures are built but not rendered, which would take most of a small evaluation's time, unless a test `draws`."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr("unfolded.reports.page.save_figure", lambda *arguments: b"")

@@ -26,8 +26,6 @@ from unfolded.cli import evaluate, train
 from unfolded.data.captures import capture_pieces
 from unfolded.errors import Notice
 
-pytestmark = pytest.mark.usefixtures("without_figures")
-
 HUAWEI, HUAWEI_TEXT = load_codebook(), (ROOT / "datasets/codebooks/huawei_6x4.yaml").read_text()
 PER_FRAME = ("y", "pilots", "ris_phases", "ris_bs_channel", "site_ris_channel")
 CHEAP = ["experiment=scma_mpa", "task.blocks=2", "trials=1", "sweep=null"]

@@ -17,10 +17,13 @@ BRIEF = ["trainer.steps=2", "trainer.validation_frames=2", "trainer.tuning_steps
 SMALL = ["scenario.ris_shape=[4,4]", "scenario.slots=40"]
 
 
+@pytest.mark.draws
 def test_train_then_evaluate_the_printed_path(command):
     printed = command(train, "experiment=quick", *SMALL, *BRIEF)
     path = printed.split("Checkpoint: ")[1].strip()
-    printed = command(evaluate, f"checkpoint={path}", "trials=2", "sweep.snr_db=[0,20]", "output_dir=out")
+    printed = command(
+        evaluate, f"checkpoint={path}", "trials=2", "sweep.snr_db=[0,20]", "plots=[median_error_m]", "output_dir=out"
+    )
     rows = results("out")
     assert {row["method"] for row in rows} == {
         "unfolded",

@@ -46,9 +46,19 @@ def test_gradients_match_finite_differences(case):
 
     # A receiver's scaling of y is a constant to autograd, so y is checked on the bare solvers.
     y_shift = torch.zeros((), dtype=torch.float64, requires_grad=not dataclasses.is_dataclass(batch.inputs[0]))
-    assert torch.autograd.gradcheck(
-        run, (y_shift, *parameters.values()), eps=1e-6, atol=1e-6, rtol=1e-3, fast_mode=True
-    )
+    values, generator = [y_shift, *parameters.values()], torch.Generator().manual_seed(0)
+    output = run(*values)
+    weights = torch.randn(output.shape, dtype=output.dtype, generator=generator) / output.numel() ** 0.5
+    free = [at for at, x in enumerate(values) if x.requires_grad]
+    gradients = torch.autograd.grad((weights * output).real.sum(), [values[at] for at in free], materialize_grads=True)
+    # Each tensor moves along a random direction of its own.
+    for at, gradient in zip(free, gradients, strict=True):
+        move = torch.randn(gradient.shape, dtype=gradient.dtype, generator=generator)
+        move = 1e-6 * move / move.norm()
+        with torch.inference_mode():
+            ahead, behind = (run(*values[:at], values[at] + sign * move, *values[at + 1 :]) for sign in (1, -1))
+            measured = (weights * (ahead - behind)).real.sum() / 2
+        torch.testing.assert_close((gradient * move).sum(), measured, rtol=1e-3, atol=1e-12)
 
 
 def test_a_frame_does_not_depend_on_its_batch(case):

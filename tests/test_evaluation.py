@@ -85,6 +85,7 @@ def test_a_point_stops_early_or_at_the_cap(rule, tmp_path):
     assert [row.trials for row in rows if row.metric == "ber"] == [20, 60]
 
 
+@pytest.mark.draws
 def test_names_stay_plain_text_and_figures_redraw(tmp_path):
     names = ["=1+1", "<script>alert(1)</script>", "_$\\bad{$, 'x'"]
     rows = evaluate(

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import subprocess
 import sys
 import types
 from pathlib import Path
@@ -10,7 +9,6 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.conftest import ROOT
 from tests.processes import finished, forked, free_port
 from unfolded import InputError, UampSbl, evaluate, make_task, train
 from unfolded.cli import evaluate as evaluate_command
@@ -18,8 +16,6 @@ from unfolded.cli import train as train_command
 from unfolded.evaluation import monte_carlo
 from unfolded.training.checkpoints import read_checkpoint
 from unfolded.training.fit import ResumableRun
-
-pytestmark = pytest.mark.usefixtures("without_figures")
 
 TASK = make_task("sparse", rows=8, columns=12)
 TRAINING = ["task={kind:sparse,rows:8,columns:12}", "model={type:UampSbl,iterations:2}", "trainer.tuning_steps=0"]
@@ -85,13 +81,11 @@ def test_the_processes_of_srun_evaluate_together(command):
     assert finished(*job_step(evaluate_command, *options)).count("Report:") == 1
 
 
-def test_two_processes_are_started_inside_an_allocation(tmp_path):
+def test_two_processes_are_started_inside_an_allocation(tmp_path, monkeypatch):
     Path(tmp_path, "count.py").write_text("import os\nopen(f'{os.getpid()}.seen', 'w').close()")
     options = [*TRAINING, "trainer.steps=1", "trainer.processes=2", "imports=[count]", "output_dir=out"]
-    environment = os.environ | ALLOCATION | {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2"}
-    subprocess.run(
-        [sys.executable, ROOT / "train.py", *options], cwd=tmp_path, env=environment, check=True, timeout=200
-    )
+    monkeypatch.chdir(tmp_path)
+    finished(forked(train_command, *options, **ALLOCATION | {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2"}))
     assert len(list(tmp_path.glob("*.seen"))) == 2 and (tmp_path / "out/checkpoint.pt").exists()
 
 

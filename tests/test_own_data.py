@@ -1,6 +1,7 @@
 """A user's own phases, positions, channels, matrices and files."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -24,9 +25,9 @@ from unfolded import (
     train,
 )
 from unfolded.cli import evaluate as evaluate_command
+from unfolded.cli import train as train_command
 from unfolded.tasks.metrics import BOUND
-
-pytestmark = pytest.mark.usefixtures("without_figures")
+from unfolded.training.checkpoints import read_checkpoint
 
 TINY, DOUBLE = Scenario(ris_shape=(3, 2), antennas=3, slots=4), {"dtype": torch.complex128}
 
@@ -166,3 +167,16 @@ def test_a_checkpoint_keeps_its_matrix(problems, command):
     command(evaluate_command, "checkpoint=run", "trials=3", "output_dir=out")
     ours = evaluate({"m": load_model("run")}, make_task("sparse", matrix=problems["A"][::-1]), "again", trials=3)
     assert float(results("out")[0]["estimate"]) == pytest.approx(ours[0].estimate)
+
+
+def test_a_shipped_experiment_leaves_alone_what_the_user_has_fixed(command):
+    np.save("A.npy", np.random.default_rng(0).standard_normal((12, 20)))
+    options = ["task.matrix=A.npy", "task.density=0.1", "model.iterations=2", "trainer.tuning_steps=0"]
+    command(train_command, "experiment=uamp_sbl", *options, "trainer.steps=2", "output_dir=run")
+    checkpoint = read_checkpoint("run")
+    assert list(checkpoint.training["settings"]["vary"]) == ["snr_db"] and "layers" not in checkpoint.unfolding
+    command(evaluate_command, "checkpoint=run", "trials=2", "output_dir=out")
+    assert {row["axis"] for row in results("out")} == {"", "layer", "snr_db"}
+    Path("A.npy").write_bytes(Path("A.npy").read_bytes()[:200])
+    with pytest.raises(InputError, match=r"A\.npy"):
+        make_task("sparse", matrix="A.npy")

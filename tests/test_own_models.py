@@ -1,6 +1,5 @@
 """A user's own callables, modules, stages, losses and tasks, through `evaluate`, `train` and checkpoints."""
 
-import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,15 +12,13 @@ import torch
 from torch import nn
 
 import unfolded
-from tests.conftest import ROOT
 from tests.helpers import SMALL, results
+from tests.processes import finished, forked
 from unfolded import InputError, UampSbl, evaluate, load_model, make_receiver, make_task, save_model, train
 from unfolded.cli import evaluate as evaluate_command
 from unfolded.cli import train as train_command
 from unfolded.errors import Notice
 from unfolded.receivers import GaussNewtonRefine, PosteriorSearch, WeightedLocate
-
-pytestmark = pytest.mark.usefixtures("without_figures")
 
 SPARSE = make_task("sparse", matrix=np.random.default_rng(0).standard_normal((8, 12)), density=0.2)
 USERS = make_task("multi_user", slots=12, snr_db=20, **SMALL)
@@ -397,7 +394,7 @@ def test_imports_reach_other_processes(how, own_things):
         "plots=[failed]",
         "output_dir=out",
     ]
-    subprocess.run([sys.executable, ROOT / "evaluate.py", *options], check=True, capture_output=True)
+    finished(forked(evaluate_command, *options))
     assert {row["trials"] for row in results("out") if row["method"] == "mine"} == {"4"}
 
 

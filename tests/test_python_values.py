@@ -26,8 +26,6 @@ from unfolded import (
     train,
 )
 
-pytestmark = pytest.mark.usefixtures("without_figures")
-
 NUMBERS = [np.int64, np.uint8, np.float32, float, np.array, torch.tensor, Fraction]
 ARRAYS = {
     "NumPy": lambda x: x,

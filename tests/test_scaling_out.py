@@ -1,17 +1,16 @@
 """Evaluation over several processes, sweeps through Hydra's launchers, and the memory budget."""
 
 import os
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.run
 
 import unfolded
 from tests.conftest import ROOT
 from tests.helpers import results
+from tests.processes import finished, forked, free_port
 from unfolded import InputError, ScmaMpa, UampSbl, make_receiver, make_task
 from unfolded.cli import evaluate
 from unfolded.errors import require
@@ -19,48 +18,31 @@ from unfolded.evaluation.workers import default_workers
 
 CHEAP = ["experiment=scma_mpa", "task.blocks=16", "batch_size=8"]
 SHARDED = [*CHEAP, "trials=101", "sweep.snr_db=[4,14]"]
-EVALUATE = str(ROOT / "evaluate.py")
 
 
 def numbers(folder):
     return [row for row in results(folder) if row["metric"] != "seconds"]
 
 
-def free_port():
-    with socket.socket() as listener:
-        listener.bind(("127.0.0.1", 0))
-        return str(listener.getsockname()[1])
-
-
-def start(*arguments, **environment):
-    return subprocess.Popen(
-        [sys.executable, *arguments], env=os.environ | environment, stdout=subprocess.PIPE, text=True
-    )
-
-
-def finished(*processes):
-    printed = "".join(process.communicate(timeout=300)[0] for process in processes)
-    assert [process.returncode for process in processes] == [0] * len(processes)
-    return printed
-
-
 @pytest.mark.parametrize("how", ["lightning", "torchrun", "srun"])
 def test_two_processes_count_what_one_counts(how, command):
     options = [*SHARDED, *(["stop_errors=900"] if how == "lightning" else [])]
     command(evaluate, *options, "output_dir=one")
-    script = [EVALUATE, *options, "output_dir=two"]
+    options.append("output_dir=two")
     if how == "lightning":
-        printed = finished(start(*script, "processes=2"))
+        printed = finished(forked(evaluate, *options, "processes=2"))
     elif how == "torchrun":
-        place = ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
-        printed = finished(start("-m", "torch.distributed.run", "--nproc-per-node=2", *place, *script))
+        place = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+        printed = finished(forked(torch.distributed.run, *place, ROOT / "evaluate.py", *options))
     else:
         step = {"NTASKS": "2", "NTASKS_PER_NODE": "2", "STEP_NUM_TASKS": "2", "NODEID": "0", "JOB_NAME": "test"}
         shared = {f"SLURM_{name}": x for name, x in step.items()} | {
             "MASTER_ADDR": "127.0.0.1",
             "MASTER_PORT": free_port(),
         }
-        printed = finished(*[start(*script, SLURM_PROCID=rank, SLURM_LOCALID=rank, **shared) for rank in "01"])
+        printed = finished(
+            *[forked(evaluate, *options, SLURM_PROCID=rank, SLURM_LOCALID=rank, **shared) for rank in "01"]
+        )
     assert numbers("two") == numbers("one") and printed.count("Report:") == 1
     assert "101" in {row["trials"] for row in results("two")}
 
@@ -71,14 +53,15 @@ def test_a_killed_shard_costs_only_its_unfinished_batches(command):
     for lost in (*batches[1::4], Path("out/results.csv")):
         lost.unlink()
     kept = {path: path.stat().st_mtime_ns for path in batches if path.exists()}
-    finished(start(EVALUATE, *SHARDED, "output_dir=out", "resume=true", "processes=2"))
+    finished(forked(evaluate, *SHARDED, "output_dir=out", "resume=true", "processes=2"))
     assert numbers("out") == whole and {path: path.stat().st_mtime_ns for path in kept} == kept
 
 
+@pytest.mark.draws
 @pytest.mark.parametrize("launcher", ["-m", "launcher=joblib", "launcher=submitit_local"])
 def test_a_sweep_merges_into_one_report(launcher, command):
     command(evaluate, *CHEAP, "trials=8", "sweep.snr_db=[4,8]", "output_dir=plain")
-    finished(start(EVALUATE, launcher, *CHEAP, "trials=8", "task.snr_db=4,8", "output_dir=swept"))
+    finished(forked(evaluate, launcher, *CHEAP, "trials=8", "task.snr_db=4,8", "output_dir=swept"))
     assert numbers("swept") == numbers("plain") and Path("swept/figures/ber_against_snr_db.pdf").is_file()
 
 

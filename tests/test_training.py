@@ -1,7 +1,4 @@
 import os
-import signal
-import subprocess
-import sys
 import time
 
 import pytest
@@ -10,15 +7,17 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.conftest import ROOT
 from tests.helpers import CASES, headline
+from tests.processes import finished, forked
 from unfolded import InputError, UampSbl, load_model, make_task, train
+from unfolded.cli import train as train_command
 from unfolded.training.checkpoints import read_checkpoint
 from unfolded.training.data import BatchStream
 from unfolded.training.settings import TrainerSettings
 
 TASK = make_task("sparse", rows=20, columns=30, frames_per_matrix=4)
 QUICK = {"batch_size": 4, "validation_frames": 4, "tuning_steps": 0}
-COMMAND = [sys.executable, str(ROOT / "train.py"), "experiment=uamp_sbl", "task.rows=20", "task.columns=30"]
-COMMAND += ["model.iterations=3", "trainer.validation_frames=4", "trainer.tuning_steps=0", "trainer.vary.snr_db=[40]"]
+OPTIONS = ["experiment=uamp_sbl", "task.rows=20", "task.columns=30", "task.density=0.1", "task.matrix=gaussian"]
+OPTIONS += ["model.iterations=3", "trainer.validation_frames=4", "trainer.tuning_steps=0", "trainer.vary.snr_db=[40]"]
 
 
 def weights(path):
@@ -37,30 +36,25 @@ def test_a_short_training_lowers_the_loss_on_unseen_frames(case, tmp_path):
     assert torch.equal(headline(load_model(path)(*unseen.inputs)), headline(model(*unseen.inputs)))
 
 
-def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
+def test_a_killed_run_resumes_to_the_same_weights(tmp_path, command):
     options = ["trainer.steps=60", "trainer.validate_every=10", "trainer.batch_size=4"]
-    killed = subprocess.Popen(
-        [*COMMAND, *options, "trainer.steps=99999", f"output_dir={tmp_path}/b"], stderr=subprocess.DEVNULL
-    )
-    while not (tmp_path / "b" / "checkpoint.pt").exists() and killed.poll() is None:
+    killed = forked(train_command, *OPTIONS, *options, "trainer.steps=99999", f"output_dir={tmp_path}/b")
+    while not (tmp_path / "b" / "checkpoint.pt").exists() and killed.is_alive():
         time.sleep(0.01)
-    killed.send_signal(signal.SIGKILL)
-    killed.wait()
+    killed.kill()
+    killed.join()
     options.append(f"trainer.steps={read_checkpoint(tmp_path / 'b').training['step'] + 10}")
     for extra in ([f"output_dir={tmp_path}/a"], [f"output_dir={tmp_path}/b", "resume=true"]):
-        subprocess.run([*COMMAND, *options, *extra], check=True, capture_output=True)
+        command(train_command, *OPTIONS, *options, *extra)
     torch.testing.assert_close(weights(tmp_path / "a"), weights(tmp_path / "b"), rtol=0, atol=0)
 
 
-def test_two_processes_learn_what_one_learns_from_the_same_frames(tmp_path):
+def test_two_processes_learn_what_one_learns_from_the_same_frames(tmp_path, command):
     """Equal weights show that the processes and their workers split the frames with none repeated or missed."""
-    common = [*COMMAND, "trainer.steps=6", "precision=double", "task.frames_per_matrix=1"]
-    runs = {"one": ["trainer.batch_size=8"], "two": ["trainer=ddp", "trainer.batch_size=4"]}
-    for name, options in runs.items():
-        done = subprocess.run(
-            [*common, *options, f"output_dir={tmp_path / name}"], check=True, capture_output=True, text=True
-        )
-        assert done.stdout.count("Checkpoint: ") == 1
+    common = [*OPTIONS, "trainer.steps=6", "precision=double", "task.frames_per_matrix=1"]
+    one = command(train_command, *common, "trainer.batch_size=8", "output_dir=one")
+    two = finished(forked(train_command, *common, "trainer=ddp", "trainer.batch_size=4", "output_dir=two"))
+    assert one.count("Checkpoint: ") == two.count("Checkpoint: ") == 1
     torch.testing.assert_close(weights(tmp_path / "one"), weights(tmp_path / "two"), rtol=1e-6, atol=1e-7)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from unfolded.cli.captures import capture_precision, export_frames, receive_capture, task_of_input
 from unfolded.cli.imports import function_named
-from unfolded.cli.launch import Config, configured_task, given, recompose, refuse_unread
+from unfolded.cli.launch import Config, configured_task, fixed_options, given, recompose, refuse_unread
 from unfolded.cli.placing import place
 from unfolded.cli.sweeps import finish_sweep
 from unfolded.cli.terminal import print_tables
@@ -122,7 +122,7 @@ def _run_experiment(config: Config, keys: list[str]) -> None:
     if config["input"] is not None:
         sweep = {axis: values for axis, values in sweep.items() if f"sweep.{axis}" in keys}
     # An option that the user fixes is no longer swept, and sweeps that the user gives replace the experiment's.
-    fixed = {key.split(".")[-1].replace("file", "scenario") for key in keys if key.startswith(("task.", "scenario"))}
+    fixed = fixed_options(keys, task)
     asked = {key.split(".")[1] for key in keys if key.startswith("sweep.")} & set(sweep)
     sweep = {axis: values for axis, values in sweep.items() if (axis in asked if asked else axis not in fixed)}
 

@@ -24,12 +24,14 @@ from unfolded.cli.imports import function_named, import_modules
 from unfolded.cli.overrides import as_typed, checked_arguments, job_count, key_of, quoted
 from unfolded.cli.sweeps import finish_sweep, prepare_sweep, run_job
 from unfolded.data.scenarios import CODEBOOK_OPTIONS, change_scenario
+from unfolded.data.sparse_problems import MATRICES
 from unfolded.errors import InputError, Notice, check_flag, require
 from unfolded.files import as_path, shipped
 from unfolded.signals import stop
 from unfolded.system.scenario import Scenario
 from unfolded.tasks import TASKS, make_task
 from unfolded.tasks.base import Task
+from unfolded.tasks.sparse import OF_THE_MATRIX
 from unfolded.text import naming_lines
 
 Config = dict[str, Any]
@@ -50,6 +52,9 @@ def launch(config_name: str, run: Callable[[Config, list[str]], None]) -> None:
         running, config = HydraConfig.get(), to_plain(composed)
         options = {key_of(override): override.partition("=")[2].strip("'") for override in running.overrides.task}
         keys = [key for key in options if key not in ("launcher", "imports")]
+        if "task.matrix" in keys and config["task"]["matrix"] not in MATRICES:
+            # The user's own matrix settles what the experiment said of its own.
+            config["task"] |= {name: None for name in OF_THE_MATRIX if f"task.{name}" not in keys}
 
         def run_in(folder: Any) -> None:
             # Here, since a launcher's job starts in a new process.
@@ -140,6 +145,13 @@ def configured_task(config: Config, base: Task | None = None) -> Task:
     codebook = {name: scenario.pop(name) for name in ("codebook", *CODEBOOK_OPTIONS) if name in scenario}
     loaded = {"codebook": change_scenario(Scenario(), codebook).codebook} if codebook else {}
     return task.replace(**options | scenario | loaded)
+
+
+def fixed_options(keys: list[str], task: Task) -> set[str]:
+    """The options that the user has set, or that a matrix of their own settles. An experiment no longer varies them."""
+    fixed = {key.split(".")[-1].replace("file", "scenario") for key in keys if key.startswith(("task.", "scenario"))}
+    has_own_matrix = not isinstance(getattr(task, "matrix", ""), str)
+    return fixed | {"matrix", *OF_THE_MATRIX} if has_own_matrix else fixed
 
 
 def refuse_unread(keys: list[str], read: Collection[str], where: str) -> None:

@@ -4,7 +4,7 @@ import torch
 
 from unfolded.cli.captures import capture_precision, task_of_input
 from unfolded.cli.imports import function_named
-from unfolded.cli.launch import Config, configured_task, given, refuse_unread
+from unfolded.cli.launch import Config, configured_task, fixed_options, given, refuse_unread
 from unfolded.cluster import find_processes
 from unfolded.errors import check_choice, check_flag, check_integer, require
 from unfolded.runtime import own_random_state
@@ -61,9 +61,10 @@ def run(config: Config, keys: list[str]) -> None:
             # How gradients flow through this model was settled when it was trained.
             inherited = [name for name in INHERITED if f"trainer.{name}" not in keys]
             trainer |= {name: x for name, x in start.training.get("settings", {}).items() if name in inherited}
-    if has_input:
-        asked = {name: x for name, x in trainer["vary"].items() if {"trainer.vary", f"trainer.vary.{name}"} & set(keys)}
-        trainer, precision = trainer | {"vary": asked}, capture_precision(config, keys)
+    fixed = fixed_options(keys, task)
+    trainer["vary"] = _without(trainer["vary"], set(trainer["vary"]) if has_input else fixed, "trainer.vary", keys)
+    sweep = _without(sweep, fixed, "sweep", keys)
+    precision = capture_precision(config, keys) if has_input else precision
 
     path = train(
         model,
@@ -81,3 +82,8 @@ def run(config: Config, keys: list[str]) -> None:
     )
     if find_processes("trainer.processes", trainer["processes"]).rank == 0:
         print(f"TensorBoard: {path.parent / 'tensorboard'}\nCheckpoint: {path}")
+
+
+def _without(options: Config, fixed: set[str], group: str, keys: list[str]) -> Config:
+    """The `options` that are not `fixed`, or that the user has asked for in this `group`."""
+    return {name: x for name, x in options.items() if name not in fixed or {group, f"{group}.{name}"} & set(keys)}

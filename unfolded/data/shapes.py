@@ -1,7 +1,8 @@
 """Matches arrays to named axes, whatever axes of length one were dropped or added on the way."""
 
-import itertools
+import functools
 from collections.abc import Collection, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -50,21 +51,21 @@ def fitted_sizes(
     def candidates(axis: str) -> list[int]:
         return sorted({1} | {size for name, shape in shapes.items() if axis in layout[name] for size in shape[:8]})
 
-    def wanted(name: str, sizes: Mapping[str, int]) -> tuple[int, ...]:
-        return tuple(sizes[axis] for axis in layout[name])
+    @functools.cache
+    def agreement(name: str, whole: tuple[int, ...]) -> tuple[bool, bool, int]:
+        """Whether the array can be read as `whole`, whether it has all of it, and how many axes are in place."""
+        shape = shapes[name]
+        one_frame = tuple(1 if axis == "B" else size for axis, size in zip(layout[name], whole, strict=True))
+        is_whole = not is_shared(shape, whole)
+        fits = is_whole or (name in shared and _squeezed(shape) == _squeezed(one_frame))
+        return fits, is_whole, sum(a == b for a, b in zip(shape[::-1], whole[::-1], strict=False))
 
-    def fits(name: str, sizes: Mapping[str, int]) -> bool:
-        readings = [sizes, {**sizes, "B": 1}] if name in shared else [sizes]
-        return any(_squeezed(shapes[name]) == _squeezed(wanted(name, reading)) for reading in readings)
+    def agreements(sizes: Mapping[str, int]) -> list[tuple[bool, bool, int]]:
+        return [agreement(name, tuple(map(sizes.__getitem__, layout[name]))) for name in shapes]
 
-    def merit(sizes: Mapping[str, int]) -> tuple[int, int, int]:
-        pairs = [(shape, wanted(name, sizes)) for name, shape in shapes.items()]
-        in_place = sum(a == b for got, want in pairs for a, b in zip(got[::-1], want[::-1], strict=False))
-        return sum(fits(name, sizes) for name in shapes), sum(not is_shared(*pair) for pair in pairs), in_place
-
-    guesses = itertools.product(*map(candidates, unknown))
-    sizes = max(({**known, **dict(zip(unknown, guess, strict=True))} for guess in guesses), key=merit)
-    for name, shape in shapes.items():
+    guesses = ({**known, **dict(zip(unknown, guess, strict=True))} for guess in product(*map(candidates, unknown)))
+    sizes = max(guesses, key=lambda guess: tuple(map(sum, zip(*agreements(guess), strict=True))))
+    for (name, shape), (fits, _, _) in zip(shapes.items(), agreements(sizes), strict=True):
         expected = ", ".join(f"{axis}={sizes[axis]}" if axis.isalpha() else axis for axis in layout[name])
-        require(fits(name, sizes), f"{name} must have shape [{expected}] to match the other arrays, not {list(shape)}.")
+        require(fits, f"{name} must have shape [{expected}] to match the other arrays, not {list(shape)}.")
     return sizes

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded.data.arrays import check_finite, list_arrays, read_arrays, require_array
-from unfolded.errors import notify, require
+from unfolded.errors import InputError, notify, require
 from unfolded.files import as_path
 from unfolded.tensors import as_tensor
 
@@ -30,8 +30,14 @@ def holds_sparse_problems(path: Any) -> bool:
 
 
 def own_matrix(value: Any) -> Tensor:
-    """A [m, n] in double precision, from an array or from the file that holds it as A."""
-    if isinstance(value, str | Path):
+    """A [m, n] in double precision, from an array or from a file: a .npy, or one that holds it as A."""
+    if isinstance(value, str | Path) and Path(value).suffix.lower() == ".npy":
+        path = as_path("task.matrix", value)
+        try:
+            value = np.array(np.lib.format.open_memmap(path, "r"))
+        except Exception:  # a damaged header raises many kinds
+            raise InputError(f"task.matrix: {path} is missing, or not an array of numbers from numpy.save.") from None
+    elif isinstance(value, str | Path):
         path = as_path("task.matrix", value)
         value = read_arrays(path, ["A"])
         require_array(path, "A", value, "A file of a matrix needs A [m, n].")

@@ -1,5 +1,6 @@
 """The factor graph of an SCMA codebook, and each band's likelihood for every choice of its users' codewords."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -19,9 +20,7 @@ class FactorGraph:
 
     @full_precision()
     def __init__(self, codebook: Tensor | ArrayLike) -> None:
-        # Receivers build a graph in every call, from numbers that must stay on the host.
-        is_ready = isinstance(codebook, np.ndarray) and codebook.dtype == np.complex128
-        words = np.array(codebook if is_ready else as_tensor("codebook", codebook).numpy(force=True), np.complex128)
+        words = as_tensor("codebook", codebook).numpy(force=True).astype(np.complex128)
         require(words.ndim == 3 and words.size > 0, f"codebook must have shape [K, C, S], not {list(words.shape)}.")
         require(bool(np.isfinite(words).all() and words.any()), "codebook must be finite and not all zero.")
         self.codebook = words
@@ -94,3 +93,13 @@ class FactorGraph:
             zero, one = log_sum_exp(by_word.unflatten(0, (2**bit, 2, -1)), (0, 2))
             llr.append(zero - one)
         return torch.stack(llr, -1)
+
+
+def shared_graph(codebook: np.ndarray) -> FactorGraph:
+    """For receivers, which need the graph of the same codebook in every call."""
+    return _graph_of(np.asarray(codebook, np.complex128).tobytes(), codebook.shape)
+
+
+@functools.lru_cache(maxsize=16)
+def _graph_of(entries: bytes, shape: tuple[int, ...]) -> FactorGraph:
+    return FactorGraph(np.frombuffer(entries, np.complex128).reshape(shape))

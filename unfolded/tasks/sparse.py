@@ -22,7 +22,7 @@ from unfolded.tasks.shipped import ShippedTask
 from unfolded.tensors import abs2, cast
 
 # What a matrix of the user's own settles.
-_OF_THE_MATRIX = ("rows", "columns", "condition", "correlation", "frames_per_matrix")
+OF_THE_MATRIX = ("rows", "columns", "condition", "correlation", "frames_per_matrix")
 
 
 class SparseScores(Task):
@@ -86,7 +86,7 @@ class SparseTask(ShippedTask, SparseScores):
     def __post_init__(self) -> None:
         linear("task.snr_db", self.snr_db)
         values = vars(self)
-        if isinstance(self.matrix, str) and Path(self.matrix).suffix.lower() not in SUFFIXES:
+        if isinstance(self.matrix, str) and Path(self.matrix).suffix.lower() not in (*SUFFIXES, ".npy"):
             check_choice("task.matrix", self.matrix, MATRICES)
         else:
             matrix = own_matrix(self.matrix)
@@ -108,7 +108,7 @@ class SparseTask(ShippedTask, SparseScores):
 
     def replace(self, **changes: Any) -> Self:
         changed = super().replace(**changes)
-        for name in _OF_THE_MATRIX if isinstance(changed.matrix, Tensor) else ():
+        for name in OF_THE_MATRIX if isinstance(changed.matrix, Tensor) else ():
             is_kept = (
                 getattr(changed, name) == changes.get(name) if name in ("rows", "columns") else "matrix" in changes
             )

@@ -15,7 +15,7 @@ from unfolded.errors import require
 from unfolded.receivers.lighting import is_uneven, same_configuration
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, in_units_of, unusual_size
 from unfolded.shortcuts import possibly_any, surely_all
-from unfolded.solvers.factor_graph import FactorGraph
+from unfolded.solvers.factor_graph import FactorGraph, shared_graph
 from unfolded.solvers.linalg import diagonal, left_singular
 from unfolded.system.arrays import Array
 from unfolded.system.channels import link_cascades, rotated, transmit
@@ -183,7 +183,7 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         channel_unit=channel_unit * phase_unit * word_size,
         finite=finite,
         word_size=word_size,
-        graph=FactorGraph(observation.codebook / word_size),
+        graph=shared_graph(observation.codebook / word_size),
         codebook=observation.codebook * np.sqrt(shares) / word_size,
         data_gain=np.sqrt(shares),
         ris=ris,
