@@ -16,6 +16,7 @@ PAIRS = (
     pairs.mpa,
     pairs.refined,
     pairs.sparse,
+    pairs.design,
     pairs.paper_fixed_site,
     pairs.paper_multi_user,
     waits.receiving,

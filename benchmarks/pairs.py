@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from benchmarks.references import ard_regression, fast_rvm, numpy_log_mpa
 from benchmarks.timing import report, report_ratio, timed
 from tests import dense
-from unfolded import SblEm, Scenario, ScmaMpa, load_model, make_receiver, make_task
+from unfolded import SblEm, Scenario, ScmaMpa, design_phases, load_model, load_scenario, make_receiver, make_task
 from unfolded import simulate_fixed_site as simulate_site
 from unfolded import simulate_multi_user as simulate_users
 from unfolded.tensors import chunks
@@ -123,3 +123,19 @@ def sparse() -> None:
     fastest = min(timings["ARDRegression"], timings["fastrvm"], key=lambda timing: timing.median)
     report_ratio("SblEm, times the faster rival", fastest, timings["SblEm"], "must reach 1")
     report_ratio("checkpoint, times the faster rival", fastest, timings["uamp_sbl checkpoint"], "must reach 1, aim 20")
+
+
+def design() -> None:
+    """The phases of one frame of `wide`, from H, on one thread and in batches of 4."""
+    torch.set_num_threads(1)
+    for slots in (64, 256):
+        scenario = load_scenario("wide", slots=slots)
+        H = simulate_users(scenario, 10, 4)[0].ris_bs_channel
+        timings = {}
+        for method, repeats in (("learned", 9), ("beams", 9), ("optimised", 3)):
+            work = partial(design_phases, scenario, H, method)
+            timings[method] = timed(work, repeats, len(H), warm_up=method != "optimised")
+            report(f"{method}, {slots} slots", timings[method])
+        report_ratio(
+            "learned, times the speed of optimised", timings["optimised"], timings["learned"], "must reach 100"
+        )

@@ -232,3 +232,14 @@ def test_the_worst_bound_is_not_hidden_between_the_points_that_placement_tries(h
     first, second = np.array(place_ris(Scenario(), walls, "worst").scenario.ris_positions)
     line = first + np.linspace(-10, 10, 20001)[:, None] * (second - first)
     assert np.linalg.norm(line - line.clip(*np.transpose(Scenario().user_region)), axis=1).min() > 0.3
+
+
+def test_without_trust_a_design_aims_along_the_line_of_sight():
+    scenario = load_scenario("wide", slots=64)
+    H, straight = (simulate_multi_user(scenario.replace(paths=n), 10, 4)[0].ris_bs_channel for n in (3, 1))
+
+    def share(trust):
+        phases = design_phases(scenario, H, "beams", trust=trust)
+        return (phases.conj() * design_phases(scenario, straight, "beams")).mean(3).abs().min()
+
+    assert share(1) < 0.5 and share(0) > 0.99

@@ -11,20 +11,33 @@ from torch import Tensor, nn
 from unfolded.data.checkpoint_files import read_checkpoint_file
 from unfolded.design.classical import beams, optimised
 from unfolded.design.region import modes_of
-from unfolded.errors import check_choice, require
+from unfolded.errors import check_choice, check_number, require
 from unfolded.files import shipped
 from unfolded.runtime import full_precision
 from unfolded.solvers.component import build
 from unfolded.system.arrays import phasor
+from unfolded.system.channels import line_of_sight, ris_bs_channel
 from unfolded.system.draws import Draws
+from unfolded.system.frames import Paths
 from unfolded.system.phases import DESIGNERS, draw_phases
 from unfolded.system.scenario import DESIGNS_FOR_H, PHASE_DESIGNS, Scenario
-from unfolded.tensors import as_tensor
+from unfolded.tensors import as_tensor, constant
+
+# At equal transmit energy, how many times the variance of an angle from stage 1 exceeds one from designed phases.
+# It and the least weight that still pays were chosen on validation frames of `wide`.
+ERROR_RATIO, LEAST_TRUST = 40.0, 0.35
 
 
 @full_precision()
 def design_phases(
-    scenario: Scenario, H: Any, method: str | None = None, *, network: Any = None, seed: int = 0, **options: Any
+    scenario: Scenario,
+    H: Any,
+    method: str | None = None,
+    *,
+    network: Any = None,
+    trust: float = 1.0,
+    seed: int = 0,
+    **options: Any,
 ) -> Tensor:
     """Phases [B, R, T, N] of modulus one, for the scenario's block length, `user_region` and `phase_bits`.
 
@@ -32,6 +45,8 @@ def design_phases(
         H: [B, R, M, N], as the receiver has it, at any scale. Without the frame axis, the result has none.
         method: "random", "dft", "steered", "beams", "optimised" or "learned"; by default the scenario's `phase_design`.
         network: for "learned", a `PhaseNetwork` or a receiver that has one, in place of the shipped one.
+        trust: from 0 to 1, the weight of H's scattered paths beside its lines of sight. In an estimated H their angles
+            have errors that pass into the positions, while the geometry gives those of a line of sight exactly.
         seed: of "random" and "steered". The other designs are functions of H alone.
         options: `preference`, `points` and `reach` of "beams", or `steps` and `learning_rate` of "optimised".
     """
@@ -50,6 +65,9 @@ def design_phases(
         check_choice(
             f"option of {method} phases", name, list(inspect.signature(design).parameters)[2:] if design else []
         )
+    if check_number("trust", trust, 0, 1) < 1:
+        require(method in DESIGNS_FOR_H, f"trust has no effect on {method} phases. Leave it out.")
+        channel = trust * channel + (1 - trust) * _along_line_of_sight(channel, scenario)
     if method in DESIGNS_FOR_H:
         design = design or _network(network)
         phases = _as_the_elements_allow(design(scenario, modes_of(channel), **options), scenario)
@@ -57,6 +75,19 @@ def design_phases(
         phases = draw_phases(scenario.replace(phase_design=method), Draws(seed, "test", len(channel)), "user")
     phases = phases.to(channel.device, channel.dtype)
     return phases[0] if given.ndim == 3 else phases
+
+
+def trust_in_estimate(slots: int, energy_ratio: float) -> float:
+    """The `trust` for a block of `slots` that has `energy_ratio` times the transmit energy of stage 1."""
+    # Short blocks need every path to tell the users apart.
+    return max(LEAST_TRUST, (1 + ERROR_RATIO * energy_ratio) ** -0.5) if slots >= 32 else 1.0
+
+
+def _along_line_of_sight(channel: Tensor, scenario: Scenario) -> Tensor:
+    angles = line_of_sight(scenario.bs, scenario.ris)[None, :, None]
+    straight = Paths(angles, torch.ones_like(angles[..., 0], dtype=torch.complex128))
+    response = constant(ris_bs_channel(straight, scenario.bs, scenario.ris), channel).to(channel.dtype)
+    return response * (response.conj() * channel).mean((2, 3), keepdim=True)
 
 
 def _network(given: Any) -> nn.Module:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from unfolded.design import design_phases
 from unfolded.design.network import LONG_BLOCK
+from unfolded.design.phases import trust_in_estimate
 from unfolded.design.region import Region, log_bound, modes_of
 from unfolded.errors import check_choice, check_flag, check_integer, require
 from unfolded.receivers import make_receiver
@@ -196,7 +198,7 @@ class MultiUserTask(ReceiverTask):
                 told = {"ris_bs_channel": learned.ris_bs_channel, "channel_error": learned.channel_error()}
         design = options.get("ris_phases")
         if design is None and scenario.phase_design in DESIGNS_FOR_H:
-            design = lambda channel: design_phases(scenario, channel, network=self.designer)  # noqa: E731
+            design = partial(design_phases, scenario, network=self.designer, trust=self._trust())
         if callable(design):
             # A design sees H as the receiver has it.
             options["ris_phases"] = phases_for(design, scenario, draws, told["ris_bs_channel"]) if told else design
@@ -204,6 +206,12 @@ class MultiUserTask(ReceiverTask):
         if self.oracle_calibration:
             told["ris_phases"], truth = truth.ris_phases, replace(truth, element_gains=None)
         return Batch((replace(observation, **told),), truth)
+
+    def _trust(self) -> float:
+        if self.channel == "known" or self.site_snr_db == math.inf:
+            return 1.0
+        more_power = linear("task.snr_db", self.snr_db) / linear("task.site_snr_db", self.site_snr_db)
+        return trust_in_estimate(self.scenario.slots, more_power * self.scenario.slots / self.site_slots)
 
     def score(self, batch: Batch, result: Any) -> Samples:
         seen, truth = cast((batch.inputs[0], batch.truth), torch.complex128)
