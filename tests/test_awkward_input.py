@@ -250,3 +250,16 @@ def test_help_is_a_page_that_explains(module, command, capsys):
         command(module, "--help")
     lines = capsys.readouterr().out.splitlines()
     assert len(lines) < 75 and max(map(len, lines)) <= 100 and not any("null" in line[:33] for line in lines)
+
+
+@pytest.mark.parametrize("user", range(1, 6))
+def test_no_missing_dash_merges_two_users_in_silence(user, tmp_path):
+    lines = (ROOT / "datasets/codebooks/huawei_6x4.yaml").read_text().splitlines()
+    at = [number for number, line in enumerate(lines) if line.startswith("  - ")][user]
+    lines[at] = lines[at].replace("  - ", "    ", 1)
+    (path := tmp_path / "codebook.yaml").write_text("\n".join(lines))
+    with pytest.raises(InputError, match=rf"line ({at + 1}|{at + 2}):.*dash") as refused:
+        load_codebook(path)
+    if "irregular" in str(refused.value):
+        path.write_text("\n".join([*lines, "irregular: true"]))
+        assert len(load_codebook(path)) == 5

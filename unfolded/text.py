@@ -104,6 +104,14 @@ def line_of(path: Path, name: str) -> int | None:
     return next((token.start_mark.line + 1 for token in tokens if getattr(token, "value", None) == name), None)
 
 
+def line_of_entry(path: Path, name: str, item: int, entry: int) -> int:
+    """Of the `entry`-th key in the `item`-th map of the list `name`."""
+    document = yaml.compose(_yaml_text(path), _Loader)
+    items = next(value for key, value in document.value if key.value == name)
+    keys = [key for key, _ in items.value[item].value]
+    return int(keys[min(entry, len(keys) - 1)].start_mark.line) + 1
+
+
 @contextmanager
 def naming_lines(paths: Collection[Path]) -> Iterator[None]:
     """Adds the file and the line to the error about a name that stands in one of `paths`."""

@@ -9,6 +9,7 @@ methods:
   beams: {receiver: refined, acquire: *told, changes: {phase_design: beams}}
   learned, 2 bits: {checkpoint: phase_design, changes: {phase_bits: 2}}
   learned, estimated H: {checkpoint: phase_design, changes: {channel: estimated}}
+  random, estimated H: {receiver: refined, acquire: *told, changes: {phase_design: random, channel: estimated}}
 sweep:
   slots: [64, 256]
 plots: [rmse_m, median_error_m]

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import InputError, check_choice, require
+from unfolded.errors import InputError, check_choice, check_flag, require
 from unfolded.files import shipped
 from unfolded.solvers.factor_graph import FactorGraph
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms
-from unfolded.text import line_of, naming_lines, read_yaml
+from unfolded.text import line_of, line_of_entry, naming_lines, read_yaml
 
 MAX_BANDS = 4096
 
@@ -76,7 +76,7 @@ def read_yaml_codebook(path: Path) -> np.ndarray:
     content = read_yaml(path)
     with naming_lines([path]):
         for key in content:
-            check_choice("key of a codebook", key, ("bands", "users", "name"))
+            check_choice("key of a codebook", key, ("bands", "users", "name", "irregular"))
     users, bands = content.get("users"), content.get("bands")
     require(
         isinstance(bands, int)
@@ -97,7 +97,23 @@ def read_yaml_codebook(path: Path) -> np.ndarray:
                 f"{place} has {len(symbols)} symbols, not {codebook.shape[1]}. Put commas only between them.",
             )
             codebook[user, :, int(band)] = [_symbol(symbol, path) for symbol in symbols]
+    if not check_flag("irregular", content.get("irregular", False)):
+        _refuse_merged_users(users, codebook, path)
     return codebook
+
+
+def _refuse_merged_users(users: list[dict[int, Any]], codebook: np.ndarray, path: Path) -> None:
+    """Without its dash, a user on other bands joins the one above, which then has the bands and the energy of two."""
+    sizes, energies = np.array([len(rows) for rows in users]), np.square(np.abs(codebook)).sum((1, 2))
+    usual = int(np.median(sizes))
+    is_merged = (sizes % usual == 0) & (sizes > usual) & (energies > 1.5 * np.median(energies))
+    if is_merged.any() and (sizes[~is_merged] == usual).all():
+        user = int(is_merged.argmax())
+        raise InputError(
+            f"codebook {path}, line {line_of_entry(path, 'users', user, usual)}: user {user + 1} has {sizes[user]} "
+            f"bands and the others {usual}. Put a dash before key {list(users[user])[usual]} if it starts a new user, "
+            "or else add `irregular: true`."
+        )
 
 
 def _symbol(text: Any, path: Path) -> complex:
