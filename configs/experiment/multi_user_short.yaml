@@ -6,17 +6,18 @@ defaults:
 experiment: multi_user_short
 task: {kind: multi_user, snr_db: 15}
 scenario: {file: wide, slots: 6}
-unfold: {layers: 10}
+unfold: {hidden: 8, layers: 10}
 trainer:
-  steps: 800
+  steps: 1400
   batch_size: 4
   learning_rate: 0.02
-  half_life: 200
+  network_learning_rate: 0.005
+  half_life: 350
   layer_decay: 1
   detach_every: 2
   repeats: 4
-  vary: {slots: [4, 4, 5, 5, 5, 6, 6, 6, 6, 8, 8, 12, 16], snr_db: [5, 15, 15, 25]}
-  validate_every: 400
+  vary: {slots: [4, 4, 4, 4, 4, 5, 5, 5, 6, 6, 8, 16], snr_db: [5, 15, 15, 25]}
+  validate_every: 700
   validation_frames: 60
   tuning_steps: 60
   rival:
