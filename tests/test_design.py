@@ -243,3 +243,11 @@ def test_without_trust_a_design_aims_along_the_line_of_sight():
         return (phases.conj() * design_phases(scenario, straight, "beams")).mean(3).abs().min()
 
     assert share(1) < 0.5 and share(0) > 0.99
+
+
+def test_learned_phases_also_help_where_users_have_reflections():
+    def median_error(design):
+        task = make_task("multi_user", scenario="etoile", slots=64, phase_design=design)
+        return scores(task, make_receiver(acquire={"use_region": True}), 4)["error"].median()
+
+    assert median_error("learned") < median_error("random")

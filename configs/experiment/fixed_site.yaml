@@ -21,6 +21,7 @@ trainer:
   validation_frames: 16
   tuning_steps: 20
   rival_metric: nmse_db
+  rival_frames: 64
 methods: {paper: {receiver: paper}, refined: {receiver: refined}}
 sweep:
   snr_db: [-20, 0, 20, 40]

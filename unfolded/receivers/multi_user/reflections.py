@@ -13,7 +13,7 @@ from unfolded.receivers.multi_user.detect import SoftMpa
 from unfolded.receivers.multi_user.disturbances import Disturbances
 from unfolded.receivers.multi_user.link_paths import Guess, LinkCost
 from unfolded.receivers.multi_user.locate import WeightedLocate
-from unfolded.receivers.multi_user.problem import SHORT_BLOCK
+from unfolded.receivers.multi_user.problem import SHORT_BLOCK, Problem
 from unfolded.receivers.multi_user.sensing import link_grams, link_grams_need, link_matches
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import remeasure
@@ -32,6 +32,8 @@ STILL = 0.02
 RAY_TOLERANCE, MAX_PENALTY = 3e-3, 3.0
 # The share of a path left in the residual that a side lobe typically couples into the line of sight's angles.
 SIDE_LOBE = 0.03
+# Under uneven phases, dark directions hold mostly what leaks from the lit ones, and so count as if lit this much more.
+LEAST_LIGHT = 0.3
 
 
 @dataclass(frozen=True)
@@ -158,6 +160,8 @@ class Reflections(Solver[_Search]):
         per_slot = (abs2(problem.phases) @ abs2(problem.channel).sum(2)[..., None])[..., 0]
         energy = torch.einsum("bkt,brt->bkr", abs2(state.symbols).sum(-1), per_slot)
         worth = abs2(problem.ris.analyse(match.detach(), grid)) / one_if_zero(energy.detach())[..., None]
+        if problem.any_uneven:
+            worth = torch.where(problem.is_uneven[:, None, None, None], worth / _lighting(problem, grid), worth)
         noise = (worth.median(-1).values / math.log(2)).maximum(state.noise_var[:, None, None])
         if problem.channel_error is not None:
             # An error in H's angles leaves a residual that looks like a path beside the true one.
@@ -216,6 +220,16 @@ class Reflections(Solver[_Search]):
         penalty = torch.where(miss < 2, miss + distance - nearest, miss).clamp_max(MAX_PENALTY)
         score = power[:, :, surfaces, choices].log().sum(-1) - penalty
         return paths.take_along_dim(score.argmax(-1)[..., None, None], 2)[:, :, 0]
+
+
+@torch.no_grad()
+def _lighting(problem: Problem, grid: tuple[int, int]) -> Tensor:
+    """[B, 1, R, points]: each direction's energy over the mean, with a floor under the dark ones."""
+    gram = (problem.phases.mH @ problem.phases) * (problem.channel.mH @ problem.channel)  # [B, R, N, N]
+    elements = identity(gram[0, 0])[:, None].expand(-1, gram.shape[1], -1)
+    responses = problem.ris.analyse(elements, grid).conj()  # [N, R, points]
+    energy = (problem.ris.analyse(gram.permute(0, 3, 1, 2), grid) * responses).sum(1).real
+    return (energy / one_if_zero(energy.mean(-1, keepdim=True)) + LEAST_LIGHT)[:, None]
 
 
 def _alternatives(present: Guess, candidate: Tensor, ris: Array) -> Guess:
