@@ -111,6 +111,12 @@ def test_learned_phases_lower_the_true_bound_more_than_beams(options, least):
     assert bound("learned") < min(bound("random") / least, bound("beams"))
 
 
+def test_a_long_block_repeats_its_learned_phases():
+    H = simulate_multi_user(load_scenario("wide"), 10, 2)[0].ris_bs_channel
+    long, short = (design_phases(load_scenario("wide", slots=slots), H, "learned") for slots in (300, 128))
+    assert torch.equal(long, short[:, :, torch.arange(300) % 128])
+
+
 @pytest.mark.parametrize(("slots", "frames", "most"), [(6, 20, 1.4), (64, 4, 1.2)])
 def test_the_checkpoint_receives_its_own_phases_near_their_bound(slots, frames, most):
     found = scores(
@@ -204,6 +210,7 @@ def test_placement_is_as_good_as_an_exhaustive_search(objective):
     assert ours == pytest.approx(min(itertools.starmap(cost, itertools.combinations(every, 2))), rel=0.03)
 
 
+@pytest.mark.draws
 def test_the_command_prints_a_scenario_whose_simulated_bound_is_lower_as_it_says(command):
     printed = command(evaluate, "walls=street", "scenario.ris_shape=[6,4]", "scenario.slots=64", "output_dir=out")
     Path("printed.yaml").write_text(printed)

@@ -7,6 +7,6 @@ methods:
   off-grid SBL: {receiver: paper, acquire: {type: SblSearch}}
   ML decoding: {receiver: paper, detect: {type: MlDetect}}
 sweep:
-  ris_shape: [[4, 4], [6, 6], [8, 8]]
+  ris_shape: [[4, 4], [6, 6], [8, 8], [12, 12]]
 plots: [seconds, median_error_m, ber]
 trials: 5

@@ -11,8 +11,8 @@ from unfolded.design import place_ris
 from unfolded.errors import check_choice, plain, require
 from unfolded.evaluation.geometry import plain_map
 from unfolded.files import find, refuse_overwrite, shipped, write_text
+from unfolded.reports import page
 from unfolded.reports.figures import STYLE
-from unfolded.reports.page import save_figure
 from unfolded.reports.scenes import bound_map_figure
 from unfolded.system.bound_map import position_bound_map
 from unfolded.system.scenario import Scenario
@@ -49,7 +49,7 @@ def place(config: Config) -> None:
             drawn = plain_map(position_bound_map(scenario.replace(phase_design="random"), ebn0_db, frames=10))
             maps[title] = drawn | {"ris": scenario.ris_positions, "bs": scenario.bs_position}
         with matplotlib.rc_context(STYLE):
-            save_figure(bound_map_figure(maps), folder, "placement")
+            page.save_figure(bound_map_figure(maps), folder, "placement")
         print(f"# Maps, at a transmit Eb/N0 of {ebn0_db:g} dB: {folder / 'placement.png'}")
     print(f"# Use it with scenario.file={folder / 'scenario.yaml'}")
 

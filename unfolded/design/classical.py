@@ -1,5 +1,7 @@
 """The designs that learn nothing: beams, and gradient steps on the bound."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,7 +17,13 @@ from unfolded.tensors import abs2, constant, one_if_zero
 
 def fixed_noise(purpose: str, like: Tensor, slots: int, *shape: int) -> Tensor:
     """Complex Gaussians [T, *shape] that are the same in every frame, and in the first slots of a longer block."""
-    return constant(Draws(0, "train", 1).complex_normal(purpose, slots, *shape)[0], like)
+    return _noise(purpose, (slots, *shape), like.dtype, like.device)
+
+
+@functools.lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _noise(purpose: str, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return Draws(0, "train", 1).complex_normal(purpose, *shape)[0].to(device, dtype)
 
 
 def mode_shares(modes: Tensor) -> Tensor:

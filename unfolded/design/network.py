@@ -18,6 +18,8 @@ from unfolded.tensors import abs2, constant, one_if_zero
 _BLOCK, _MODE, _POINT = 2, 3, 3
 # From this many slots on, the best design no longer changes.
 LONG_BLOCK = 64
+# Nor do more distinct slots lower the bound, so a longer block repeats these.
+DISTINCT_SLOTS = 128
 
 
 class PhaseNetwork(Component):
@@ -41,7 +43,7 @@ class PhaseNetwork(Component):
 
     def forward(self, scenario: Scenario, modes: Tensor) -> Tensor:
         """Phases [B, R, T, N], from `modes_of` H."""
-        region, slots = Region.of(scenario, modes), scenario.slots
+        region, slots = Region.of(scenario, modes), min(scenario.slots, DISTINCT_SLOTS)
         block = [math.log(min(max(slots, 4), LONG_BLOCK) / 16), math.log(min(max(region.beams, 3), 30) / 10)]
         share = mode_shares(modes.detach())
         spread = (share.sum(-1, keepdim=True) - 1).expand_as(share)
@@ -52,26 +54,33 @@ class PhaseNetwork(Component):
         response = region.fields[:, :, 0]
         noise = fixed_noise("network", modes, slots, len(response), MODES, response.shape[1])[:, :, : modes.shape[2]]
         fields = (noise.movedim(0, 2).flatten(1, 2) @ (start[..., None] * response)).unflatten(1, (-1, slots))
-        phases = unit(((by_mode[0].exp()[..., None] * modes)[:, :, :, None] * fields).sum(2).conj())
+        mixes = (by_mode[0].exp()[..., None] * modes)[:, :, :, None]  # [B, R, D, 1, N]
+        # Mode by mode, since all at once would hold D times the phases.
+        mixed = mixes[:, :, 0] * fields[:, 0]
+        for mode in range(1, modes.shape[2]):
+            mixed.addcmul_(mixes[:, :, mode], fields[:, mode])
+        phases = unit(mixed.conj_physical_())
 
         weighted = by_mode[1].exp()[..., None] * modes
         along_modes, for_energy = weighted.mT @ weighted.conj(), (response.mT * energy[:, None]) @ response.conj()
 
         def gram_for(weights: Tensor) -> Tensor:
             """[B, R, N, N]: the quadratic form of the phases that an iteration raises."""
-            gram = along_modes * ((slope.mT * weights[..., None, :]) @ slope.conj() + for_energy)
-            return gram / one_if_zero(diagonal(gram).mean(-1))[..., None, None]
+            gram = along_modes * ((slope.mT * weights[..., None, :]) @ slope.conj()).add_(for_energy)
+            return gram * one_if_zero(diagonal(gram).mean(-1)).reciprocal()[..., None, None]
 
         # A long block puts all its power on the strongest mode.
         watched, gram, before = modes[:, :, : math.ceil(LONG_BLOCK / slots), None], gram_for(sloped), phases
-        for layer, (step, momentum, fairness) in enumerate(by_mode[2:, ..., 0, None].unflatten(0, (-1, 3))):
+        for layer, (step, momentum, fairness) in enumerate(by_mode[2:, ..., 0, None, None].unflatten(0, (-1, 3))):
             if layer and layer % 2 == 0:
                 lit = abs2((watched * phases[:, :, None]).flatten(2, 3) @ slope.mT).mean(2)  # [B, R, P]
-                need = (lit / one_if_zero(lit.mean(-1, keepdim=True)) + 0.02) ** -fairness.exp().clamp_max(4)
+                need = (lit / one_if_zero(lit.mean(-1, keepdim=True)) + 0.02) ** -fairness[..., 0].exp().clamp_max(4)
                 gram = gram_for(sloped * need / need.mean(-1, keepdim=True))
-            move = 0.2 * step.exp()[..., None] * (phases @ gram) + momentum[..., None] * (phases - before)
-            phases, before = unit(phases + move), phases
-        return phases
+            # phases + size (phases @ gram) + momentum (phases - before), over the size, which no angle depends on.
+            size, ahead = 0.2 * step.exp(), phases @ gram
+            ahead.addcmul_((1 + momentum) / size, phases).addcmul_(-momentum / size, before)
+            phases, before = unit(ahead) if layer == self.layers - 1 else ahead.sgn_(), phases
+        return phases[:, :, torch.arange(scenario.slots, device=phases.device) % slots]
 
 
 def _geometry(region: Region) -> tuple[Tensor, list[Tensor]]:

@@ -11,7 +11,7 @@ from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, left_singul
 from unfolded.system.arrays import Array, shared_array
 from unfolded.system.layout import as_tuples, spread_points
 from unfolded.system.scenario import Scenario
-from unfolded.tensors import abs2, cast, one_if_zero, rms
+from unfolded.tensors import cast, one_if_zero, rms
 
 POINTS_PER_BEAM, LEAST_POINTS, MOST_POINTS = 8, 128, 1024
 # A design steers only this many of H's strongest modes.
@@ -68,9 +68,7 @@ def modes_of(channel: Tensor) -> Tensor:
 
 def unit(values: Tensor) -> Tensor:
     """Of modulus one, and 1 in place of 0."""
-    is_zero = abs2(values) < 1e-30
-    values = values.masked_fill(is_zero, 1)
-    return values * abs2(values).rsqrt()
+    return values.masked_fill(values.logical_not(), 1).sgn()
 
 
 def log_bound(region: Region, modes: Tensor, phases: Tensor) -> Tensor:
