@@ -4,17 +4,22 @@ BIN := $(VENV)/bin
 OUTPUT ?= outputs/run/$(shell date +%Y-%m-%d_%H-%M-%S)
 OUTPUT := $(OUTPUT)
 
-.PHONY: run test docs bench install
+.PHONY: run test lint pytest docs bench install
 
 run: install
 	$(BIN)/python train.py experiment=tour output_dir=$(OUTPUT)
 	$(BIN)/python evaluate.py experiment=tour checkpoint=$(OUTPUT) output_dir=$(OUTPUT)
 
 test: install
+	$(MAKE) --no-print-directory --jobs=2 lint pytest
+
+lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
+
+pytest: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 docs: install
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/docs

@@ -7,7 +7,8 @@ OFFSETS = SPACING * np.stack(np.divmod(np.arange(SIDE * SIDE), SIDE)) - SPACING 
 
 
 def wave(angles):
-    return np.exp(2j * np.pi * angles @ OFFSETS)
+    along = np.exp(2j * np.pi * angles[..., None] * OFFSETS[1, :SIDE])  # [..., 2, SIDE]
+    return (along[..., 0, :, None] * along[..., 1, None, :]).reshape(*angles.shape[:-1], -1)
 
 
 def sounding(

@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +77,10 @@ def launch(config_name: str, run: Callable[[Config, list[str]], None]) -> None:
             sys.argv[1:] = [*flags, *arguments]
             return job()
         load = partial(load_config, config_name, folders=folders)
-        arguments, config = checked_arguments(load, arguments, is_sweep, folders)
+        outline = load if folders else partial(_shipped_outline, config_name)
+        arguments, first = checked_arguments(outline, arguments, is_sweep, folders)
+        # Hydra would answer a fault in these with a traceback.
+        config = load(first)
         sys.argv[1:] = [*flags, *arguments]
         if not is_sweep:
             return job()
@@ -105,11 +108,16 @@ def _without_config_dirs(arguments: list[str]) -> tuple[list[str], list[Path]]:
     return rest, folders
 
 
-def load_config(config_name: str, overrides: list[str], folders: Sequence[Path] = ()) -> Config:
+def load_config(config_name: str, overrides: Sequence[str], folders: Sequence[Path] = ()) -> Config:
     register()
     search = [f"hydra.searchpath=[{quoted(f'file://{folder}')}]" for folder in folders]
     with initialize_config_dir(str(shipped("configs")), version_base="1.3"):
         return to_plain(compose(config_name, [*overrides, *search]))
+
+
+@cache
+def _shipped_outline(config_name: str, selections: tuple[str, ...]) -> Config:
+    return load_config(config_name, selections)
 
 
 def recompose(config_name: str, override: str, without: Collection[str]) -> Config:

@@ -83,14 +83,17 @@ def _parses(argument: str) -> bool:
 
 
 def checked_arguments(
-    load: Callable[[list[str]], dict[str, Any]], arguments: list[str], is_sweep: bool, folders: Sequence[Path]
-) -> tuple[list[str], dict[str, Any]]:
-    """The arguments as Hydra needs them, and the configuration of the only job, or of a sweep's first."""
+    outline: Callable[[tuple[str, ...]], dict[str, Any]], arguments: list[str], is_sweep: bool, folders: Sequence[Path]
+) -> tuple[list[str], list[str]]:
+    """The arguments as Hydra needs them, and those of the only job, or of a sweep's first.
+
+    `outline` gives the options that there are, once some groups are selected.
+    """
     homes = [shipped("configs"), *folders]
     choices = {group: [name for home in homes for name in shipped_names(home / group, ".yaml")] for group in GROUPS}
     choices["scenario"] = shipped_names(shipped("datasets") / "scenarios", ".yaml")
     choices["scenario"] += [name for home in folders for name in shipped_names(home / "scenario", ".yaml")]
-    known, first, selections = load([]), [], []
+    known, first, selections = outline(()), [], []
     for argument in arguments:
         require("=" in argument or argument.startswith("~"), f"Write options as NAME=VALUE, not {argument!r}.")
         key, values = key_of(argument), _values(argument)
@@ -105,7 +108,7 @@ def checked_arguments(
             if key == "launcher" and chosen[0] in shipped_names(shipped("configs") / key, ".yaml"):
                 _check_installed("joblib" if chosen[0] == "joblib" else "submitit")
             selections.append(first[-1])
-    config = load(selections)
+    config = outline(tuple(selections))
     # A task of the user's has options of its own.
     open_ended = (*OPEN_ENDED, *(("task.", "sweep.") if "imports" in map(key_of, arguments) else ()))
     prefixes = ["++" * argument.startswith(open_ended) for argument in arguments]
@@ -113,8 +116,8 @@ def checked_arguments(
         if not prefix and argument[0] not in "+~" and not argument.startswith("hydra") and argument not in selections:
             _check_option(config, argument)
     first = [prefix + argument for prefix, argument in zip(prefixes, first, strict=True)]
-    config = load([argument for argument in first if not key_of(argument).startswith("hydra")])
-    return [prefix + argument for prefix, argument in zip(prefixes, arguments, strict=True)], config
+    first = [argument for argument in first if not key_of(argument).startswith("hydra")]
+    return [prefix + argument for prefix, argument in zip(prefixes, arguments, strict=True)], first
 
 
 def job_count(arguments: list[str]) -> int:
