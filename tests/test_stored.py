@@ -49,6 +49,8 @@ def test_checkpoint(stored):
         ("fixed_site", 1, "nmse", 1e-2),
         ("multi_user", 1, "error", 0.08),
         ("multi_user_short", 4, "error", 0.08),
+        ("going_on", 4, "nmse", 1e-4),
+        ("phase_design", 4, "error", 0.04),
     ],
 )
 def test_checkpoints_that_were_shipped(stored, name, frames, sample, most):
