@@ -58,7 +58,8 @@ def test_checkpoints_that_were_shipped(stored, name, frames, sample, most):
     task = checkpoint.make_task()
     batch = task.frames(range(frames))
     assert task.score(batch, checkpoint.learned()(*batch.inputs))[sample].double().median() < most
-    assert {"classical, equal depth", "classical, converged"} < set(checkpoint.rivals())
+    tuned = set() if name == "phase_design" else {"classical, tuned"}
+    assert {"classical, equal depth", "classical, converged", *tuned} <= set(checkpoint.rivals())
 
 
 def test_results_redraw_and_resume(stored, tmp_path):
