@@ -8,17 +8,17 @@ task: {kind: multi_user, snr_db: 15}
 scenario: {file: wide, slots: 6}
 unfold: {hidden: 8, layers: 10}
 trainer:
-  steps: 1400
+  steps: 3600
   batch_size: 4
   learning_rate: 0.02
   network_learning_rate: 0.005
-  half_life: 350
+  half_life: 800
   layer_decay: 1
   detach_every: 2
   repeats: 4
   vary: {slots: [4, 4, 4, 4, 4, 5, 5, 5, 6, 6, 8, 16], snr_db: [5, 15, 15, 25]}
-  validate_every: 700
-  validation_frames: 60
+  validate_every: 900
+  validation_frames: 100
   tuning_steps: 60
   rival:
     acquire/damping: [0.5, 0.7]
