@@ -34,6 +34,7 @@ RAY_TOLERANCE, MAX_PENALTY = 3e-3, 3.0
 SIDE_LOBE = 0.03
 # Under uneven phases, dark directions hold mostly what leaks from the lit ones, and so count as if lit this much more.
 LEAST_LIGHT = 0.3
+SURVEY_OVERSAMPLING = 3
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class _Search:
     gains: Tensor  # [B, K, R, P]
     active: Tensor  # [B, K, R, P]
     gram: Tensor  # [B, K, R, N, N], at the first symbols: it sets the length of a step, but not where steps end
+    lighting: Tensor | None  # of `_lighting`, which no round changes
     progress: Tensor  # [B], the most that a link's cost fell in the latest round
 
     @property
@@ -110,7 +112,7 @@ class Reflections(Solver[_Search]):
             return single
         with torch.no_grad():
             match = link_matches(state.problem, state.symbols, state.residual, state.offsets)
-            suspect = (self._survey(state, match)[1] > self.price).flatten(1).any(1)
+            suspect = (self._survey(state, match, _lighting(state.problem))[1] > self.price).flatten(1).any(1)
             # Repeats of a dozen configurations are a short block too.
             problem = state.problem
             suspect = suspect & (problem.samples * problem.rank > SHORT_BLOCK * problem.repeats)
@@ -123,8 +125,9 @@ class Reflections(Solver[_Search]):
         room = min(self.max_paths, state.problem.y.shape[1] // 8)
         active = (torch.arange(room, device=state.gains.device) == 0).expand(*state.gains.shape, room)
         sources, gains = state.sources[..., None, :].expand(*active.shape, -1), state.gains[..., None] * active
-        gram = link_grams(state.problem, state.symbols)
-        return _Search(state.taken_as_certain(), sources, gains, active, gram, torch.zeros_like(state.noise_var))
+        gram, lighting = link_grams(state.problem, state.symbols), _lighting(state.problem)
+        progress = torch.zeros_like(state.noise_var)
+        return _Search(state.taken_as_certain(), sources, gains, active, gram, lighting, progress)
 
     def step(self, search: _Search, layer: int) -> _Search:
         cost, candidate, _ = self._link_cost(search)
@@ -151,17 +154,17 @@ class Reflections(Solver[_Search]):
     def change(self, previous: _Search, search: _Search) -> Tensor:
         return search.progress.abs()
 
-    def _survey(self, state: State, match: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _survey(self, state: State, match: Tensor, lighting: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Each link's best new direction, its worth in noise variances, and that noise variance.
 
         The noise is the median over directions, so that errors which are not paths, such as an element's, count as it.
         """
-        problem, grid = state.problem, state.problem.ris.grid(3)
+        problem, grid = state.problem, state.problem.ris.grid(SURVEY_OVERSAMPLING)
         per_slot = (abs2(problem.phases) @ abs2(problem.channel).sum(2)[..., None])[..., 0]
         energy = torch.einsum("bkt,brt->bkr", abs2(state.symbols).sum(-1), per_slot)
         worth = abs2(problem.ris.analyse(match.detach(), grid)) / one_if_zero(energy.detach())[..., None]
-        if problem.any_uneven:
-            worth = torch.where(problem.is_uneven[:, None, None, None], worth / _lighting(problem, grid), worth)
+        if lighting is not None:
+            worth = torch.where(problem.is_uneven[:, None, None, None], worth / lighting, worth)
         noise = (worth.median(-1).values / math.log(2)).maximum(state.noise_var[:, None, None])
         if problem.channel_error is not None:
             # An error in H's angles leaves a residual that looks like a path beside the true one.
@@ -176,7 +179,7 @@ class Reflections(Solver[_Search]):
         """With each link's best new direction [L, J], and its worth [L]."""
         state = search.state
         match = link_matches(state.problem, state.symbols, state.residual, state.offsets)
-        candidate, worth, noise = self._survey(state, match)
+        candidate, worth, noise = self._survey(state, match, search.lighting)
         gram, match, field, noise = (x.flatten(0, 2) for x in (search.gram, match, search.field, noise))
         ris = state.problem.ris.repeated(len(gram) // len(state.problem.ris))[:, None, None]
         return LinkCost(gram, match, field, noise, ris), candidate.flatten(0, 2), worth.flatten()
@@ -223,8 +226,11 @@ class Reflections(Solver[_Search]):
 
 
 @torch.no_grad()
-def _lighting(problem: Problem, grid: tuple[int, int]) -> Tensor:
-    """[B, 1, R, points]: each direction's energy over the mean, with a floor under the dark ones."""
+def _lighting(problem: Problem) -> Tensor | None:
+    """[B, 1, R, points], if any frame is uneven: each direction's energy over the mean, with a floor."""
+    if not problem.any_uneven:
+        return None
+    grid = problem.ris.grid(SURVEY_OVERSAMPLING)
     gram = (problem.phases.mH @ problem.phases) * (problem.channel.mH @ problem.channel)  # [B, R, N, N]
     elements = identity(gram[0, 0])[:, None].expand(-1, gram.shape[1], -1)
     responses = problem.ris.analyse(elements, grid).conj()  # [N, R, points]
