@@ -70,9 +70,10 @@ def test_refined_keeps_its_users_in_twelve_slots():
     assert found["lost"].mean() <= 0.01 and found["error"].median() < 0.06
 
 
-def test_the_flag_is_honest_where_users_are_lost():
+def test_four_slots_keep_most_users_and_mark_no_lost_one_reliable():
     found = scores(make_task("multi_user", snr_db=15, slots=4, scenario="wide"), make_receiver("refined"), 20)
-    assert found["lost"].mean() > 0.1 and found["lost_if_reliable"].nanmean() < 0.05 and found["reliable"].mean() > 0.2
+    assert found["lost"].mean() < 0.2 and found["reliable_if_good"].nanmean() > 0.7
+    assert found["lost_if_reliable"].nansum() == 0 and found["overconfident"].nansum() <= 1
 
 
 @pytest.mark.parametrize(

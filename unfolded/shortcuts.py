@@ -5,7 +5,7 @@ that skips nothing.
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -38,6 +38,11 @@ def surely_all(mask: Tensor) -> bool:
 
 def possibly_any(mask: Tensor) -> bool:
     return not may_look(mask) or bool(mask.any())
+
+
+def how_many(masks: Sequence[Tensor]) -> list[int] | list[None]:
+    """The frames that each of several masks [B] marks, for one wait; or else None."""
+    return torch.stack(list(masks)).sum(1).tolist() if masks and may_look(masks[0]) else [None] * len(masks)
 
 
 def rows_where(mask: Tensor) -> Tensor:

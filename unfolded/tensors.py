@@ -56,7 +56,7 @@ def abs2(x: Tensor) -> Tensor:
 
 def weighted_sum(x: Tensor, weights: Tensor) -> Tensor:
     """Over the last axis of x [B, ..., n], with `weights` [B, n]. As a product: `sum` is slow on a short axis."""
-    return (x.reshape(len(x), -1, x.shape[-1]) @ weights[..., None]).view(x.shape[:-1])
+    return (weights[:, None] @ x.reshape(len(x), -1, x.shape[-1]).mT).view(x.shape[:-1])
 
 
 def weighted_power(x: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -120,8 +120,9 @@ def one_if_zero(x: Tensor) -> Tensor:
 def rms(x: Tensor, axes: int) -> Tensor:
     """Root mean square over the last `axes` axes, or 1 where x is all zero. Safe where |x|^2 would underflow."""
     flat = x.flatten(-axes)
-    peak = one_if_zero(flat.detach().abs().amax(-1))
-    return peak * one_if_zero(abs2(flat / peak[..., None]).mean(-1)).sqrt()
+    parts = torch.view_as_real(flat.resolve_conj()).flatten(-2) if x.is_complex() else flat
+    peak = one_if_zero(parts.detach().abs().amax(-1))
+    return peak * one_if_zero((parts / peak[..., None]).square().sum(-1) / flat.shape[-1]).sqrt()
 
 
 def scaled(x: Tensor, factor: Tensor | float) -> Tensor:
@@ -203,10 +204,24 @@ def where(mask: Tensor, new: T, old: T) -> T:
     """The tree `new` in the frames that `mask` marks, and `old` in the others."""
 
     def chosen(before: Tensor | None, after: Tensor) -> Tensor:
-        kept = torch.zeros_like(after) if before is None else before
+        kept, after = _of_one_shape(torch.zeros_like(after) if before is None else before, after)
         return torch.where(per_frame(mask, kept), after, kept)
 
     return merged(chosen, old, new, old)
+
+
+def _of_one_shape(old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
+    """Padded with zeros behind the frame axis, so that a set of paths may grow in some frames only."""
+    if old.ndim != new.ndim or old.shape[1:] == new.shape[1:]:
+        return old, new
+    sizes = [max(pair) for pair in zip(old.shape[1:], new.shape[1:], strict=True)]
+    return padded(old, sizes), padded(new, sizes)
+
+
+def padded(x: Tensor, sizes: Sequence[int]) -> Tensor:
+    """With zeros appended, so that its last axes have these `sizes`."""
+    gaps = [(0, size - present) for size, present in zip(reversed(sizes), reversed(x.shape), strict=False)]
+    return torch.nn.functional.pad(x, sum(gaps, ()))
 
 
 def chunks(count: int, size: int) -> list[range]:
@@ -225,7 +240,7 @@ def put(tree: T, frames: Tensor, part: T, seen: Any = ...) -> T:
     count = len(changed(tree)[0])
 
     def copied(old: Tensor | None, new: Tensor) -> Tensor:
-        whole = new.new_zeros(count, *new.shape[1:]) if old is None else old
+        whole, new = _of_one_shape(new.new_zeros(count, *new.shape[1:]) if old is None else old, new)
         return whole.index_copy(0, frames, new.expand(len(frames), *whole.shape[1:]))
 
     return merged(copied, tree, part, seen)

@@ -9,6 +9,7 @@ from unfolded.receivers.fixed_site.grid import GridSbl
 from unfolded.receivers.fixed_site.pipeline import FixedSiteEstimate, FixedSiteReceiver
 from unfolded.receivers.fixed_site.refine import EmRefine, JointRefine
 from unfolded.receivers.fixed_site.search import GreedySearch
+from unfolded.receivers.fixed_site.state import FixedSiteState
 from unfolded.receivers.multi_user.acquire import UampSearch
 from unfolded.receivers.multi_user.calibration import ElementCalibration
 from unfolded.receivers.multi_user.detect import HardMpa, SoftMpa
@@ -16,8 +17,10 @@ from unfolded.receivers.multi_user.disturbances import Disturbances
 from unfolded.receivers.multi_user.locate import ClosedFormLocate, WeightedLocate
 from unfolded.receivers.multi_user.pipeline import MultiUserEstimate, MultiUserReceiver
 from unfolded.receivers.multi_user.posterior import PosteriorSearch
+from unfolded.receivers.multi_user.reason import Reason
 from unfolded.receivers.multi_user.refine import GaussNewtonRefine, GradientRefine
 from unfolded.receivers.multi_user.reflections import Reflections
+from unfolded.receivers.multi_user.state import MultiUserState
 from unfolded.receivers.presets import make_receiver
 from unfolded.receivers.steps import DecayingStep
 
@@ -30,6 +33,7 @@ __all__ = [
     "FixedSiteEstimate",
     "FixedSitePilotsOnly",
     "FixedSiteReceiver",
+    "FixedSiteState",
     "GaussNewtonRefine",
     "GradientRefine",
     "GreedySearch",
@@ -43,7 +47,9 @@ __all__ = [
     "MultiUserEstimate",
     "MultiUserPilotsOnly",
     "MultiUserReceiver",
+    "MultiUserState",
     "PosteriorSearch",
+    "Reason",
     "Reflections",
     "SblSearch",
     "SingleUserDetect",

@@ -10,14 +10,15 @@ from torch import Tensor
 
 from unfolded.system.arrays import phasor
 from unfolded.system.channels import block_time, rotation
+from unfolded.system.fitting.path_set import MAX_OFFSET
 from unfolded.tensors import abs2, one_if_zero
 
 # Of each test for a direct path or a frequency offset, in white noise.
 FALSE_ALARM = 1e-6
 # What is not yet explained is not white: it is alike at several antennas.
 COLOUR_MARGIN = 1.5
-# In cycles per block: the largest offset, and the longest step. A block resolves about one cycle.
-MAX_OFFSET, MAX_OFFSET_STEP = 1.0, 0.5
+# In cycles per block.
+MAX_OFFSET_STEP = 0.5
 
 
 def time_shapes(offsets: Tensor, terms: Tensor, width: int, slots: int) -> Tensor:
@@ -61,8 +62,9 @@ class OffsetUpdate:
         offsets = start + ((lever * score.imag).sum(-1) / curvature).clamp(-MAX_OFFSET_STEP, MAX_OFFSET_STEP)
         with torch.no_grad():
             scatter = (lever.square() * abs2(score)).sum(-1).maximum(floor * curvature) * repeats / 2
-            surprise, (together, alone) = (offsets * curvature).square() / scatter, _offset_thresholds(score.shape[1])
-            is_significant = (surprise.sum(1) > together) | (surprise.amax(1) > alone)
+            statistic = (offsets * curvature).square() / scatter
+            together, alone = _offset_thresholds(score.shape[1])
+            is_significant = (statistic.sum(1) > together) | (statistic.amax(1) > alone)
         offsets = offsets.clamp(-MAX_OFFSET, MAX_OFFSET) * is_significant[:, None]
         return cls(offsets, phasor(-2 * math.pi * (offsets - start) * middle), is_significant)
 

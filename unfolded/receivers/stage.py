@@ -2,15 +2,16 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from unfolded.errors import require
 from unfolded.receivers.memory import Sizes
+from unfolded.shortcuts import how_many
 from unfolded.solvers.component import Component, is_shipped
-
-Part = TypeVar("Part")
+from unfolded.tensors import put, take, where
 
 
 class Stage(Component):
@@ -24,6 +25,10 @@ class Stage(Component):
     def start(self, state: Any) -> Any:
         """The state before the first round."""
         return state
+
+    def _has_work(self, state: Any, layer: int) -> Tensor | None:
+        """[B]: a cheap look for the frames that `forward` could change. None means that it always runs."""
+        return None
 
     def memory_need(self, sizes: Sizes) -> float:
         """The bytes that it holds at once for each frame, so that batches keep to `memory_gb`.
@@ -53,9 +58,9 @@ def as_stage(name: str, stage: Any) -> nn.Module:
     return stage
 
 
-def first_of(kind: type[Part], stage: nn.Module) -> Part | None:
-    """`stage` itself, or the first of that kind inside it."""
-    return next((part for part in stage.modules() if isinstance(part, kind)), None)
+def search_in(stage: nn.Module, kind: str) -> Any:
+    """The first part of `stage` that `searches` for a receiver of this `kind`, or None."""
+    return next((part for part in stage.modules() if getattr(part, "searches", None) == kind), None)
 
 
 def started(state: Any, *stages: nn.Module | None) -> Any:
@@ -63,6 +68,25 @@ def started(state: Any, *stages: nn.Module | None) -> Any:
     for stage in (stage for stage in stages if stage is not None):
         start: Any = getattr(type(stage), "start", Stage.start)
         state = started(state, *stage.children()) if start is Stage.start else start(stage, state)
+    return state
+
+
+def run_where_needed(stages: Sequence[Any], state: Any, layer: int) -> Any:
+    """Runs each of `stages` on the frames in which it has work. Their looks share one wait for the device."""
+    # A user's subclass may do more than the look that it inherits knows of.
+    shipped = [stage for stage in stages if is_shipped(type(stage))]
+    with torch.no_grad():
+        looks = {stage: look for stage in shipped if (look := stage._has_work(state, layer)) is not None}
+    counts = dict(zip(looks, how_many(list(looks.values())), strict=True))
+    for stage in (stage for stage in stages if stage is not None):
+        look, count = looks.get(stage), counts.get(stage)
+        if look is None or count == len(look):
+            state = run_stage(stage, state, layer)
+        elif count is None:
+            state = where(look, run_stage(stage, state, layer), state)
+        elif count > 0:
+            part = take(state, rows := look.byte().argsort(descending=True, stable=True)[:count])
+            state = put(state, rows, run_stage(stage, part, layer), part)
     return state
 
 

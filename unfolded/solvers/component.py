@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import nn
@@ -27,6 +27,8 @@ class Component(Resting):
     """A solver or a receiver stage. Subclasses register under their class name and remember their arguments."""
 
     _arguments: dict[str, Any]
+    # For a constant that has been renamed: the name under which checkpoints store it. Both names work as options.
+    stored_as: ClassVar[Mapping[str, str]] = {}
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -50,7 +52,10 @@ class Component(Resting):
         """Replacing what an argument set counts as having given that argument."""
         if name in self._arguments and hasattr(self, name) and not isinstance(value, Schedule):
             self._arguments[name] = value
-        super().__setattr__(name, value)
+        super().__setattr__(self.stored_as.get(name, name), value)
+
+    def __getattr__(self, name: str) -> Any:
+        return super().__getattr__(self.stored_as.get(name, name))
 
     def set_constants(self, constants: Mapping[str, Any]) -> None:
         """Gives schedules other classical values, by name. A mapping reaches those of a part."""
@@ -89,6 +94,7 @@ def _set_constants(module: nn.Module, constants: Mapping[str, Any], others: list
     parts = {
         name: part for name, part in module.named_children() if any(isinstance(m, Schedule) for m in part.modules())
     }
+    parts |= {name: parts[stored] for name, stored in getattr(module, "stored_as", {}).items()}
     for key, value in plain(constants).items():
         part = parts[check_choice(f"{type(module).__name__} option", str(key), dict.fromkeys([*others, *parts]))]
         if isinstance(part, Schedule):

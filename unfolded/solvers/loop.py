@@ -67,6 +67,8 @@ class Solver(Component, ABC, Generic[State]):
     solves: str | None = None
     # Training switches the second attempt of `iterate` off.
     _tries_again = True
+    # Inside another solver, its schedules follow its own `iterations`.
+    _has_own_layers = True
 
     def __init__(self, iterations: int = 10, tolerance: float = 0.0) -> None:
         super().__init__()
@@ -216,7 +218,7 @@ class Solver(Component, ABC, Generic[State]):
             if isinstance(module, Learnable):
                 module.release(1 if tied else depth, self.unfolding["hidden"])  # type: ignore[index]
             for child in module.children():
-                release(child, child.iterations if isinstance(child, Solver) else depth)
+                release(child, vars(child)["iterations"] if hasattr(child, "_has_own_layers") else depth)
 
         release(self, layers or self.iterations)
         return self if layers else self.fix_depth()

@@ -24,6 +24,8 @@ PAPER_AXES = ((0.0, -1.0, 0.0), (0.0, 0.0, -1.0))
 PAPER_SPACING = 0.5
 # An invisible direction counts as grazing, at this squared cosine to the normal.
 GRAZING = 1e-4
+# Up to this many elements along an axis, a matrix product is faster than an FFT of mostly zeros.
+LARGEST_BY_PRODUCT = 24
 
 
 def phasor(phase: Tensor) -> Tensor:
@@ -237,16 +239,18 @@ class Array:
 
     def analyse(self, values: Tensor, grid: Shape) -> Tensor:
         """b(u, v)^H values at every point of `grid_angles`, with phases from element 0: [..., N] to [..., G]."""
-        return torch.fft.fft2(self._boxed(values), s=grid).flatten(-2)
+        if max(self.box) > LARGEST_BY_PRODUCT:
+            return torch.fft.fft2(self._boxed(values), s=grid).flatten(-2)
+        first, second = (constant(_fourier(size, points), values) for size, points in zip(self.box, grid, strict=True))
+        return ((self._boxed(values.to(first.dtype)).mT @ first).mT @ second).flatten(-2)
 
-    def tabulate(self, values: Tensor, grid: Shape) -> Tensor:
-        """b(u, v)^T values, for many columns at once: [..., N, X] to [..., G, X], with phases from element 0."""
-        first, second = (
-            constant(np.exp(2j * np.pi * np.outer(np.arange(points), np.arange(size)) / points), values)
-            for points, size in zip(grid, self.box, strict=True)
-        )
-        boxed = self._boxed(values.movedim(-1, 0)).movedim(0, -1)
-        return (first @ (second @ boxed).flatten(-2)).reshape(*values.shape[:-2], -1, values.shape[-1])
+    def quadratic_form(self, gram: Tensor, grid: Shape) -> Tensor:
+        """b(u, v)^H gram b(u, v) at every point of `grid_angles`: [..., N, N] to [..., G]."""
+        boxed = self._boxed(self._boxed(gram.movedim(-2, 0)).movedim((0, -2, -1), (-1, 0, 1)))  # [N1, N2, ..., N1, N2]
+        by_axis = boxed.movedim((0, 1), (-3, -1)).flatten(-4, -3).flatten(-2)  # [..., N1 N1, N2 N2]
+        first, second = (constant(_fourier(size, points), gram) for size, points in zip(self.box, grid, strict=True))
+        first, second = ((x[:, None] * x.conj()).flatten(0, 1) for x in (first, second))
+        return (first.mT @ (by_axis @ second)).real.flatten(-2)
 
     def _boxed(self, values: Tensor) -> Tensor:
         """[..., N] to [..., *box]."""
@@ -308,6 +312,11 @@ def shared_array(centre: Any, shape: Any, axes: Any, spacing: Any, wavelength: f
 def at_points(points: Tensor, chosen: Tensor) -> Tensor:
     """The angles [..., R, 2] of the grid points numbered `chosen` [..., R], among each RIS's `points` [R, G, 2]."""
     return points[torch.arange(len(points), device=points.device), chosen]
+
+
+@functools.cache
+def _fourier(size: int, points: int) -> np.ndarray:
+    return np.exp(-2j * np.pi * np.outer(np.arange(size), np.arange(points)) / points)
 
 
 def _picked(values: Tensor, index: np.ndarray, valid: np.ndarray) -> Tensor:

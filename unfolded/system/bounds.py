@@ -22,10 +22,11 @@ from unfolded.system.channels import (
     link_cascades,
     rotation,
     signal_columns,
-    sloped_cascades,
 )
-from unfolded.system.fitting.atoms import Atoms, parameter_root, without_direct
+from unfolded.system.fitting.atoms import Atoms, parameter_root
+from unfolded.system.fitting.fitter import Fitter
 from unfolded.system.fitting.path_fit import coordinate_blocks
+from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.fitting.subspace import Subspace, sent_columns
 from unfolded.system.fitting.weights import DiagonalWeights
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
@@ -137,11 +138,12 @@ def _matched(observation: Any, truth: Any) -> tuple[Any, Any]:
 
 def _link_covariance(observation: MultiUserObservation, truth: MultiUserTruth, ris: Array) -> Tensor:
     """Of every link's gain, coordinates and any offset, in unit noise [B, K R n, K R n]."""
-    sources, offsets, slots = truth.user_paths.sources[..., 0, :], truth.frequency_offset, observation.y.shape[1]
-    gains = truth.user_paths.gains[..., 0] * phasor(ris.centre_phase(sources))
-    cascades = sloped_cascades(truth.ris_bs_channel, truth.ris_phases, ris, sources, offsets)
+    paths, offsets, slots = truth.user_paths, truth.frequency_offset, observation.y.shape[1]
+    gains = paths.gains[..., 0] * phasor(ris.centre_phase(paths.sources[..., 0, :]))
     if offsets is not None:
         gains = gains * rotation(offsets, slots)[..., 0].conj()
+    paths = PathSet(**vars(paths), active=torch.ones_like(paths.gains, dtype=torch.bool), offsets=offsets)
+    cascades = paths.first(1).columns(ris, truth.ris_bs_channel, truth.ris_phases)
     unknown, (users, surfaces) = None, gains.shape[1:]
     if (direct := truth.direct_channel) is not None:
         turning = torch.zeros_like(direct.real[..., 0]) if truth.direct_offset is None else truth.direct_offset
@@ -153,7 +155,7 @@ def _link_covariance(observation: MultiUserObservation, truth: MultiUserTruth, r
             link = torch.nn.functional.pad(slope[:, :, None, None], (0, 0, 0, 0, cascades.shape[3] - 1, 0))
             cascades, gains = torch.cat([cascades, link], 2), torch.nn.functional.pad(gains, (0, 1), value=1.0)
     fit = DiagonalWeights.equal(observation.y).fit(cascades, truth.symbols, observation.y, unknown)
-    covariance = inverse(2 * fit.normal_matrix(gains.flatten(1)))
+    covariance = Fitter().covariance(fit, gains.flatten(1))
     by_link = covariance.unflatten(2, (users, gains.shape[2], -1)).unflatten(1, (users, gains.shape[2], -1))
     return by_link[:, :, :surfaces, :, :, :surfaces].flatten(4).flatten(1, 3)
 
@@ -174,16 +176,17 @@ def fixed_site_bound(observation: FixedSiteObservation, truth: Truth) -> FixedSi
         truth.ris_bs_paths is not None, "This bound needs the paths of H, so leave ris_bs_channel to the simulator."
     )
     assert truth.ris_bs_paths is not None
-    lit, angles = observation.site_ris_channel[:, :, None] * truth.ris_phases, truth.ris_bs_paths.angles
-    atoms = Atoms(lit, observation.bs, observation.ris.for_plane_waves())
+    reflected = observation.site_ris_channel[:, :, None] * truth.ris_phases
+    angles = truth.ris_bs_paths.angles
+    atoms = Atoms(reflected, observation.bs, observation.ris.for_plane_waves())
     gains = truth.ris_bs_paths.gains * centre_phasor(angles, atoms.bs, atoms.ris)
-    direct = None if truth.direct_channel is None else torch.ones_like(truth.noise_var)
+    direct = None if truth.direct_channel is None else Subspace.of(truth.symbols[..., None])
 
     # What a unit of the carrier's offset adds to y, once the offset itself is undone.
-    time, offset = block_time(lit.shape[2], lit), truth.frequency_offset
+    time, offset = block_time(reflected.shape[2], reflected), truth.frequency_offset
     still = atoms.cascade(angles, gains) + (0 if truth.direct_channel is None else truth.direct_channel[:, None])
     slope = 2j * math.pi * ((time - time[0]) * truth.symbols)[..., None] * still
-    slope = slope if direct is None else without_direct(slope.mT, truth.symbols, direct).mT
+    slope = slope if direct is None else direct.remove(slope)
 
     fit = atoms.fit(angles, gains != 0, truth.symbols, slope, direct=direct)
     root = parameter_root(fit, gains, truth.noise_var)

@@ -87,26 +87,19 @@ def link_cascades(channel: Tensor, phases: Tensor, incident: Tensor) -> Tensor:
 
     The result is [B, K, R, T, M]. K may stand for any set of incident fields.
     """
-    return field_cascades(channel, phases, incident[:, :, :, None])[:, :, :, 0]
+    return field_cascades(channel, phases, incident[:, :, :, None])[:, :, :, 0].contiguous()
 
 
 def field_cascades(channel: Tensor, phases: Tensor, fields: Tensor) -> Tensor:
-    """The same for several `fields` [B, K, R, C, N] on each link: [B, K, R, C, T, M]."""
-    weighted = (fields.transpose(1, 2)[..., None, :] * channel[:, :, None, None]).flatten(2, 4)  # [B, R, K C M, N]
-    by_slot = (phases @ weighted.mT).unflatten(-1, (fields.shape[1], fields.shape[3], -1))
-    return by_slot.permute(0, 3, 1, 4, 2, 5).contiguous()
-
-
-def sloped_cascades(channel: Tensor, phases: Tensor, ris: Array, sources: Tensor, offsets: Tensor | None) -> Tensor:
-    """The cascade of each link's path at unit gain, and then its derivatives [B, K, R, 1 + J, T, M].
-
-    They are in the coordinates `sources` [B, K, R, 2 or 3], and last in the `offsets` [B, K, R] if there are any.
-    """
-    cascades = field_cascades(channel, phases, ris.sloped_response(sources))
-    if offsets is None:
-        return cascades
-    by_offset = 2j * math.pi * block_time(phases.shape[2], sources)[:, None] * cascades[:, :, :, :1]
-    return rotated(torch.cat([cascades, by_offset], 3), offsets[..., None])
+    """The same for several `fields` [B, K, R, C, N] on each link: [B, K, R, C, T, M], stored with the slots last."""
+    (users, _, count), slots = fields.shape[1:4], phases.shape[2]
+    fields = fields.transpose(1, 2).flatten(2, 3)  # [B, R, K C, N]
+    # H joins whichever is smaller, the fields or the phases.
+    if slots < users * count:
+        cascades = fields @ (channel[:, :, :, None] * phases[:, :, None]).flatten(2, 3).mT
+    else:
+        cascades = (fields[:, :, :, None] * channel[:, :, None]).flatten(2, 3) @ phases.mT
+    return cascades.view(*fields.shape[:2], users, count, -1, slots).transpose(1, 2).mT
 
 
 def transmit(symbols: Tensor, cascade: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ class SiteDisturbances(Stage):
     def start(self, state: State) -> State:
         """Takes out a direct path that the pilots alone show: it may be so strong as to set the scale of y."""
         fitted = state.with_direct(state.problem.may_have_direct)
-        by_pilots, plainly = _direct_surprise(fitted)
+        by_pilots, plainly = _direct_significance(fitted)
         if len(rows := rows_where(plainly > WORTH_TRYING)) == 0:
             return state
         # Undecided data hide a direct path in a short block. If it then explains nearly all of y, it is there.
@@ -59,7 +59,7 @@ class SiteDisturbances(Stage):
 
 
 @torch.no_grad()
-def _direct_surprise(state: State) -> tuple[Tensor, Tensor]:
+def _direct_significance(state: State) -> tuple[Tensor, Tensor]:
     """[B]: how significant `direct` is, where above 1 is beyond chance, and its energy over the residual's power.
 
     Hotelling's test sees a weak one, since the paths that are not yet found fill only some of the dimensions. The
@@ -78,13 +78,13 @@ def _direct_surprise(state: State) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def _is_suspect(state: State) -> Tensor:
-    shows_direct = _direct_surprise(state.with_direct(state.problem.may_have_direct))[0] > 1
+    shows_direct = _direct_significance(state.with_direct(state.problem.may_have_direct))[0] > 1
     return shows_direct | _offset_update(state).is_significant | _scan(state)[2]
 
 
 def _with_direct(state: State) -> State:
     fitted = state.with_direct(state.problem.may_have_direct)
-    significant = _direct_surprise(fitted)[0] > 1
+    significant = _direct_significance(fitted)[0] > 1
     return fitted.with_direct(significant) if possibly_any(significant) else replace(state, direct=None)
 
 

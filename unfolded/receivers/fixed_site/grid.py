@@ -23,6 +23,7 @@ MAX_GRID_ATOMS = 12_000
 class PathSearch(Stage):
     """What every search shares: room for `max_paths` paths per RIS."""
 
+    searches = "fixed_site"
     grid_points = 0
     # The paper's search does not ask whether u^2 + v^2 <= 1, and its results are kept as they are.
     keeps_to_visible = False

@@ -11,8 +11,7 @@ from unfolded.receivers.fixed_site.grid import PathSearch
 from unfolded.receivers.fixed_site.search import noise_level, spectrum
 from unfolded.receivers.fixed_site.state import Problem, State, blank_state, pose
 from unfolded.receivers.misfit import EVEN_RESIDUAL, misfit_ratio
-from unfolded.receivers.multi_user.acquire import GridSearch
-from unfolded.receivers.stage import as_stage, first_of, run_stage, started
+from unfolded.receivers.stage import as_stage, run_stage, search_in, started
 from unfolded.solvers.loop import Outcome, Solver, Status
 from unfolded.system.channels import (
     Paths,
@@ -25,7 +24,7 @@ from unfolded.system.channels import (
 )
 from unfolded.system.fitting.atoms import parameter_root
 from unfolded.system.frames import FixedSiteObservation
-from unfolded.tensors import abs2, constant, per_frame
+from unfolded.tensors import abs2, per_frame
 
 # A reliable frame expects neither its NMSE nor its BER to be above this.
 MAX_ERROR = 1e-2
@@ -63,10 +62,8 @@ class FixedSiteEstimate:
         """[B, E, R, M, N]: H is off by these, weighted by real unit Gaussians. Stage 2 takes it as `channel_error`."""
         state, atoms = self._state, self._state.problem.atoms
         fit = state.fit(state.angles, state.active)
-        # Unit-power gains and angles within the visible range: this keeps atoms that coincide finite.
-        each = constant([1, 1] + [1.5] * state.angles.shape[-1], state.angles)
-        prior = state.noise_var[:, None] * each.repeat(fit.matched.shape[1])
-        root = parameter_root(fit, state.gains, state.noise_var, prior)
+        # The priors keep atoms that coincide finite.
+        root = parameter_root(fit, state.gains, state.noise_var, prior=state.noise_var[:, None])
         root = root if root.is_meta else root[:, root.any(2).any(0)]
         modes = atoms.channel_modes(state.angles, state.gains, root)
         return modes * per_frame(state.problem.gain_unit * _to_first_slot(state), modes)
@@ -96,13 +93,14 @@ class FixedSiteReceiver(Solver[State]):
         track: nn.Module | None = None,
     ) -> None:
         super().__init__(iterations, tolerance)
-        require(not isinstance(acquire, GridSearch), "acquire must be a fixed-site search, such as GreedySearch.")
         self.acquire, self.refine = as_stage("acquire", acquire), as_stage("refine", refine)
         self.detect, self.track = as_stage("detect", detect), None if track is None else as_stage("track", track)
+        is_mine = search_in(self.acquire, "multi_user") is None
+        require(is_mine, "acquire must be a fixed-site search, such as GreedySearch.")
 
     @property
     def _search(self) -> PathSearch:
-        return first_of(PathSearch, self.acquire) or PathSearch(DEFAULT_ROOM)
+        return search_in(self.acquire, "fixed_site") or PathSearch(DEFAULT_ROOM)
 
     def pose(self, observation: FixedSiteObservation) -> Problem:
         require(isinstance(observation, FixedSiteObservation), "A fixed-site receiver needs fixed-site frames.")
@@ -176,11 +174,11 @@ def _is_reliable(state: State, misfit: Tensor) -> Tensor:
     unexplained = (spectrum(residual) - noise_edge[:, None]).clamp_min(0).sum(1)
     error = unexplained + state.problem.atoms.parameters / 2 * state.active.sum((1, 2)) * state.noise_var
     accurate = error < MAX_ERROR * abs2(state.through_ris - residual).sum((1, 2))
-    doubt = torch.sigmoid(-state.llr.abs()).mean(2) * (state.problem.data_gain > 0)
+    bit_error = torch.sigmoid(-state.llr.abs()).mean(2) * (state.problem.data_gain > 0)
     # Under uneven phases a small residual can stand for a large error, in a direction that they barely light.
     accurate = accurate & (~state.problem.is_uneven | (misfit < EVEN_RESIDUAL))
     if state.problem.data_shares.any():
         # Where a few slots hold much of the energy, spurious paths can make up for a wrong symbol in one.
         energy = abs2(state.cascade).sum(2)
         accurate = accurate & ~(state.problem.is_uneven & (energy.amax(1) > MAX_PEAK * energy.mean(1)))
-    return accurate & (doubt.mean(1) < MAX_ERROR)
+    return accurate & (bit_error.mean(1) < MAX_ERROR)

@@ -10,16 +10,14 @@ from unfolded.errors import check_integer, check_number
 from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.stage import Stage
 from unfolded.receivers.steps import DecayingStep
-from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec, solve
+from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
+from unfolded.system.fitting.fitter import Fit, Fitter
 from unfolded.system.fitting.path_fit import PathFit
-from unfolded.tensors import abs2, epsilon, one_if_zero, per_frame, where
-
-# What is left of a step after one that failed.
-RETREAT = 0.3
+from unfolded.tensors import abs2, epsilon, one_if_zero, where
 
 
-def _is_direct(active: Tensor) -> Tensor:
+def _is_line_of_sight(active: Tensor) -> Tensor:
     return torch.arange(active.shape[-1], device=active.device) == 0
 
 
@@ -28,7 +26,7 @@ def duplicate_atoms(fit: PathFit, power: Tensor, overlap: float) -> Tensor:
     """Marks the atoms [B, R, P] whose squared coherence with a stronger one of their RIS is above `overlap`."""
     gram = fit.response_gram.view(*power.shape, *power.shape[1:]).diagonal(dim1=1, dim2=3).movedim(-1, 1)
     norm = diagonal(gram)
-    rank = power.masked_fill(_is_direct(power), torch.inf)
+    rank = power.masked_fill(_is_line_of_sight(power), torch.inf)
     yields = (abs2(gram) > overlap * norm[..., None] * norm[..., None, :]) & (rank[..., None] < rank[..., None, :])
     # An atom stays if all that outrank it are duplicates themselves.
     return (yields & ~yields.any(-1)[..., None, :]).any(-1)
@@ -99,8 +97,8 @@ class EmRefine(Stage):
             stride = new.square().sum(-1) + 1e-10
             persistence = (new * old).sum(-1) / (stride + old.square().sum(-1))
             strength = (power / one_if_zero(power.amax(-1, keepdim=True))).flatten(1)
-            doubt = diagonal(covariance) / one_if_zero(moment)
-            return [4 * log_feature(crowding), *map(log_feature, (stride, strength, doubt)), 2 * persistence]
+            uncertainty = diagonal(covariance) / one_if_zero(moment)
+            return [4 * log_feature(crowding), *map(log_feature, (stride, strength, uncertainty)), 2 * persistence]
 
         momentum = self.momentum(layer, like)
         if correction := self.correction(layer, features):
@@ -110,7 +108,7 @@ class EmRefine(Stage):
         move = self.step(direction + momentum * state.move, atoms.beamwidth, layer, expected_misfit)
         angles = state.angles + move
 
-        kept = state.active & ((power > self.prune**2 * power.amax(-1, keepdim=True)) | _is_direct(state.active))
+        kept = state.active & ((power > self.prune**2 * power.amax(-1, keepdim=True)) | _is_line_of_sight(state.active))
         kept, gains = self._refit(state, angles, kept, layer)
         at_bs, over_slots = atoms.factors(angles)
         over_slots = over_slots * kept.flatten(1)[..., None]
@@ -162,10 +160,13 @@ class JointRefine(Stage):
         self.set_constants(constants)
 
     def forward(self, state: State, layer: int) -> State:
-        state = self._descend(state, layer)
-        suspect = self._suspect(state)
+        like = state.angles
+        limit = self.limit(layer, like) * state.problem.atoms.beamwidth.expand_as(like[0]).flatten(0, 1)
+        fitter = Fitter(limit, self.damping(layer, like), self.step_size(layer, like))
+        state, fit = self._descend(fitter, state)
+        suspect = self._suspect(state, fitter, fit)
         # Two atoms can share one path. Only a trial without one of them shows that the other is enough.
-        trial = self._descend(replace(state, active=state.active & ~suspect), layer)
+        trial, _ = self._descend(fitter, replace(state, active=state.active & ~suspect))
         better = _error(trial) - _error(state) < self.significance * state.residual_var()
         state = where(better & suspect.flatten(1).any(1), trial, state)
         noise_var, samples = state.residual_var(), state.problem.y[0].numel()
@@ -173,42 +174,23 @@ class JointRefine(Stage):
         objective = -samples * (1 + noise_var.log()) - self.significance * state.active.sum((1, 2))
         return replace(state, noise_var=noise_var, objective=objective)
 
-    def _descend(self, state: State, layer: int) -> State:
-        """A step that would raise a frame's error is not taken, and the next is shorter."""
-        state = state.refitted(state.angles, state.active)
-        error = _error(state)
-        scale = torch.ones_like(error)
-        for _ in range(self.steps):
-            trial = state.refitted(
-                state.angles + self._move(state, layer) * per_frame(scale, state.angles), state.active
-            )
-            trial_error = _error(trial)
-            better = trial_error <= error
-            state, error = where(better, trial, state), error.minimum(trial_error)
-            scale = torch.where(better, (scale / RETREAT).clamp_max(1), scale * RETREAT)
-        return state
+    def _descend(self, fitter: Fitter, state: State) -> tuple[State, Fit]:
+        def model(angles: Tensor, gains: Tensor) -> tuple[PathFit, Tensor]:
+            moved = state.with_paths(angles.view_as(state.angles), gains)
+            return moved.fit(moved.angles, moved.active, y=moved.residual), _error(moved)
 
-    def _move(self, state: State, layer: int) -> Tensor:
-        like, fit, gains = state.angles, state.fit(state.angles, state.active), state.gains.flatten(1)
-        normal = fit.normal_matrix(gains)
-        move = solve(add_diagonal(normal, self.damping(layer, like) * diagonal(normal)), fit.descent(gains))
-        limit = self.limit(layer, like) * state.problem.atoms.beamwidth
-        return (self.step_size(layer, like) * move.view(*state.active.shape, -1)[..., 2:]).clamp(-limit, limit)
+        state = state.refitted(state.angles, state.active)
+        fit = fitter.descend(model, state.angles.flatten(1, 2), state.gains.flatten(1), self.steps)
+        return state.with_paths(fit.parameters.view_as(state.angles), fit.gains), fit
 
     @torch.no_grad()
-    def _suspect(self, state: State) -> Tensor:
+    def _suspect(self, state: State, fitter: Fitter, fit: Fit) -> Tensor:
         """Marks the path [B, R, P] that the others could best make up for, if they nearly could."""
-        fit = state.fit(state.angles, state.active)
-        gains = state.gains.flatten(1)
-        by_path = (gains.shape[1], state.problem.atoms.parameters)
-        spread = inverse(fit.normal_matrix(gains)).view(-1, *by_path, *by_path)
-        precision = inverse(spread.diagonal(dim1=1, dim2=3).movedim(-1, 1))[..., :2, :2]
-        parts = torch.view_as_real(gains)
-        worth = (parts * matvec(precision, parts)).sum(-1)
-        allowance = self.significance * state.residual_var()[:, None] + 1e-3 * abs2(gains) * diagonal(fit.response_gram)
-        doubtful = (state.active & ~_is_direct(state.active)).flatten(1) & (worth < allowance)
-        weakest = worth.masked_fill(~doubtful, torch.inf).argmin(1, keepdim=True)
-        return (doubtful & (torch.arange(gains.shape[1], device=gains.device) == weakest)).view_as(state.active)
+        worth, energy = fitter.worth(fit), abs2(fit.gains) * diagonal(fit.equations.response_gram)
+        allowance = self.significance * state.residual_var()[:, None] + 1e-3 * energy
+        is_weak = (state.active & ~_is_line_of_sight(state.active)).flatten(1) & (worth < allowance)
+        weakest = worth.masked_fill(~is_weak, torch.inf).argmin(1, keepdim=True)
+        return (is_weak & (torch.arange(worth.shape[1], device=worth.device) == weakest)).view_as(state.active)
 
 
 def _error(state: State) -> Tensor:

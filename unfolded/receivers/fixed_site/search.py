@@ -8,6 +8,7 @@ from torch import Tensor
 from unfolded.errors import check_number
 from unfolded.receivers.fixed_site.grid import PathSearch
 from unfolded.receivers.fixed_site.state import State
+from unfolded.receivers.illumination import direction_energy
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, eigen, solve_factored
 from unfolded.solvers.schedule import Schedule
@@ -75,7 +76,7 @@ class GreedySearch(PathSearch):
     def _strongest(self, state: State, layer: int) -> tuple[Tensor, Tensor]:
         """The best new path of each RIS [B, R, J], and whether it is significant [B, R]."""
         atoms, residual, is_uneven = state.problem.atoms, state.residual, state.problem.is_uneven
-        _, surfaces, slots, elements = atoms.lit.shape
+        _, surfaces, slots, elements = atoms.reflected.shape
         bs, ris, grid = atoms.bs, atoms.ris[:, None], atoms.ris.grid(self.oversampling)
         ris_points = atoms.ris.grid_angles(grid, residual)
         bs_points = bs.grid_angles(bs.grid(self.oversampling), residual)
@@ -85,11 +86,11 @@ class GreedySearch(PathSearch):
         beams = beams / (beams * steering.conj()).sum(-1, keepdim=True)
         outputs = beams @ residual.mH * state.symbols[:, None]
 
-        power = abs2(ris.analyse(outputs[:, None] @ atoms.lit, grid))
-        energy = abs2(atoms.lit).sum((2, 3))[..., None]
+        power = abs2(ris.analyse(outputs[:, None] @ atoms.reflected, grid))
+        energy = abs2(atoms.reflected).sum((2, 3))[..., None]
         if slots <= SHORT_BLOCK or state.problem.any_uneven:
             weight = torch.where(is_uneven[:, None], abs2(state.symbols), 1)[:, None, None]
-            exact = (weight @ abs2(ris.analyse(atoms.lit.conj(), grid)))[:, :, 0]
+            exact = (weight @ direction_energy(atoms.reflected[:, :, :, None], atoms.ris, grid))[:, :, 0]
             energy = torch.where(is_uneven[:, None, None] | (slots <= SHORT_BLOCK), exact, energy)
         explained = power / one_if_zero(energy[:, :, None]) * is_direction
 

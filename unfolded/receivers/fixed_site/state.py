@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.receivers.lighting import is_uneven, phases_vary
+from unfolded.receivers.illumination import is_uneven, phases_vary
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, in_units_of, unusual_size
 from unfolded.shortcuts import possibly_any
 from unfolded.system.channels import line_of_sight, rotated
 from unfolded.system.fitting.atoms import Atoms
 from unfolded.system.fitting.path_fit import PathFit
+from unfolded.system.fitting.subspace import Subspace
 from unfolded.system.frames import FixedSiteObservation
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms
 
@@ -43,13 +45,13 @@ class Problem:
 
     def scaled_to(self, signal: Tensor) -> "Problem":
         """With gains of unit power if `signal` [B, T, M], and not all of y, is what came through the RISs."""
-        unit = rms(signal.detach(), 2) / math.sqrt(self.atoms.lit.shape[1] * self.atoms.lit.shape[3])
+        unit = rms(signal.detach(), 2) / math.sqrt(len(self.atoms.ris) * self.atoms.ris.elements)
         return replace(in_units_of(self, unit), gain_unit=self.gain_unit * unit)
 
 
 @dataclass(frozen=True)
-class State:
-    """Each RIS has room for P paths, of which the `active` ones count."""
+class FixedSiteState:
+    """What a stage of a `FixedSiteReceiver` reads and returns. Of each RIS's P paths, the `active` ones count."""
 
     problem: Problem
     angles: Tensor  # nu [B, R, P, J]
@@ -89,11 +91,13 @@ class State:
     def residual(self) -> Tensor:
         return self.through_ris - self.symbols[..., None] * self.cascade
 
-    def fit(self, angles: Tensor, active: Tensor, slopes: bool = True) -> PathFit:
-        direct = None if self.direct is None else self.has_direct
-        return self.problem.atoms.fit(angles, active, self.symbols, self.through_ris, slopes, direct)
+    def fit(self, angles: Tensor, active: Tensor, slopes: bool = True, y: Tensor | None = None) -> PathFit:
+        """The normal equations of these paths for `y`, which by default is all that came through the RISs."""
+        direct = None if self.direct is None else Subspace.static(self.symbols, self.has_direct)
+        y = self.through_ris if y is None else y
+        return self.problem.atoms.fit(angles, active, self.symbols, y, slopes, direct)
 
-    def with_paths(self, angles: Tensor, gains: Tensor, active: Tensor | None = None) -> "State":
+    def with_paths(self, angles: Tensor, gains: Tensor, active: Tensor | None = None) -> Self:
         """With paths at `angles` [B, R, P, J] and `gains` [B, R, P], of which the `active` ones count."""
         active = self.active if active is None else active
         gains = gains.view(active.shape) * active
@@ -101,18 +105,18 @@ class State:
         state = replace(self, angles=angles, gains=gains, active=active, cascade=cascade)
         return state if self.direct is None else state.with_direct(self.has_direct)
 
-    def with_direct(self, present: Tensor) -> "State":
+    def with_direct(self, present: Tensor) -> Self:
         """With the least-squares direct path in the frames that `present` [B] marks."""
         step = (self.symbols.conj()[:, None] @ self.residual)[:, 0] / one_if_zero(abs2(self.symbols).sum(1))[:, None]
         return replace(self, direct=(step if self.direct is None else self.direct + step) * present[:, None])
 
-    def turned(self, turn: Tensor) -> "State":
+    def turned(self, turn: Tensor) -> Self:
         """With every channel times `turn` [B]."""
         direct = None if self.direct is None else self.direct * turn[:, None]
         turn = turn[:, None, None]
         return replace(self, gains=self.gains * turn, cascade=self.cascade * turn, direct=direct)
 
-    def refitted(self, angles: Tensor, active: Tensor) -> "State":
+    def refitted(self, angles: Tensor, active: Tensor) -> Self:
         """With these paths, at their least-squares gains."""
         return self.with_paths(angles, self.fit(angles, active, slopes=False).gains(), active)
 
@@ -123,7 +127,7 @@ class State:
         paths = parameters * self.active.sum((1, 2)) - (parameters - 2) * self.active.shape[1]
         return paths.to(self.noise_var.dtype) / 2 + self.has_direct * self.problem.y.shape[2]
 
-    def with_candidates(self, angles: Tensor, found: Tensor) -> "State":
+    def with_candidates(self, angles: Tensor, found: Tensor) -> Self:
         """With one more path at `angles` [B, R, J] for each RIS that has `found` [B, R] one and has room."""
         vacancy = ~self.active & ((~self.active).cumsum(-1) == 1) & found[..., None]
         placed = torch.where(vacancy[..., None], angles[:, :, None], self.angles)
@@ -137,28 +141,31 @@ class State:
         )
 
 
+State = FixedSiteState
+
+
 def pose(observation: FixedSiteObservation) -> Problem:
     observation.check()
     finite, (y, pilots, incident, phases) = finite_or_zero(observation, observation.site_ris_channel)
     frames, surfaces, elements = incident.shape
     incident_unit, y_unit = rms(incident.detach(), 2), rms(y.detach(), 2) / math.sqrt(surfaces * elements)
     phase_unit = unusual_size(rms(phases.detach(), 3))
-    lit = (incident / per_frame(incident_unit * phase_unit, incident))[:, :, None] * phases
+    reflected = (incident / per_frame(incident_unit * phase_unit, incident))[:, :, None] * phases
     # Pilots stand beside data of unit power, whatever scale they were given at.
     pilots = pilots / unusual_size(rms(pilots.detach(), 1))[:, None]
     bs, ris, noise = observation.bs, observation.ris.for_plane_waves(), observation.noise_var
-    uneven = is_uneven(torch.ones_like(lit[:, :, :1]), lit, ris)
+    uneven = is_uneven(torch.ones_like(reflected[:, :, :1]), reflected, ris)
     return Problem(
         y=y / per_frame(y_unit, y),
         pilots=pilots * constant(np.sqrt(1 - observation.data_shares), y),
-        atoms=Atoms(lit, bs, ris),
+        atoms=Atoms(reflected, bs, ris),
         line_of_sight=constant(line_of_sight(bs, ris), y).expand(frames, -1, -1),
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
         noise_floor=torch.full_like(y_unit, NOISE_FLOOR * surfaces * elements),
         y_unit=y_unit,
         gain_unit=y_unit / incident_unit / phase_unit,
         is_uneven=uneven,
-        may_have_direct=phases_vary(lit) & (y.shape[1] > 2),
+        may_have_direct=phases_vary(reflected) & (y.shape[1] > 2),
         any_uneven=possibly_any(uneven),
         finite=finite,
         data_shares=observation.data_shares,

@@ -25,6 +25,8 @@ CONJUGATE_STEPS = 4
 class GridSearch(Stage):
     """What every search shares: a grid of angles with `oversampling` points per element along each axis."""
 
+    searches = "multi_user"
+    use_region = False
     # The paper's search does not ask whether u^2 + v^2 <= 1, and its results are kept as they are.
     keeps_to_visible = False
 
@@ -73,7 +75,7 @@ class UampSearch(GridSearch):
         sensing = ElementSensing(problem, problem.pilots)
         solve = sensing.least_squares if self.factorisation == "exact" else partial(_by_links, problem, sensing)
         field = solve(state.through_ris.flatten(1)).unflatten(1, sensing.x_shape)
-        return state.doubting(diffuse=problem.cascades(field))
+        return state.with_uncertainty(diffuse=problem.cascades(field))
 
     def forward(self, state: State, layer: int) -> State:
         if layer > 0:

@@ -3,19 +3,19 @@
 from dataclasses import dataclass
 
 import torch
-from scipy.stats import chi2
 from torch import Tensor
 
-from unfolded.receivers.lighting import same_configuration
+from unfolded.receivers.illumination import same_configuration
 from unfolded.receivers.misfit import EVEN_RESIDUAL, misfit_ratio
 from unfolded.receivers.multi_user.direct import direct_subspace
-from unfolded.receivers.multi_user.locate import sighting_error
-from unfolded.receivers.multi_user.refine import fitting_weights, linearised, with_priors
+from unfolded.receivers.multi_user.reason import Reason
+from unfolded.receivers.multi_user.refine import KNOWN_SYMBOL, left_by_paths, path_columns
 from unfolded.receivers.multi_user.state import State
+from unfolded.receivers.multi_user.uncertainty import fitting_weights
 from unfolded.shortcuts import possibly_any
-from unfolded.solvers.linalg import cholesky, diagonal, inverse, matvec, whiten
-from unfolded.system.arrays import Array
+from unfolded.solvers.linalg import diagonal, matvec
 from unfolded.system.channels import link_cascades, rotated, transmit
+from unfolded.system.fitting.fitter import Fitter
 from unfolded.system.fitting.path_fit import PathFit, coordinate_blocks, project_on_parameters
 from unfolded.system.fitting.subspace import Subspace
 from unfolded.system.fitting.weights import DiagonalWeights, SampleWeights
@@ -24,39 +24,46 @@ from unfolded.tensors import abs2, one_if_zero, weighted_power
 MIN_CONFIDENCE = 0.9  # that each of the user's paths is the right one
 MIN_GAIN_SNR = 16.0  # of each path; noise alone reaches about 9 somewhere on the grid
 MAX_INFLATION = 6.0  # of the angles' standard deviation, over what the noise alone would leave
+MAX_MISFIT = 2.0  # of a short block with reflections
 GOOD_ENOUGH = 3e-6  # an angle error, about a millimetre, that counts as noise even where there is none
-MAX_SPREAD = 0.1  # the position's standard deviation over its distance
-FALSE_ALARM = 1e-4  # of the test that the RISs' rays meet
 STUDENT = 3.0  # over the degrees of freedom, about what those tails add to a 95% ellipse
 
 
 @dataclass(frozen=True)
 class Assessment:
     covariance: Tensor  # of each user's coordinates [B, K, R J, R J]
-    acquired: Tensor  # [B, K]: every path is found, settled, and not swamped by users who are not
+    faults: dict[Reason, Tensor]  # each [B, K]
     misfit: Tensor  # [B], the residual's power over the noise's
 
 
-def assess(state: State) -> Assessment:
-    problem, gains, y = state.problem, state.gains.flatten(1), state.through_ris
-    weights, cascades, unknown = fitting_weights(state), linearised(state), direct_subspace(state)
-    fit, links = weights.fit(cascades, state.symbols, y, unknown), gains.shape[1]
-    spread = inverse(with_priors(fit.normal_matrix(gains), links))
+def assess(state: State) -> tuple[State, Assessment]:
+    """Of each link's first path, with any others taken as known. A frame that lacks only a last step takes it."""
+    problem, gains, y = state.problem, state.gains.flatten(1), state.problem.y
+    weights, cascades, unknown = fitting_weights(state), path_columns(state), direct_subspace(state)
+    fit = weights.fit(cascades, state.symbols, left_by_paths(state), unknown)
+    spread = 2 * Fitter(prior=1.0).covariance(fit, gains)
+    pending = matvec(spread, fit.matched_by_parameter(gains))
+    if possibly_any(is_done := state.progress.is_done & ~state.progress.is_unsettled):
+        first = state.paths.first(1)
+        step = (pending * is_done[:, None]).nan_to_num(0.0).view(*first.gains.shape, -1)
+        paths = state.paths.with_first(
+            first.parameters + step[..., 2:], first.gains + torch.complex(*step[..., :2].unbind(-1))
+        )
+        state, pending = state.with_path_set(paths), pending * ~is_done[:, None]
+    residual = left_by_paths(state)[..., None]
 
     # A residual larger than the weights foresee widens the covariance, as does a step that is still to be made.
-    residual = (y - transmit(state.symbols, state.path.sum(2)))[..., None]
     surplus = (residual.conj() * weights.weigh(residual)).real.flatten(1).sum(1)
     terms = torch.zeros_like(surplus) if state.direct is None else state.direct.terms.to(surplus.dtype)
     left = problem.samples - terms * state.gains.shape[1]
-    fitted = links * (1 + problem.ris.coordinates / 2)
+    fitted = state.paths.active.sum((1, 2, 3)).to(surplus.dtype) * (1 + problem.ris.coordinates / 2)
     freedom = (left * problem.rank - fitted).clamp_min(1)
     surplus = surplus / freedom
-    if problem.is_sounding:
+    if problem.care.is_sounding:
         # A noise level from so few configurations gives errors Student's tails.
-        independent = (problem.samples / problem.repeats * problem.rank - fitted - terms).clamp_min(1)
-        shared = _persistence(state, residual[..., 0]) * freedom / (independent * problem.repeats)
+        independent = (problem.samples / problem.care.repeats * problem.rank - fitted - terms).clamp_min(1)
+        shared = _persistence(state, residual[..., 0]) * freedom / (independent * problem.care.repeats)
         surplus = surplus * shared.clamp_min(1) * (1 + STUDENT / independent)
-    pending = matvec(spread, fit.descent(gains))
     of_noise, of_step = surplus.clamp_min(1)[:, None, None] * spread / 2, pending[:, :, None] * pending[:, None]
     variance = diagonal(of_noise + of_step).unflatten(1, (*state.gains.shape[1:], -1))
     misfit, noise_var = _misfit(state, residual[..., 0], left * problem.antennas - fitted)
@@ -74,25 +81,37 @@ def assess(state: State) -> Assessment:
         covariance, ideal = covariance + drift.mT @ drift, ideal + drift.square().sum(1)
     senses = problem.ris.tensor("senses", variance)[:, :2]
     found, best = ((x.view_as(variance)[..., 2:4] * senses).sum(-1) for x in (variance, ideal))
-    strong = abs2(state.gains) > MIN_GAIN_SNR * variance[..., :2].sum(-1)
-    settled = found < MAX_INFLATION**2 * (best + GOOD_ENOUGH**2)
-    acquired = strong & settled & (state.doubt.confidence > MIN_CONFIDENCE)
+    is_precise, has_reflections = found < MAX_INFLATION**2 * (best + GOOD_ENOUGH**2), state.paths.has_reflections
+    if problem.care.is_short:
+        # In so few slots, wrong paths can take up much of a residual, and so hide how large it is.
+        is_precise = is_precise & ~(has_reflections.any((1, 2)) & (misfit > MAX_MISFIT))[:, None, None]
+    else:
+        # With the symbols known, what reflections leave is more of them, and the covariance allows for that.
+        is_multipath = has_reflections.all((1, 2)) & (state.symbol_var.mean((1, 2, 3)) < KNOWN_SYMBOL)
+        is_precise = is_precise | is_multipath[:, None, None]
+    faults = {
+        Reason.WEAK_SIGNAL: abs2(state.gains) > MIN_GAIN_SNR * variance[..., :2].sum(-1),
+        Reason.AMBIGUOUS: state.uncertainty.confidence > MIN_CONFIDENCE,
+        Reason.UNEXPLAINED: is_precise,
+    }
+    faults = {reason: ~is_passed.all(-1) for reason, is_passed in faults.items()}
     blocks = coordinate_blocks(covariance, state.gains.shape[1], len(problem.ris), problem.ris.coordinates)
-    return Assessment(blocks, acquired.all(-1), misfit)
+    return state, Assessment(blocks, faults, misfit)
 
 
 @torch.no_grad()
 def _ideal_variance(state: State, cascades: Tensor, unknown: Subspace | None, noise_var: Tensor) -> Tensor:
     """Of every parameter [B, parameters], were noise all that is left."""
     y, gains = state.problem.y, state.gains.flatten(1)
-    if state.problem.is_short or state.problem.any_uneven:
-        normal = DiagonalWeights.equal(y).fit(cascades, state.symbols, y, unknown).normal_matrix(gains)
-        return diagonal(inverse(with_priors(normal / noise_var[:, None, None], gains.shape[1]))) / 2
+    if state.problem.care.weighs_exactly:
+        fit = DiagonalWeights.equal(y).fit(cascades, state.symbols, y, unknown)
+        return noise_var[:, None] * diagonal(Fitter(prior=noise_var[:, None]).covariance(fit, gains))
     # In a long block of even phases the links are all but orthogonal, so each is taken alone.
-    columns = (cascades * weighted_power(state.symbols).sqrt()[:, :, None, None, :, None]).flatten(4).flatten(0, 2)
-    gram = (columns.conj() @ columns.mT)[:, None, :, None]
-    normal = PathFit(gram, gram[..., 0, 0]).normal_matrix(gains.reshape(-1, 1)).unflatten(0, gains.shape)
-    return diagonal(inverse(with_priors(normal / noise_var[:, None, None, None], 1))).flatten(1) / 2
+    columns = cascades.mT * weighted_power(state.symbols).sqrt()[:, :, None, None, None]
+    columns, noise_var = columns.reshape(gains.numel(), cascades.shape[3], -1), noise_var[:, None].expand(gains.shape)
+    gram, noise_var = (columns @ columns.mH).mT[:, None, :, None], noise_var.reshape(-1, 1)
+    variance = diagonal(Fitter(prior=noise_var).covariance(PathFit(gram, gram[..., 0, 0]), gains.reshape(-1, 1)))
+    return (noise_var * variance).view(len(gains), -1)
 
 
 @torch.no_grad()
@@ -126,21 +145,8 @@ def _slot_pulls(state: State, weights: SampleWeights, cascades: Tensor, residual
 def _channel_error_pull(state: State, weights: SampleWeights, cascades: Tensor, modes: Tensor) -> Tensor:
     """Re J^H (what each mode of H's error adds to y) [B, E, parameters]."""
     problem, count = state.problem, modes.shape[1]
-    incident = state.gains[..., None] * problem.ris.response(state.sources)
-    stacked = rotated(link_cascades(modes.transpose(1, 2).flatten(2, 3), problem.phases, incident), state.offsets)
+    incident = state.paths.field(problem.ris)
+    stacked = rotated(link_cascades(modes.transpose(1, 2).flatten(2, 3), problem.phases, incident), state.paths.offsets)
     added = transmit(state.symbols, stacked.sum(2)).unflatten(-1, (count, -1))
     matches = weights.matches(cascades.flatten(2, 3), state.symbols, added.mT).mT
     return project_on_parameters(matches.unflatten(-1, (-1, cascades.shape[3])), state.gains.flatten(1)[:, None])
-
-
-def is_well_located(positions: Tensor, root: Tensor, sources: Tensor, covariance: Tensor, ris: Array) -> Tensor:
-    """[B, K]: the rays meet to within their covariance, and at an angle wide enough to tell the distance."""
-    factor, (error, slopes) = cholesky(covariance), sighting_error(positions, sources, ris)
-    jacobian, miss = whiten(factor, slopes), whiten(factor, error[..., None])[..., 0]
-    best_spread = inverse(jacobian.mT @ jacobian)
-    gap = miss - matvec(jacobian @ best_spread, matvec(jacobian.mT, miss))
-    meet = gap.square().sum(-1) < chi2.isf(FALSE_ALARM, max(int(ris.senses.sum()) - 3, 1))
-    offsets = ris.toward(positions[..., None, :])
-    # Near a singular geometry a formula's own linearisation can look harmless, so the geometry is asked as well.
-    spread = root.square().sum((-2, -1)).maximum(diagonal(best_spread).sum(-1)).sqrt()
-    return meet & (spread < MAX_SPREAD * offsets.norm(dim=-1).amin(-1)) & ris.faces(offsets).all(-1)

@@ -48,7 +48,7 @@ def calibration_misfit(state: State, applied: Tensor, element_gains: Tensor, sou
     """
     problem = state.problem
     fields = problem.ris.response(sources, centred=False) * (element_gains / applied)[:, None]
-    columns, y = signal_columns(state.symbols, problem.cascades(fields, state.offsets)), state.through_ris
+    columns, y = signal_columns(state.symbols, problem.cascades(fields, state.paths.offsets)), state.through_ris
     if (unknown := direct_subspace(state)) is not None:
         columns, y = (unknown.remove(x.flatten(3).flatten(1, 2)).view_as(x) for x in (columns, y))
     columns, y = columns.flatten(1, 3), y.flatten(1)

@@ -1,7 +1,7 @@
 """Detect: from the channel estimates to the users' symbols."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -17,6 +17,8 @@ from unfolded.tensors import abs2, constant, log_sum_exp
 
 # Single precision knows a sample to about this share of its power, which beside a direct path can exceed the noise.
 ROUNDING = 1e-7
+# The variance below which a symbol is beyond question.
+SURE = 1e-9
 
 
 def data_model(state: State) -> tuple[Tensor, Tensor]:
@@ -33,7 +35,7 @@ def _outside_log_likelihood(state: State, direct: Direct) -> Tensor:
     variance = direct.residual_var.maximum(state.noise_var[:, None]) + direct.error_var + _rounding(direct)[:, None]
     scale = (problem.is_outside * variance.rsqrt())[:, None, None]
     y, h = problem.without_pilots(problem.whole_y, channel)
-    return problem.graph.log_likelihood(*problem.seated(y * scale, h * scale))
+    return problem.graph.log_likelihood(*problem.by_band(y * scale, h * scale))
 
 
 def _rounding(direct: Direct) -> Tensor:
@@ -76,7 +78,7 @@ class HardMpa(Stage):
         y, h = data_model(state)
         # In a short block the pilots' fit explains y exactly. What is left is rounding, which must not pick the words.
         has_data = abs2(y).sum((1, 2, 3)) > 1e-5 * abs2(problem.y).sum((1, 2, 3))
-        table = problem.graph.log_likelihood(*problem.seated(y, h)) * (has_data / variance)[:, None]
+        table = problem.graph.log_likelihood(*problem.by_band(y, h)) * (has_data / variance)[:, None]
         return with_best_codewords(state, _log_posterior(self.mpa.solve(MpaProblem(problem.graph, table)).state.belief))
 
 
@@ -88,19 +90,28 @@ class SoftMpa(Stage):
 
     Args:
         iterations: of MPA.
-        constants: other values for `temperature` and `doubt`, and under `mpa` for those of `ScmaMpa`.
+        constants: other values for `temperature` and `link_var_scale`, and under `mpa` for those of `ScmaMpa`.
     """
+
+    stored_as: ClassVar = {"link_var_scale": "doubt"}
 
     def __init__(self, iterations: int = 3, **constants: Any) -> None:
         super().__init__()
         self.mpa = MessagePassing(iterations)
         self.temperature = Schedule(1.0)
-        self.doubt = Schedule(1.0)
+        self.link_var_scale = Schedule(1.0)
         self.set_constants(constants)
+
+    def _has_work(self, state: State, layer: int) -> Tensor | None:
+        """In a long block, fitting weak reflections changes no symbol that is known."""
+        if (is_acquired := state.is_acquired) is None or state.problem.care.is_coupled:
+            return None
+        is_sure = (state.symbol_var.amax((1, 2, 3)) < SURE) & (state.uncertainty.excess.amax((1, 2, 3)) == 0)
+        return ~(is_acquired & is_sure)
 
     def forward(self, state: State, layer: int) -> State:
         problem, graph = state.problem, state.problem.graph
-        variance = self.doubt(layer, problem.y) * LinkPowers.of(state, Whitened.of(state)).variance
+        variance = self.link_var_scale(layer, problem.y) * LinkPowers.of(state, Whitened.of(state)).variance
         words = constant(problem.codebook, problem.y)
         # [K, S, C, B, T]: with the slots last, every step below runs along long rows.
         pilots = problem.pilots.permute(1, 3, 0, 2).contiguous()
@@ -110,19 +121,19 @@ class SoftMpa(Stage):
         direct, clutter = state.direct, None
         if direct is not None:
             clutter = (problem.inside(direct.error_var) + _rounding(direct)[:, None])[:, None, None]
-        weights = interference_weights(problem, state.noise_var, power + state.doubt.excess, clutter)
-        y, h = weights.whiten_seats(*problem.seated(*data_model(state)))
+        weights = interference_weights(problem, state.noise_var, power + state.uncertainty.excess, clutter)
+        y, h = weights.whiten_seats(*problem.by_band(*data_model(state)))
         misfit = abs2(y).sum(1, keepdim=True) - graph.log_likelihood(y, h)
 
         # The share of the whitened variance that is due to each user, per unit of power sent.
         rank = problem.rank[:, None].to(misfit.dtype)
         reach = weights.reach(problem.channel_gram).mT.contiguous()
-        blame = (variance[:, :, :, None] * reach[:, None]).sum(2).permute(1, 2, 0, 3) / rank
-        surplus = graph.seat((sent_power - usual_power[:, :, None]) * blame[:, :, None]).flatten(3).flatten(1, 2)
+        user_share = (variance[:, :, :, None] * reach[:, None]).sum(2).permute(1, 2, 0, 3) / rank
+        surplus = graph.seat((sent_power - usual_power[:, :, None]) * user_share[:, :, None]).flatten(3).flatten(1, 2)
         scale = (1 + constant(graph.choice_matrix.T, y) @ surplus).clamp_min(1e-2).view_as(misfit)
         cost = (misfit / scale).addcmul(rank, scale.log())
         if direct is not None:
             outside = _outside_log_likelihood(state, direct)
             cost = cost - (outside - outside.detach().amax(1, keepdim=True))
 
-        return state.believing(_log_posterior(self.mpa.beliefs(graph, cost / -self.temperature(layer, y))))
+        return state.with_posterior(_log_posterior(self.mpa.beliefs(graph, cost / -self.temperature(layer, y))))

@@ -6,14 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded.receivers.multi_user.problem import SHORT_BLOCK, Problem
+from unfolded.receivers.multi_user.care import SHORT_BLOCK
+from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.state import Direct, State
 from unfolded.receivers.multi_user.uncertainty import sample_variance
-from unfolded.receivers.nuisance import MAX_OFFSET, significant_ratio, time_shapes
+from unfolded.receivers.nuisance import significant_ratio, time_shapes
 from unfolded.shortcuts import largest, possibly_any
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, whiten
 from unfolded.solvers.mpa import MessagePassing, MpaProblem
 from unfolded.system.channels import transmit
+from unfolded.system.fitting.path_set import MAX_OFFSET
 from unfolded.system.fitting.subspace import Subspace, sent_columns
 from unfolded.system.modulation import encode
 from unfolded.tensors import abs2, constant, one_if_zero
@@ -64,8 +66,7 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
             return None
         terms = is_found * _needed_terms(state, values, offsets, most).minimum(earlier.clamp_min(1) + 1)
         # A sweep of a few beams changes as smoothly as a moving user's direct path would.
-        is_sweep = problem.is_sounding & (problem.samples <= SHORT_BLOCK * problem.repeats)
-        terms = torch.where(is_sweep, terms.clamp_max(1), terms)
+        terms = torch.where(problem.care.is_sweep, terms.clamp_max(1), terms)
         # The second term takes up what is left of the offset.
         terms = torch.where((terms == 1) & (offsets != 0).any(1), 2, terms)
     shapes = time_shapes(offsets, terms, max(largest(terms, most), 1), slots)
@@ -102,17 +103,17 @@ def _is_significant(state: State, ratio: Tensor) -> Tensor:
     """[B, terms], from the `ratio` [B, terms, M] of what each term explains to what chance would."""
     problem, slots = state.problem, state.symbols.shape[2]
     has_no_spare = problem.rank == problem.antennas
-    if problem.is_short and not problem.is_sounding:
+    if problem.care.is_short and not problem.care.is_sounding:
         # Where the RISs reach, symbols that were decided on wrong paths echo the residual. So that counts only
         # if there is nowhere else to look, and then in proportion to the slots.
         trust = has_no_spare[:, None, None] * slots / SHORT_BLOCK
         ratio = torch.where(problem.is_outside[:, None], ratio, ratio.minimum(1 + trust * ratio))
     ratio = ratio.mean(2)
-    significant = ratio > _threshold(problem, ratio.shape[1]) * problem.repeats[:, None]
-    if problem.any_uneven:
+    significant = ratio > _threshold(problem, ratio.shape[1]) * problem.care.repeats[:, None]
+    if problem.care.any_uneven:
         # With no antenna to spare, uneven phases leave no sign of a direct path until the links are fitted beside it.
         is_likely = (ratio[:, 0] > LENIENT) | (state.gains == 0).flatten(1).all(1)
-        significant[:, 0] |= problem.is_uneven & has_no_spare & is_likely
+        significant[:, 0] |= problem.care.is_uneven & has_no_spare & is_likely
     return significant
 
 
@@ -121,7 +122,7 @@ def _needed_terms(state: State, values: Tensor, offsets: Tensor, width: int) -> 
     problem, (users, slots) = state.problem, state.symbols.shape[1:3]
     shapes = time_shapes(offsets, torch.full_like(problem.rank, width), width, slots)
     subspace = Subspace.of(sent_columns(shapes, state.symbols))
-    ratio = subspace.surprise(values, slots, problem.noise_floor).unflatten(1, (width, users)).mean(2)
+    ratio = subspace.significance(values, slots, problem.noise_floor).unflatten(1, (width, users)).mean(2)
     significant = _is_significant(state, ratio)
     return (significant * torch.arange(1, width + 1, device=values.device)).amax(1)
 
@@ -152,6 +153,6 @@ def decided_by_direct(state: State, mpa: MessagePassing) -> State:
     factor = cholesky(add_diagonal(covariance, loading * one_if_zero(diagonal(covariance).mean(1, keepdim=True))))
     y, h = problem.without_pilots(problem.whole_y, channel)
     y, h = (whiten(factor, x.flatten(1, 2).mT).mT.reshape(x.shape) for x in (y, h))
-    belief = mpa.solve(MpaProblem(graph, graph.log_likelihood(*problem.seated(y, h)))).state.belief
+    belief = mpa.solve(MpaProblem(graph, graph.log_likelihood(*problem.by_band(y, h)))).state.belief
     words = encode(belief.argmax(-1).mT, constant(problem.codebook, y))
     return replace(state, symbols=problem.pilots + words)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded.receivers.lighting import phases_vary
+from unfolded.receivers.illumination import phases_vary
 from unfolded.receivers.multi_user.direct import decided_by_direct, fit_direct, may_have_direct
-from unfolded.receivers.multi_user.offsets import is_moving, shows_offsets, track_offsets
+from unfolded.receivers.multi_user.offsets import shows_offsets, track_offsets
 from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.receivers.multi_user.uncertainty import remeasure
 from unfolded.receivers.stage import Stage
@@ -53,31 +53,29 @@ class Disturbances(Stage):
         fresh = replace(blank_state(problem, state.grid_log_prob.shape[-1]), direct=direct).keeping(self, allowed)
         return replace(fresh, noise_var=fresh.measured_noise(replace(fresh, symbols=state.symbols).residual))
 
+    def _has_work(self, state: State, layer: int) -> Tensor | None:
+        if _is_disturbed(state):
+            return None
+        return (state.kept_by(self) & may_have_direct(state, state.residual)) | shows_offsets(state, state.residual)
+
     def forward(self, state: State, layer: int) -> State:
         problem, before = state.problem, state
-        if state.direct is None and state.offsets is None:
-            # Most frames show neither, which one cheap look and one wait for the device settle.
-            residual = state.residual
-            with torch.no_grad():
-                is_suspect = (state.kept_by(self) & may_have_direct(state, residual)) | shows_offsets(state, residual)
-            if not possibly_any(is_suspect):
-                return state
         left = problem.with_inside(problem.y - transmit(state.symbols, state.cascade), problem.whole_y)
         state = replace(state, direct=fit_direct(state, left, state.kept_by(self), is_weighted=True))
         state = track_offsets(state, problem.inside(left) if state.direct is None else state.residual)
-        return state if _are_undisturbed(before, state) else remeasure(state)
+        if not (_is_disturbed(before) or _is_disturbed(state)):
+            return before
+        return remeasure(state.with_progress(is_unsettled=_has_changed(before, state)))
 
 
-def _are_undisturbed(*states: State) -> bool:
-    return all(state.direct is None and state.offsets is None for state in states)
+def _is_disturbed(state: State) -> bool:
+    return state.direct is not None or state.paths.offsets is not None
 
 
-def is_unsettled(previous: State, state: State) -> Tensor:
-    """[B]: a disturbance has come or gone, or an offset has jumped, and the angles have yet to follow."""
-    if _are_undisturbed(previous, state):
-        return torch.zeros_like(state.problem.finite)
-    zero = torch.zeros_like(state.gains.real)
-    terms = [zero[:, 0, 0] if each.direct is None else each.direct.terms for each in (previous, state)]
-    before, after = (zero if each.offsets is None else each.offsets for each in (previous, state))
-    is_new = (is_moving(previous) != is_moving(state)) | (terms[1] > terms[0])
-    return is_new | ((after - before).abs().flatten(1).amax(1) > SETTLED_OFFSET)
+def _has_changed(before: State, after: State) -> Tensor:
+    """[B]: a direct path has gained a term, or offsets have come, gone or jumped."""
+    zero = torch.zeros_like(after.gains.real)
+    terms = [zero[:, 0, 0] if each.direct is None else each.direct.terms for each in (before, after)]
+    old, new = (zero if each.paths.offsets is None else each.paths.offsets for each in (before, after))
+    is_new = (before.paths.has_offsets != after.paths.has_offsets) | (terms[1] > terms[0])
+    return is_new | ((new - old).abs().amax((1, 2)) > SETTLED_OFFSET)

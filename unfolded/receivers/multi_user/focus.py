@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded.receivers.multi_user.offsets import is_moving
 from unfolded.receivers.multi_user.sensing import back_project
 from unfolded.receivers.multi_user.state import State
 from unfolded.system.arrays import Array, Shape
@@ -30,18 +29,19 @@ class Focus:
 
 def best_focus(state: State, channel: Tensor, evidence: Tensor, energy: Tensor, grid: Shape) -> Focus:
     """Each link's own, or another of a few if that peaks higher over the atoms' `energy` [B, K, R, G or 1]."""
-    problem, ris, offsets, nearness = state.problem, state.problem.ris, state.offsets, state.nearness
+    problem, ris, offsets = state.problem, state.problem.ris, state.paths.offsets
+    nearness = None if state.paths.nearness is None else torch.zeros_like(state.gains.real)
 
     def sharpest(fields: Tensor) -> Tensor:
         """Which of `fields` [tried, B, K, R, N]."""
         return (abs2(ris.analyse(fields.detach(), grid)) / (energy.detach() + 1)).amax(-1).argmax(0, keepdim=True)
 
     # A short block's atoms are plane waves.
-    bends = nearness is not None and not problem.is_short
+    bends = nearness is not None and not problem.care.is_short
     lens = _lens(ris, state.sources) if bends else 1
     if offsets is not None:
         tried = torch.stack([offsets, *(torch.zeros_like(offsets) + value for value in TRIED_OFFSETS)])
-        tried = tried * is_moving(state)[:, None, None]
+        tried = tried * state.paths.has_offsets[:, None, None]
         fields = torch.stack([back_project(channel, problem.phases, rotated(evidence.detach(), -f)) for f in tried])
         offsets = tried.gather(0, sharpest(fields * lens))[0]
         evidence = rotated(evidence, -offsets)
@@ -54,8 +54,6 @@ def best_focus(state: State, channel: Tensor, evidence: Tensor, energy: Tensor, 
         chosen = sources.take_along_dim(sharpest(field * _lens(ris, sources))[..., None], 0)[0]
         lens, nearness = _lens(ris, chosen), chosen[..., 2]
         field = field * lens
-    elif nearness is not None:
-        nearness = torch.zeros_like(nearness)
     return Focus(offsets, nearness, evidence, lens, field)
 
 

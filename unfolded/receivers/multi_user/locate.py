@@ -2,15 +2,23 @@
 
 import numpy as np
 import torch
+from scipy.stats import chi2
 from torch import Tensor
 
+from unfolded.receivers.multi_user.reason import Reason
 from unfolded.receivers.stage import Stage
-from unfolded.solvers.linalg import add_diagonal, cholesky, identity, matvec, solve, whiten
+from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, identity, inverse, matvec, solve, whiten
 from unfolded.system.arrays import PAPER_AXES, Array
 from unfolded.tensors import constant, epsilon
 
 # In baselines: where rays that never meet are taken to meet.
 FARTHEST = 1e3
+# Of the test that the RISs' rays meet.
+FALSE_ALARM = 1e-4
+# Where they miss, the angles' error along the rays may be this many times what the miss shows of it across them.
+UNSEEN_ERROR = 4.0
+# Of a reliable position: its standard deviation over its distance.
+MAX_SPREAD = 0.1
 
 
 def _as_arrays(ris: Tensor, arrays: Array | None) -> Array:
@@ -71,7 +79,7 @@ class ClosedFormLocate(Stage):
 
 
 class WeightedLocate(Stage):
-    """Triangulation weighted by the coordinates' covariance."""
+    """Triangulation weighted by the coordinates' covariance. Where the rays do not meet, its own widens to match."""
 
     STEPS = 3
 
@@ -94,7 +102,38 @@ class WeightedLocate(Stage):
             parallax = torch.linalg.cross(rays[..., :1, :].expand_as(rays), rays)
             closeness = (skew * parallax).sum((-2, -1)) / (skew.square().sum((-2, -1)) + epsilon(angles))
         start = torch.cat([angles[..., 0, :2], closeness[..., None]], -1)
-        return triangulate(start, angles, cholesky(covariance), arrays, self.STEPS)
+        positions, root = triangulate(start, angles, factor := cholesky(covariance), arrays, self.STEPS)
+        with torch.no_grad():
+            miss = whiten(factor, sighting_error(positions, angles, arrays)[0][..., None]).square().sum((-2, -1))
+            widening = torch.where(miss > _largest_miss(arrays), UNSEEN_ERROR * (miss / _checks(arrays)).sqrt(), 1)
+        return positions, root * widening[..., None, None]
+
+
+def _checks(ris: Array) -> int:
+    """How many of the measured coordinates a position does not need."""
+    return max(int(ris.senses.sum()) - 3, 1)
+
+
+def _largest_miss(ris: Array) -> float:
+    return ris.remember("largest miss", lambda: float(chi2.isf(FALSE_ALARM, _checks(ris))))
+
+
+def geometry_faults(
+    positions: Tensor, root: Tensor, sources: Tensor, covariance: Tensor, ris: Array
+) -> dict[Reason, Tensor]:
+    """Each [B, K]. The rays must meet to within their covariance, at an angle wide enough to tell the distance."""
+    factor, (error, slopes) = cholesky(covariance), sighting_error(positions, sources, ris)
+    jacobian, miss = whiten(factor, slopes), whiten(factor, error[..., None])[..., 0]
+    best_spread = inverse(jacobian.mT @ jacobian)
+    gap = miss - matvec(jacobian @ best_spread, matvec(jacobian.mT, miss))
+    offsets = ris.toward(positions[..., None, :])
+    # Near a singular geometry a formula's own linearisation can look harmless, so the geometry is asked as well.
+    spread = root.square().sum((-2, -1)).maximum(diagonal(best_spread).sum(-1)).sqrt()
+    return {
+        Reason.RAYS_MISS: gap.square().sum(-1) >= _largest_miss(ris),
+        Reason.POOR_GEOMETRY: ~(spread < MAX_SPREAD * offsets.norm(dim=-1).amin(-1)),
+        Reason.NOT_IN_FRONT: ~ris.faces(offsets).all(-1),
+    }
 
 
 def baseline(ris: Array) -> float:

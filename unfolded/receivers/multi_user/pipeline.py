@@ -10,27 +10,24 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.errors import require
-from unfolded.receivers.fixed_site.grid import PathSearch
-from unfolded.receivers.multi_user.acquire import GridSearch
 from unfolded.receivers.multi_user.aliases import settle_aliases
-from unfolded.receivers.multi_user.assess import assess, is_well_located
+from unfolded.receivers.multi_user.assess import assess
 from unfolded.receivers.multi_user.calibration import ElementCalibration
-from unfolded.receivers.multi_user.disturbances import is_unsettled
-from unfolded.receivers.multi_user.locate import WeightedLocate
+from unfolded.receivers.multi_user.locate import WeightedLocate, geometry_faults
 from unfolded.receivers.multi_user.posterior import rival_spread
 from unfolded.receivers.multi_user.problem import Problem, pose
-from unfolded.receivers.multi_user.refine import GaussNewtonRefine, GradientRefine
-from unfolded.receivers.multi_user.reflections import Reflections, Resolved
+from unfolded.receivers.multi_user.reason import Reason, first_reason
+from unfolded.receivers.multi_user.reflections import Reflections
 from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.receivers.multi_user.uncertainty import remeasure
-from unfolded.receivers.stage import as_stage, first_of, run_stage, started
+from unfolded.receivers.stage import as_stage, run_where_needed, search_in, started
 from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.loop import Outcome, Solver, Status, relative_change
 from unfolded.system.arrays import Array, Shape
-from unfolded.system.channels import coordinates, link_cascades, rotated, rotation
+from unfolded.system.channels import link_cascades, rotated, rotation
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.modulation import word_bits
-from unfolded.tensors import abs2, constant, finite_frames, per_frame
+from unfolded.tensors import constant, finite_frames, per_frame
 
 # The variance, in m^2, that says a position is unknown.
 UNKNOWN = 1e12
@@ -63,6 +60,7 @@ class MultiUserEstimate:
     direct_channel: Tensor | None = None  # [B, K, T, M], straight to the BS; zero in a frame that shows none
     misfit_db: Tensor | None = None  # [B], the residual's power over the noise's
     _learns_positions: bool = False  # `locate` has weights, which only a loss on the positions can train
+    reason: Tensor | None = None  # [B, K], values of Reason: why `reliable` is false
 
     def cascade(self, observation: MultiUserObservation) -> Tensor:
         """Each user's channel in each slot of `observation` [B, K, T, M]."""
@@ -80,7 +78,7 @@ class MultiUserReceiver(Solver[State]):
         locate: maps the angles, their covariance and the RIS positions to positions.
         iterations: the cap on rounds, and the depth once unfolded.
         tolerance: delta_eta, on the angles' squared relative change.
-        reflections: resolves further paths of each link before locating.
+        reflections: finds further paths of each link, after `track` in every round.
         calibration: learns each RIS element's gain and phase.
         track: finds direct paths and frequency offsets, at the end of every round.
         design: a `PhaseNetwork`, which chooses the phases of frames whose `phase_design` is "learned".
@@ -103,16 +101,17 @@ class MultiUserReceiver(Solver[State]):
         design: nn.Module | None = None,
     ) -> None:
         super().__init__(iterations, tolerance)
-        require(not isinstance(acquire, PathSearch), "acquire must be a multi-user search, such as PosteriorSearch.")
         self.detect, self.acquire = as_stage("detect", detect), as_stage("acquire", acquire)
         self.refine, self.locate = as_stage("refine", refine), as_stage("locate", locate)
         self.reflections, self.calibration = reflections, calibration
         self.track = None if track is None else as_stage("track", track)
         self.design = design
+        is_mine = search_in(self.acquire, "fixed_site") is None
+        require(is_mine, "acquire must be a multi-user search, such as PosteriorSearch.")
 
     @property
-    def _search(self) -> GridSearch | None:
-        return first_of(GridSearch, self.acquire)
+    def _search(self) -> Any:
+        return search_in(self.acquire, "multi_user")
 
     def _grid(self, problem: Problem) -> Shape:
         return problem.ris.grid(OVERSAMPLING) if (search := self._search) is None else search.grid(problem)
@@ -131,36 +130,31 @@ class MultiUserReceiver(Solver[State]):
 
     def init(self, problem: Problem) -> State:
         state = blank_state(problem, math.prod(self._grid(problem)))
-        return started(state, self.track, self.acquire, self.detect, self.refine)
+        return started(state, self.track, self.acquire, self.detect, self.refine, self.reflections)
 
     def step(self, state: State, layer: int) -> State:
-        state = run_stage(self.acquire, run_stage(self.detect, state, layer), layer)
+        state = run_where_needed([self.detect], state.in_new_round(), layer)
+        state = run_where_needed([self.acquire], state, layer)
         if self._search is None:
-            # A user's own search gives paths, but no doubt about them.
+            # A custom search reports no covariance, so treat its paths as exact.
             state = state.taken_as_certain()
-        state = run_stage(self.refine, state, layer)
-        if not isinstance(self.refine, GaussNewtonRefine | GradientRefine):
-            state = remeasure(state)
-        return state if self.track is None else run_stage(self.track, state, layer)
+        state = remeasure(run_where_needed([self.refine], state, layer))
+        return run_where_needed([self.track, self.reflections], state, layer)
 
     def change(self, previous: State, state: State) -> Tensor:
         change = relative_change(previous.sources.flatten(1), state.sources.flatten(1))
-        if self.reflections is not None and self.tolerance > 0:
-            change = change.masked_fill(self.reflections.can_take_over(previous, state), 0)
-        return change if self.track is None else change + is_unsettled(previous, state) * self.tolerance
+        return torch.where(state.progress.is_unsettled, change + self.tolerance, change * ~state.progress.is_done)
 
     def _distrust(self, outcome: Outcome[State]) -> Tensor:
         """In a short block, a residual far above the noise: wrong paths and wrong symbols can settle on each other."""
         state = outcome.state
-        if not state.problem.is_short:
+        if not state.problem.care.is_short:
             return (outcome.status == Status.NON_FINITE).double()
-        misfit = abs2(state.residual).mean((1, 2)).sum(-1) / state.problem.rank / state.noise_var
-        return (misfit.detach() - SETTLED_MISFIT).clamp_min(0)
+        return (state.residual_power / state.noise_var.detach() - SETTLED_MISFIT).clamp_min(0)
 
     def result_for_loss(self, outcome: Outcome[State]) -> Any:
         """Without the positions and their assessment, which cost as much as a round."""
-        may_reflect = self.reflections is not None and not outcome.state.problem.is_short
-        if may_reflect or self._learns_positions or type(self).result is not MultiUserReceiver.result:
+        if self._learns_positions or type(self).result is not MultiUserReceiver.result:
             return self.result(outcome)
         state, problem = outcome.state, outcome.state.problem
         return SimpleNamespace(
@@ -175,16 +169,20 @@ class MultiUserReceiver(Solver[State]):
         return None if self.calibration is None else self.calibration(problem.phases).expand(len(problem.y), -1, -1)
 
     def result(self, outcome: Outcome[State]) -> MultiUserEstimate:
-        resolved = (self.reflections.resolve if self.reflections else Resolved.single)(outcome.state)
-        state, problem, ris = resolved.state, resolved.state.problem, resolved.state.problem.ris
-        status, assessment = outcome.status.masked_fill(~problem.finite, Status.NON_FINITE), assess(state)
-        extra = resolved.extra_covariance
+        state, extra = outcome.state, torch.diag_embed(torch.zeros_like(outcome.state.sources))
+        if self.reflections is not None:
+            state, extra = self.reflections.resolve(state)
+        state, assessment = assess(state)
+        problem, ris, paths = state.problem, state.problem.ris, state.paths
+        status = outcome.status.masked_fill(~problem.finite, Status.NON_FINITE)
         if len(ris) == 1:
             # No second ray would show a wrong direction up.
             extra = extra + rival_spread(state, self._grid(problem))
         by_link = torch.diag_embed(extra.movedim(2, -1), dim1=2, dim2=4)
         covariance = assessment.covariance + by_link.flatten(4).flatten(2, 3)
-        sources, way_to_rival = settle_aliases(coordinates(ris.wrap(state.angles), state.nearness), covariance, ris)
+        sources, way_to_rival = settle_aliases(
+            torch.cat([ris.wrap(state.angles), state.sources[..., 2:]], -1), covariance, ris
+        )
         covariance = covariance + way_to_rival.flatten(2)[..., None] * way_to_rival.flatten(2)[..., None, :]
         angles = (
             ris.nearest_visible(sources[..., :2])
@@ -193,26 +191,29 @@ class MultiUserReceiver(Solver[State]):
         )
 
         is_finite = (status != Status.NON_FINITE)[:, None]
-        positions, position_covariance, is_located = self._positions(sources, covariance, ris, is_finite)
-        reliable = is_finite & assessment.acquired & (way_to_rival == 0).flatten(2).all(2)
-        reliable = reliable & (is_located if len(ris) > 1 and ris.can_locate else _is_a_direction(sources, covariance))
+        positions, position_covariance, faults = self._positions(sources, covariance, ris, is_finite)
+        if len(ris) == 1 or not ris.can_locate:
+            faults = {Reason.NOT_IN_FRONT: ~_is_a_direction(sources, covariance)}
+        faults |= assessment.faults | {Reason.NOT_FINITE: ~is_finite}
+        faults[Reason.AMBIGUOUS] = faults[Reason.AMBIGUOUS] | (way_to_rival != 0).any((2, 3))
+        reason = first_reason(faults)
 
-        offsets = torch.zeros_like(state.gains.real) if state.offsets is None else state.offsets
-        field = state.gains[..., None] * ris.response(state.sources) + resolved.other_field
-        field = field * rotation(offsets, problem.y.shape[1])[..., :1]
+        offsets = torch.zeros_like(state.gains.real) if paths.offsets is None else paths.offsets
+        field = paths.field(ris) * rotation(offsets, problem.y.shape[1])[..., :1]
         field = field * per_frame(problem.y_unit / problem.channel_unit, field)
         element_gains = self._element_gains(problem)
         by_coordinate = covariance.unflatten(3, sources.shape[2:]).unflatten(2, sources.shape[2:])
         return MultiUserEstimate(
             positions=positions,
             position_covariance=position_covariance,
-            reliable=reliable,
+            reliable=reason == Reason.NONE,
+            reason=reason,
             bits=word_bits(state.log_posterior.argmax(-1), problem.graph.bits),
             llr=problem.graph.bit_llr(state.log_posterior),
             angles=angles,
             angle_covariance=by_coordinate[:, :, :, :2, :, :2].flatten(4).flatten(2, 3),
             user_ris_channel=field if element_gains is None else field * element_gains[:, None],
-            path_count=resolved.path_count,
+            path_count=paths.active.sum(-1),
             element_gains=element_gains,
             _state=state,
             grid_log_prob=state.grid_log_prob.unflatten(-1, self._grid(problem)),
@@ -227,13 +228,13 @@ class MultiUserReceiver(Solver[State]):
 
     def _positions(
         self, sources: Tensor, covariance: Tensor, ris: Array, is_finite: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The positions, their covariance, and whether the geometry bears them out. Or else the first RIS's own."""
+    ) -> tuple[Tensor, Tensor, dict[Reason, Tensor]]:
+        """The positions, their covariance, and what the geometry has against them. Or else the first RIS's own."""
         centres = ris.tensor("centre", sources)
         nowhere = centres[0].expand(*sources.shape[:2], 3)
         unknown = torch.diag_embed(torch.full_like(nowhere, UNKNOWN))
         if not ris.can_locate:
-            return nowhere, unknown, torch.zeros_like(is_finite)
+            return nowhere, unknown, {}
         # A stage that knows only the paper's arrays still works with those.
         takes_arrays = "arrays" in inspect.signature(self.locate.forward).parameters
         require(
@@ -245,11 +246,12 @@ class MultiUserReceiver(Solver[State]):
         require(positions.shape == nowhere.shape, f"locate must give positions [B, K, 3], not {list(positions.shape)}.")
         usable = finite_frames([positions, root.square()], 2) & is_finite
         with torch.no_grad():
-            is_located = usable & is_well_located(positions, root, sources, covariance, ris)
+            faults = geometry_faults(positions, root, sources, covariance, ris)
+        faults[Reason.POOR_GEOMETRY] = faults[Reason.POOR_GEOMETRY] | ~usable
         # One RIS's flag is about its angles, so the covariance has to say that the distance is beyond its reach.
-        is_told = is_located if len(ris) == 1 else usable
+        is_told = first_reason(faults) == Reason.NONE if len(ris) == 1 else usable
         spread = torch.where(is_told[..., None, None], root @ root.mT, unknown)
-        return torch.where(usable[..., None], positions, nowhere), spread, is_located
+        return torch.where(usable[..., None], positions, nowhere), spread, faults
 
 
 def _is_a_direction(sources: Tensor, covariance: Tensor) -> Tensor:

@@ -1,52 +1,49 @@
 """Acquire in every round, from a posterior over the grid in which each link has one path."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from unfolded.errors import check_flag, check_number, require
+from unfolded.receivers.illumination import direction_energy, interpolated
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.acquire import GridSearch
-from unfolded.receivers.multi_user.focus import Focus, best_focus
+from unfolded.receivers.multi_user.candidates import NEGLIGIBLE, Candidates
+from unfolded.receivers.multi_user.care import CANDIDATES, FINE_CANDIDATES, SHORT_BLOCK
+from unfolded.receivers.multi_user.cells import Evidence, Scores, score_cells
+from unfolded.receivers.multi_user.focus import best_focus
 from unfolded.receivers.multi_user.priors import EXCLUDED, agreement, region_mask
-from unfolded.receivers.multi_user.problem import SHORT_BLOCK, Problem
-from unfolded.receivers.multi_user.short_blocks import Atoms, OnGrid
-from unfolded.receivers.multi_user.state import State
+from unfolded.receivers.multi_user.problem import Problem
+from unfolded.receivers.multi_user.state import FOUND, State
 from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, direct_clutter
-from unfolded.receivers.multi_user.uneven import (
-    CANDIDATES,
-    SHORT_CANDIDATES,
-    Cells,
-    leave_slots_out,
-    score_cells,
-    slot_energies,
-)
 from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
 from unfolded.system.arrays import Array, Shape, at_points
-from unfolded.system.channels import coordinates, rotated
+from unfolded.system.channels import coordinates, field_cascades, rotated
 from unfolded.tensors import abs2, at_least, blend, constant, flushed_exp, log_sum_exp, scaled, where
 
 # In beamwidths: grid points this close to the best one stand for the same path.
 SAME_PATH = 0.6
-# The confidence from which a search's doubt no longer widens the covariance.
+# The confidence from which rival directions no longer widen the covariance.
 CERTAIN = 0.98
+# A long block can afford to let no sample count as quieter than this share of the mean, in case its symbols are wrong.
+QUIETEST = 0.05
 
 
 @dataclass(frozen=True)
 class _Scratch:
     evidence: Tensor  # [B, K, R, T, D], each link's weighted observation, kept for damping
     weight: Tensor  # [B, K, R, T]
-    atoms: Atoms | None = None  # in short blocks
-    energies: Tensor | None = None  # the `slot_energies` of uneven frames, in units of gain
+    energy: Tensor | None  # [B, R, T, G], of each direction in each slot, in units of gain; None where all are alike
 
 
 @dataclass(frozen=True)
 class _Belief:
-    """A round's posterior over each link's direction. The last three are as in `Doubt`, on whitened antennas."""
+    """A round's posterior over each link's direction. The last three are as in `Uncertainty`, on whitened antennas."""
 
     log_prob: Tensor  # [B, K, R, G]
     best: Tensor  # [B, K, R, 2]
@@ -68,11 +65,14 @@ class PosteriorSearch(GridSearch):
         use_region: search only the directions of the observation's `user_region`.
         use_agreement: favour directions that meet a likely direction at the other RISs.
         outside_penalty: with `use_region`, how many nats less likely any other direction is. The default rules it out.
+        level_spread: in a sounding, a user is taken to be as likely to stand about level with the RIS as anywhere at
+            all. This is that half's standard deviation, in the sine of the elevation. None prefers no elevation.
         constants: other values for `disagreement`, `agreement_weight`, `sharpness`, `slot_sharpness`,
-            `gain_precision`, `symbol_doubt`, `own_doubt` and `loyalty`.
+            `gain_precision`, `symbol_var_scale`, `own_var_share` and `prior_memory`.
     """
 
     keeps_to_visible = True
+    stored_as: ClassVar = {"symbol_var_scale": "symbol_doubt", "own_var_share": "own_doubt", "prior_memory": "loyalty"}
 
     def __init__(
         self,
@@ -81,21 +81,23 @@ class PosteriorSearch(GridSearch):
         use_region: bool = False,
         use_agreement: bool = True,
         outside_penalty: float = -EXCLUDED,
+        level_spread: float | None = 0.15,
         **constants: Any,
     ) -> None:
         super().__init__(oversampling)
         self.use_region = check_flag("use_region", use_region)
         self.use_agreement = check_flag("use_agreement", use_agreement)
         self.outside_penalty = check_number("outside_penalty", outside_penalty, 0)
+        self.level_spread = None if level_spread is None else check_number("level_spread", level_spread, 0, strict=True)
         self.disagreement = Schedule(0.05)
         self.agreement_weight = Schedule(1.0)
         self.damping = Schedule(check_number("damping", damping, 0.01, 1))
         self.sharpness = Schedule(1.0)
         self.slot_sharpness = Schedule(1.0)
         self.gain_precision = Schedule(1.0)
-        self.symbol_doubt = Schedule(1.0)
-        self.own_doubt = Schedule(0.0, signed=True)
-        self.loyalty = Schedule(0.0, signed=True)
+        self.symbol_var_scale = Schedule(1.0)
+        self.own_var_share = Schedule(0.0, signed=True)
+        self.prior_memory = Schedule(0.0, signed=True)
         self.correction = Correction(features=4)
         self.set_constants(constants)
 
@@ -103,113 +105,124 @@ class PosteriorSearch(GridSearch):
         is_short = sizes.slots <= SHORT_BLOCK
         on_grid = (12 + is_short * sizes.slots * sizes.antennas / sizes.users) * self.oversampling**2 * sizes.elements
         # Only the frames tell whether their phases are uneven, and so need cascades for a few candidates each.
-        off_grid = 2 * (SHORT_CANDIDATES if is_short else CANDIDATES) * sizes.slots * sizes.antennas
+        off_grid = 2 * (FINE_CANDIDATES if is_short else CANDIDATES) * sizes.slots * sizes.antennas
         return ENTRY_BYTES * sizes.links * max(on_grid, off_grid)
 
     def grid(self, problem: Problem) -> Shape:
-        return problem.ris.grid(
-            self.oversampling if problem.is_short or problem.is_sounding else min(self.oversampling, 2)
-        )
+        return problem.ris.grid(min(self.oversampling, problem.care.most_oversampling))
 
     def start(self, state: State) -> State:
-        problem, white = state.problem, Whitened.of(state)
-        scratch = _Scratch(state.path, torch.zeros_like(state.doubt.share))
-        channel = problem.channel * white.scale[:, None, :, None]
-        if problem.any_uneven:
-            scratch = replace(scratch, energies=slot_energies(problem, channel) / white.energy[..., None, None])
-        if problem.is_short and not problem.all_uneven:
-            scratch = replace(scratch, atoms=Atoms.of(problem, channel, self.grid(problem)))
-        return state.keeping(self, scratch)
+        problem, white, energy = state.problem, Whitened.of(state), None
+        if problem.care.weighs_exactly:
+            channel = problem.channel * white.scale[:, None, :, None] / white.energy.sqrt()[..., None, None]
+            energy = direction_energy(
+                problem.phases[:, :, :, None] * channel[:, :, None], problem.ris, self._table(problem)
+            )
+        return state.keeping(self, _Scratch(state.path, torch.zeros_like(state.uncertainty.share), energy))
+
+    def _table(self, problem: Problem) -> Shape:
+        """The grid of the directions' energies. It is fine enough to give them between its points too."""
+        return problem.ris.grid(max(min(self.oversampling, problem.care.most_oversampling), 2))
+
+    def _has_work(self, state: State, layer: int) -> Tensor | None:
+        return None if (is_acquired := state.is_acquired) is None else ~is_acquired
 
     def forward(self, state: State, layer: int) -> State:
-        problem, white = state.problem, Whitened.of(state)
+        problem, care, white = state.problem, state.problem.care, Whitened.of(state)
         scratch, ris, grid = self._gather_evidence(state, white, layer), problem.ris, self.grid(problem)
         channel, precision = problem.channel * white.scale[:, None, :, None], self.gain_precision(layer, state.angles)
-        if scratch.atoms is None:
-            energy = (scratch.weight.sum(-1) * white.energy[:, None])[..., None]
-        else:
-            energy = (scratch.weight.transpose(1, 2) @ scratch.atoms.energy.mT).transpose(1, 2)
+        weight = scratch.weight * white.energy[:, None, :, None]
+        energy = table = weight.sum(-1, keepdim=True)
+        if scratch.energy is not None:
+            table = (weight.transpose(1, 2) @ scratch.energy).transpose(1, 2)
+            energy = interpolated(table, self._table(problem), grid) if care.is_short else energy
         focus = best_focus(state, channel, scratch.evidence, energy, grid)
+        evidence = Evidence(channel, focus, scratch.weight, precision, grid)
 
-        belief = None
-        if not problem.all_uneven:
-            belief = self._on_grid(state, white, scratch, focus, energy + precision, layer)
-        if scratch.energies is not None:
-            energies = scratch.energies * white.energy[..., None, None]
-            cells = score_cells(state, channel, focus, scratch.weight, energies, precision, grid)
-            uneven = self._off_grid(state, cells, layer)
-            belief = uneven if belief is None else where(problem.is_uneven, uneven, belief)
-        assert belief is not None
-        best, power = belief.best, belief.power / white.energy[:, None, :, None]
-        diffuse = None
-        if belief.diffuse is not None:
-            diffuse = rotated(belief.diffuse / white.scale[:, None, None, None], focus.offsets)
+        beliefs = []
+        if not care.all_uneven:
+            variance = 1 / (energy + precision)
+            scores = Scores(ris.grid_angles(grid, energy), abs2(ris.analyse(focus.field, grid)) * variance, variance)
+            beliefs.append(self._belief(state, evidence, scores, white, layer))
+        if care.any_uneven:
+            scores = score_cells(state, evidence, table, self._table(problem), self.level_spread)
+            beliefs.append(self._belief(state, evidence, scores, white, layer))
+        belief = beliefs[0] if len(beliefs) == 1 else where(care.is_uneven, beliefs[1], beliefs[0])
 
-        # A path that has been refined beats the grid point beside it.
-        keep = _within(state.angles, best, ris) & (state.gains != 0)
-        sources = torch.where(keep[..., None], state.sources, coordinates(best, focus.nearness))
-        offsets = focus.offsets
-        if state.offsets is not None and offsets is not None:
-            offsets = torch.where(keep, state.offsets, offsets)
+        # A path that has been refined beats the grid point beside it. A link with reflections is known already.
+        paths, is_known = state.paths, state.paths.has_reflections
+        keep = is_known | (_within(state.angles, belief.best, ris) & (state.gains != 0))
+        sources = torch.where(keep[..., None], state.sources, coordinates(belief.best, focus.nearness))
+        offsets = None if focus.offsets is None else torch.where(keep, paths.offsets, focus.offsets)  # type: ignore[arg-type]
         response = problem.cascades(ris.response(sources), offsets)
-        energy = (scratch.weight * white.gain_power(response)).sum(-1) * white.energy[:, None] + precision
+        energy = (weight * white.gain_power(response)).sum(-1) + precision
         matched = ((response.conj() * scratch.evidence).sum(-2) * white.scale[:, None, None]).sum(-1)
         gains = torch.where(keep, state.gains, matched / energy)
-        state = state.placed(sources, gains).keeping(self, scratch)
-        state = state.doubting(confidence=belief.confidence, share=belief.share, diffuse=diffuse, diffuse_power=power)
-        return replace(state, offsets=offsets, path=gains[..., None, None] * response, grid_log_prob=belief.log_prob)
-
-    def _on_grid(
-        self, state: State, white: Whitened, scratch: _Scratch, focus: Focus, precision: Tensor, layer: int
-    ) -> _Belief:
-        ris, grid = state.problem.ris, self.grid(state.problem)
-        points, match = ris.grid_angles(grid, precision), ris.analyse(focus.field, grid)
-        variance = 1 / precision
-        surprise = abs2(match) * variance
-        log_prob, log_prior = self._posterior(state, points, surprise, variance, layer)
-        chosen = log_prob.argmax(-1)
-        best, far = at_points(points, chosen), _far_from(chosen, ris, grid, log_prob)
-        far_prob = flushed_exp(log_prob) * far
-        confidence = 1 - far_prob.sum(-1)
-        if scratch.atoms is not None:
-            on_grid = OnGrid(match, precision, surprise, log_prior, log_prob, far, far_prob)
-            by_slot = scratch.atoms.leave_slots_out(
-                on_grid, focus.evidence, scratch.weight, self.slot_sharpness(layer, far)
-            )
-            return _Belief(log_prob, best, confidence, *by_slot)
-        power = (far_prob * (surprise + 1) * variance).sum(-1) * white.energy[:, None]
-        share, power = (x[..., None].expand_as(scratch.weight) for x in (confidence, power))
-        return _Belief(log_prob, best, confidence, share, None, power)
-
-    def _off_grid(self, state: State, cells: Cells, layer: int) -> _Belief:
-        log_prob, log_prior = self._posterior(
-            state, cells.points, cells.surprise, cells.variance, layer, cells.log_prior
+        paths = replace(paths.with_first(sources[:, :, :, None], gains[..., None]), offsets=offsets)
+        path = gains[..., None, None] * response
+        diffuse, power = belief.diffuse, belief.power / white.energy[:, None, :, None]
+        if diffuse is not None:
+            diffuse = rotated(diffuse / white.scale[:, None, None, None], focus.offsets)
+        state = state.with_uncertainty(
+            confidence=belief.confidence, share=belief.share, diffuse=diffuse, diffuse_power=power
         )
-        best = cells.points.take_along_dim(log_prob.argmax(-1)[..., None, None], 3)
-        far = ~_within(cells.points, best, state.problem.ris[:, None])
-        confidence, each_slot = 1 - (flushed_exp(log_prob) * far).sum(-1), torch.ones_like(state.doubt.share)
-        if state.problem.is_sounding:
-            return _Belief(log_prob, best[..., 0, :], confidence, each_slot, None, 0 * each_slot)
-        by_slot = leave_slots_out(cells, log_prob, log_prior, far, self.slot_sharpness(layer, best))
-        return _Belief(log_prob, best[..., 0, :], confidence, *by_slot)
+        if paths.gains.shape[-1] > 1:
+            state, path = state.taken_as_found(is_known), torch.where(is_known[..., None, None], state.path, path)
+        state = state.keeping(self, scratch).with_progress(
+            is_unsettled=(~keep & (belief.confidence > FOUND)).any((1, 2))
+        )
+        return replace(state, paths=paths, path=path, grid_log_prob=belief.log_prob)
 
-    def _posterior(
-        self, state: State, points: Tensor, surprise: Tensor, variance: Tensor, layer: int, favour: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """Its logarithm, and the prior's. With a Gaussian gain, a point's likelihood is variance * exp(surprise)."""
-        log_evidence = scaled(surprise + variance.log(), self.sharpness(layer, points))
-        log_prior = self._log_prior(state, points, log_evidence, surprise, variance, layer, favour)
+    def _belief(self, state: State, evidence: Evidence, scores: Scores, white: Whitened, layer: int) -> _Belief:
+        """With a Gaussian gain, a direction's likelihood is variance * exp(score)."""
+        problem, ris, points, candidates = state.problem, state.problem.ris, scores.points, scores.candidates
+        log_evidence = scaled(scores.score + scores.variance.log(), self.sharpness(layer, points))
+        log_prior = self._log_prior(state, scores, log_evidence, layer)
         logits = log_evidence + log_prior
-        return logits - log_sum_exp(logits, (-1,))[..., None], log_prior
+        log_prob = logits - log_sum_exp(logits, (-1,))[..., None]
+        if candidates is None:
+            chosen = log_prob.argmax(-1)
+            best, is_far = at_points(points, chosen), _far_from(chosen, ris, evidence.grid, log_prob)
+        else:
+            best = points.take_along_dim(log_prob.argmax(-1)[..., None, None], 3)[..., 0, :]
+            is_far = ~_within(points, best[..., None, :], ris[:, None])
+        far_prob, each_slot = flushed_exp(log_prob) * is_far, torch.ones_like(evidence.weight)
+        confidence = 1 - far_prob.sum(-1)
+        if problem.care.is_sounding:
+            return _Belief(log_prob, best, confidence, each_slot, None, 0 * each_slot)
+        if candidates is None and (count := problem.care.candidates(off_grid=False)):
+            chosen = log_prob.detach().topk(min(count, log_prob.shape[-1]), sorted=False).indices
+            fields = ris[:, None].response(at_points(points, chosen.mT).transpose(2, 3))
+            cascades = field_cascades(evidence.channel, problem.phases, fields)
+            candidates = Candidates.of(chosen, cascades, evidence.focus.evidence, evidence.weight)
+        if candidates is None:
+            power = (far_prob * (scores.score + 1) * scores.variance).sum(-1) * white.energy[:, None]
+            return _Belief(
+                log_prob, best, confidence, *(confidence[..., None] * each_slot, None, power[..., None] * each_slot)
+            )
+
+        # Directions that are no candidates keep their probability, and count as power alone.
+        left_out = threshold(far_prob.scatter(-1, candidates.chosen, 0), NEGLIGIBLE, 0.0)
+        rest, sharpness = left_out.sum(-1, keepdim=True), self.slot_sharpness(layer, best)
+        share, diffuse, power = candidates.leave_slots_out(log_prior, is_far, rest, evidence.gain_precision, sharpness)
+        table = state.kept_by(self).energy
+        if scores.candidates is None and table.shape[-1] == left_out.shape[-1]:
+            gain_power = left_out * (scores.score + 1) * scores.variance
+            rest_power = (gain_power.transpose(1, 2) @ table.mT).transpose(1, 2) * white.energy[:, None, :, None]
+        else:
+            rest_power = rest * candidates.power.mean(3)
+        return _Belief(log_prob, best, confidence, share, diffuse, power + rest_power)
 
     def _gather_evidence(self, state: State, white: Whitened, layer: int) -> _Scratch:
         """Each link's matched-filter output per slot, with every other link's mean cancelled."""
         powers, sent = LinkPowers.of(state, white), abs2(state.symbols)
-        doubting = replace(state, symbol_var=self.symbol_doubt(layer, sent) * state.symbol_var)
-        seen = white.seen(powers.interference(doubting, powers.variance), direct_clutter(doubting))[:, None]
+        widened = replace(state, symbol_var=self.symbol_var_scale(layer, sent) * state.symbol_var)
+        seen = white.seen(powers.interference(widened, powers.variance), direct_clutter(widened))[:, None]
         own = diagonal(white.overlap)[:, None, :, None, None] * powers.variance[..., None] * sent[:, :, None]
         floor = white.noise[:, None, :, None, None].maximum(1e-3 * seen)
-        weight = 1 / (seen - (1 - self.own_doubt(layer, sent)) * own).maximum(floor)
+        if not state.problem.care.is_short:
+            floor = floor.maximum(QUIETEST * seen.mean(3, keepdim=True))
+        weight = 1 / (seen - (1 - self.own_var_share(layer, sent)) * own).maximum(floor)
         slot_weight = (weight * sent[:, :, None]).sum(-1)
         links, residual = state.links, state.residual
         matched = torch.einsum("bkrts,btsd->bkrtd", weight * state.symbols.conj()[:, :, None], residual)
@@ -221,31 +234,22 @@ class PosteriorSearch(GridSearch):
             slot_weight = blend(before.weight, slot_weight, step).maximum(0.1 * slot_weight)
         return replace(before, evidence=evidence, weight=slot_weight)
 
-    def _log_prior(
-        self,
-        state: State,
-        points: Tensor,
-        log_evidence: Tensor,
-        surprise: Tensor,
-        variance: Tensor,
-        layer: int,
-        favour: Tensor | None,
-    ) -> Tensor:
-        problem = state.problem
+    def _log_prior(self, state: State, scores: Scores, log_evidence: Tensor, layer: int) -> Tensor:
+        problem, points, score, variance = state.problem, scores.points, scores.score, scores.variance
         ris, grid = problem.ris, self.grid(problem)
-        log_prior = EXCLUDED * (~ris[:, None].is_visible(points, margin=0.5)).to(surprise.dtype)
+        log_prior = EXCLUDED * (~ris[:, None].is_visible(points, margin=0.5)).to(score.dtype)
         if self.use_region:
             require(problem.user_region is not None, "use_region needs the observation's user_region.")
             assert problem.user_region is not None
             is_outside = ~region_mask(problem.user_region, ris, grid, points.device)
-            log_prior = log_prior.minimum(-self.outside_penalty * is_outside.to(surprise.dtype))
-        log_prior = log_prior if favour is None else log_prior + favour
-        if not self.loyalty.is_classical:
-            log_prior = log_prior + self.loyalty(layer, points) * at_least(state.grid_log_prob, -20.0)
+            log_prior = log_prior.minimum(-self.outside_penalty * is_outside.to(score.dtype))
+        log_prior = log_prior if scores.log_prior is None else log_prior + scores.log_prior
+        if not self.prior_memory.is_classical:
+            log_prior = log_prior + self.prior_memory(layer, points) * at_least(state.grid_log_prob, -20.0)
 
         def features() -> list[Tensor]:
             earlier = at_least(state.grid_log_prob, -20.0) / 10
-            return [log_feature(surprise * variance) * 4, log_feature(variance), log_feature(surprise), earlier]
+            return [log_feature(score * variance) * 4, log_feature(variance), log_feature(score), earlier]
 
         if correction := self.correction(layer, features):
             log_prior = log_prior + correction[0]
@@ -258,12 +262,12 @@ class PosteriorSearch(GridSearch):
 
 
 def rival_spread(state: State, grid: Shape) -> Tensor:
-    """[B, K, R, J, J]: what distant directions add to the covariance of a link whose search is in doubt."""
+    """[B, K, R, J, J]: what distant directions add to the covariance of a link whose search is not sure."""
     ris = state.problem.ris
     points, angles = ris.grid_angles(grid, state.angles), ris.wrap(state.angles)[..., None, :]
     prob = flushed_exp(state.grid_log_prob) * ~_within(points, angles, ris[:, None])
     gaps = torch.nn.functional.pad(points - angles, (0, ris.coordinates - 2))
-    return (gaps.mT * (prob * (state.doubt.confidence < CERTAIN)[..., None])[..., None, :]) @ gaps
+    return (gaps.mT * (prob * (state.uncertainty.confidence < CERTAIN)[..., None])[..., None, :]) @ gaps
 
 
 def _far_from(chosen: Tensor, ris: Array, grid: Shape, like: Tensor) -> Tensor:

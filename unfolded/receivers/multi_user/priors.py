@@ -55,15 +55,15 @@ def _sightings(ris: Array, grid: Shape) -> Tensor:
     return cells.take_along_dim(others[:, None, None], -1).transpose(2, 3).contiguous()
 
 
-def agreement(prob: Tensor, ris: Array, grid: Shape, doubt: Tensor | float) -> Tensor:
+def agreement(prob: Tensor, ris: Array, grid: Shape, disagreement: Tensor | float) -> Tensor:
     """ln of the support [B, K, R, G] that the other RISs' posteriors lend each direction: their rays must meet.
 
-    `doubt` is the weight of the chance that they do not, because the other RIS sees a reflection or nothing.
+    `disagreement` is the weight of the chance that they do not, because the other RIS sees a reflection or nothing.
     """
     key = ("sightings", grid, prob.dtype, prob.device)
     forward, backward = ris.remember(key, lambda: cast(_sighting_matrices(ris, grid), prob.dtype, prob.device))
     support = _Product.apply(prob.flatten(2).flatten(0, 1).mT, forward, backward)  # [R G (R - 1), B K]
-    by_other = (support + doubt).log().unflatten(0, (*prob.shape[2:], -1))
+    by_other = (support + disagreement).log().unflatten(0, (*prob.shape[2:], -1))
     return by_other.sum(2).movedim(-1, 0).reshape(prob.shape)
 
 

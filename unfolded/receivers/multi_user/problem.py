@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.errors import require
-from unfolded.receivers.lighting import is_uneven, same_configuration
+from unfolded.receivers.illumination import is_uneven, relative_energy
+from unfolded.receivers.multi_user.care import SHORT_BLOCK, Care
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, in_units_of, unusual_size
-from unfolded.shortcuts import possibly_any, surely_all
 from unfolded.solvers.factor_graph import FactorGraph, shared_graph
 from unfolded.solvers.linalg import diagonal, left_singular
 from unfolded.system.arrays import Array
@@ -27,10 +27,8 @@ from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms, where
 T = TypeVar("T")
 
 RANK_THRESHOLD = 1e-5
-# Beyond this, a slot is too small a part of the evidence to need leaving out or an exact weight of its own.
-SHORT_BLOCK = 32
 # Of the users' region, at which uneven phases are sampled.
-LIT_POINTS = 64
+REGION_POINTS = 64
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,8 @@ class Problem:
     channel_gram: Tensor  # the covariance of a cascade at unit gain [B, R, D, D]: under random phases, H H^H
     channel_error: Tensor | None  # [B, E, R, D, N]
     phases: Tensor  # [B, R, T, N]
-    is_uneven: Tensor  # [B]: the phases favour some directions, or repeat, or a lone user has a short block
+    illumination: Tensor | None  # [B, R, G], each direction's energy over the mean, less 1, if the phases are uneven
+    care: Care
     rank: Tensor  # [B]; a frame's dimensions beyond its own rank are zero
     outside_energy: Tensor  # [B], of y in the dimensions that H does not span
     known_noise_var: Tensor | None  # [B]
@@ -53,8 +52,6 @@ class Problem:
     y_unit: Tensor  # [B]
     channel_unit: Tensor  # [B]
     finite: Tensor  # [B]; other frames have been zeroed
-    any_uneven: bool  # of the frames that were posed together
-    all_uneven: bool
     word_size: float  # the rms of the observation's codewords
     graph: FactorGraph  # of the codebook at unit energy
     codebook: np.ndarray  # [K, C, S], times sqrt(xi)
@@ -70,22 +67,6 @@ class Problem:
     def samples(self) -> int:
         """T S, at each antenna."""
         return self.y.shape[1] * self.y.shape[2]
-
-    @property
-    def is_short(self) -> bool:
-        return self.y.shape[1] <= SHORT_BLOCK
-
-    @property
-    def is_sounding(self) -> bool:
-        """One link and no data: nothing else interferes, and no symbol can be wrong."""
-        return self.pilots.shape[1] == len(self.ris) == 1 and not self.data_gain.any()
-
-    @cached_property
-    def repeats(self) -> Tensor:
-        """[B]: in a sounding, the samples that share a configuration, and with it the elements' errors. Otherwise 1."""
-        if not self.is_sounding:
-            return torch.ones_like(self.noise_floor)
-        return (same_configuration(self.phases).sum(2).mean(1) * self.y.shape[2]).clamp_min(1)
 
     @cached_property
     def is_outside(self) -> Tensor:
@@ -122,7 +103,7 @@ class Problem:
         """y less the pilots sent through `cascade` [B, K, T, antennas], and the channel of each user's data."""
         return y - transmit(self.pilots, cascade), constant(self.data_gain, cascade) * cascade
 
-    def seated(self, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+    def by_band(self, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         """y [B, T, S, D] and h [B, K, T, D] as the factor graph takes them: [S, D, B, T] and [S, d, D, B, T]."""
         return y.permute(2, 3, 0, 1).contiguous(), self.graph.seat(h.permute(1, 3, 0, 2)[:, None])
 
@@ -161,8 +142,14 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
     inside, channel = y.flatten(1, 2) @ span.conj(), span.mH[:, None] @ channel
 
     error, noise, ris = observation.channel_error, observation.noise_var, observation.ris
-    uneven = is_uneven(channel, phases, ris) | (len(observation.codebook) == 1 and y.shape[1] <= SHORT_BLOCK)
     shares = np.broadcast_to(np.asarray(observation.data_power, float), len(observation.codebook))[:, None, None]
+    is_alone, region = len(observation.codebook) == 1, observation.user_region if uses_region else None
+    # A lone user's short block has too few samples for any phases to look random.
+    uneven = is_uneven(channel, phases, ris) | (is_alone and y.shape[1] <= SHORT_BLOCK)
+    care = Care.of(y, phases, is_alone and surfaces == 1 and not shares.any(), uneven)
+    illumination = None
+    if care.any_uneven:
+        illumination = (relative_energy(channel, phases, ris, ris.grid(2)) - 1) * uneven[:, None, None]
     problem = Problem(
         y=inside.unflatten(1, y.shape[1:3]),
         whole_y=(y.flatten(1, 2) @ basis.conj()).view_as(y),
@@ -172,9 +159,8 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         channel_gram=channel @ channel.mH,
         channel_error=None if error is None else span.mH[:, None, None] @ (error / per_frame(channel_unit, error)),
         phases=phases,
-        is_uneven=uneven,
-        any_uneven=possibly_any(uneven),
-        all_uneven=surely_all(uneven),
+        illumination=illumination,
+        care=care,
         rank=rank,
         outside_energy=abs2(y.flatten(1, 2) - inside @ span.mT).sum((1, 2)),
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
@@ -189,25 +175,22 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         ris=ris,
         user_region=observation.user_region,
     )
-    if not (uses_region and problem.any_uneven and observation.user_region is not None) or problem.is_sounding:
+    if region is None or not care.any_uneven or care.is_sounding:
         return problem
-    lit = _as_lit(problem, observation.user_region)
-    problem = lit if problem.all_uneven else where(uneven, lit, problem)
-    if not problem.is_short:
-        return problem
-    # Within the region such phases are as good as random, and a short block's atoms have their exact energies.
-    return replace(problem, is_uneven=torch.zeros_like(uneven), any_uneven=False, all_uneven=False)
+    problem = where(uneven, _for_region(problem, region), problem)
+    # Within the region such phases are as good as random, and a short block's grid has its exact energies.
+    return replace(problem, care=Care.of(y, phases, False, torch.zeros_like(uneven))) if care.is_short else problem
 
 
-def _as_lit(problem: Problem, region: np.ndarray) -> Problem:
+def _for_region(problem: Problem, region: np.ndarray) -> Problem:
     """With `channel_gram` the mean covariance of a cascade from the region, and the scale and the basis to match.
 
-    Designed phases light the region along some of H's modes far more than along others. H H^H would whiten wrongly.
+    Designed phases reach the region along some of H's modes far more than along others. H H^H would whiten wrongly.
     """
     ris, channel, phases = problem.ris, problem.channel, problem.phases
     fields = ris.remember(
-        ("lit", region.tobytes(), channel.dtype, channel.device),
-        lambda: constant(ris.response(ris.sight(spread_points(region, LIT_POINTS)[:, None])), channel),
+        ("region fields", region.tobytes(), channel.dtype, channel.device),
+        lambda: constant(ris.response(ris.sight(spread_points(region, REGION_POINTS)[:, None])), channel),
     )
     some = phases[:, :, :: math.ceil(phases.shape[2] / SHORT_BLOCK)]
     cascades = link_cascades(channel, some, fields.expand(len(channel), -1, -1, -1)).transpose(1, 2).flatten(2, 3)

@@ -1,59 +1,38 @@
 """Refine: move each link's angles off the grid, and refit the gains."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from unfolded.errors import check_integer, check_number
 from unfolded.receivers.multi_user.direct import direct_subspace
-from unfolded.receivers.multi_user.offsets import is_moving
-from unfolded.receivers.multi_user.state import State
-from unfolded.receivers.multi_user.uncertainty import (
-    LinkPowers,
-    Whitened,
-    direct_clutter,
-    interference_weights,
-    remeasure,
-)
-from unfolded.receivers.nuisance import MAX_OFFSET
+from unfolded.receivers.multi_user.state import FOUND, State
+from unfolded.receivers.multi_user.uncertainty import fitting_weights, remeasure
 from unfolded.receivers.stage import Stage
 from unfolded.receivers.steps import DecayingStep
-from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec
+from unfolded.solvers.linalg import diagonal, matvec
 from unfolded.solvers.schedule import Schedule
-from unfolded.system.channels import sloped_cascades, transmit
-from unfolded.system.fitting.weights import DiagonalWeights, SampleWeights
-from unfolded.tensors import abs2, constant, one_if_zero
+from unfolded.system.channels import transmit
+from unfolded.system.fitting.fitter import Fitter
+from unfolded.system.fitting.path_fit import PathFit
+from unfolded.system.fitting.weights import DiagonalWeights
+from unfolded.tensors import abs2, one_if_zero
+
+# In beamwidths: a path that has moved farther than this is still on its way.
+STILL = 0.1
+# The variance up to which a symbol counts as known, and the residual, over the noise, that counts as little more.
+KNOWN_SYMBOL, NEAR_NOISE = 1e-3, 1.5
 
 
-def linearised(state: State) -> Tensor:
-    """`sloped_cascades` at the state's paths. A frame without offsets has zeros for the derivative in them."""
-    problem = state.problem
-    cascades = sloped_cascades(problem.channel, problem.phases, problem.ris, state.sources, state.offsets)
-    return cascades if state.offsets is None else cascades * _is_free(state, cascades.shape[3])[..., None, None]
+def path_columns(state: State, count: int = 1) -> Tensor:
+    """`PathSet.columns` of each link's first `count` paths."""
+    return state.paths.first(count).columns(state.problem.ris, state.problem.channel, state.problem.phases)
 
 
-def _is_free(state: State, count: int) -> Tensor:
-    """[B, 1, 1, count]: every parameter but the last, the offset, which is free only in a frame that has some."""
-    return ((torch.arange(count, device=state.angles.device) < count - 1) | is_moving(state)[:, None])[:, None, None]
-
-
-def moved(state: State, move: Tensor, gains: Tensor) -> State:
-    """With `move` [B, K, R, J] added to the parameters of `linearised`. `path` is not yet brought up to date."""
-    count = state.problem.ris.coordinates
-    offsets = None if state.offsets is None else (state.offsets + move[..., count]).clamp(-MAX_OFFSET, MAX_OFFSET)
-    return replace(state.placed(state.sources + move[..., :count], gains), offsets=offsets)
-
-
-def _per_parameter(state: State, name: str, for_offset: float) -> Tensor:
-    """[R, J]: the RISs' attribute `name` for each coordinate, and then a value for any offset."""
-    values = state.problem.ris.tensor(name, state.angles)
-    return values if state.offsets is None else torch.nn.functional.pad(values, (0, 1), value=for_offset)
-
-
-def _updated(state: State) -> State:
-    return state.with_paths(state.sources, state.gains)
+def left_by_paths(state: State) -> Tensor:
+    """The residual [B, T, S, D], were every path certain."""
+    return state.through_ris - transmit(state.symbols, state.path.sum(2))
 
 
 class GradientRefine(Stage):
@@ -73,47 +52,36 @@ class GradientRefine(Stage):
         self.set_constants(constants)
 
     def forward(self, state: State, layer: int) -> State:
-        y = state.through_ris
-        fit = DiagonalWeights.equal(y).fit(linearised(state), state.symbols, y)
+        paths, y = state.paths.first(1), state.through_ris
+        fit = DiagonalWeights.equal(y).fit(path_columns(state), state.symbols, y)
         flat_gains = fit.gains()
-        gains = flat_gains.view_as(state.gains)
+
+        def moved(move: Tensor) -> State:
+            return state.with_path_set(paths.at(paths.parameters + move, flat_gains.view_as(paths.gains)))
 
         def cost(move: Tensor) -> Tensor:
-            cascade = _updated(moved(state, move, gains)).path.sum(2)
-            return abs2(y - transmit(state.symbols, cascade)).sum((1, 2, 3))
+            return abs2(left_by_paths(moved(move))).sum((1, 2, 3))
 
         normal, descent = fit.normal_matrix(flat_gains), fit.descent(flat_gains)
         curvature = one_if_zero(diagonal(normal))
         direction = descent / curvature
         for weight in self.coupling:
             direction = direction + weight(layer, normal) * (descent - matvec(normal, direction)) / curvature
-        move = self.step(
-            direction.view(*gains.shape, -1)[..., 2:], _per_parameter(state, "beamwidth", 1.0), layer, cost
-        )
-        return remeasure(_updated(moved(state, move, gains)))
-
-
-def fitting_weights(state: State) -> SampleWeights:
-    """Against all that a better fit of the present paths would not explain."""
-    powers = LinkPowers.of(state, Whitened.of(state))
-    power = powers.interference(state, powers.missed)
-    return interference_weights(state.problem, state.noise_var, power, direct_clutter(state))
-
-
-def with_priors(normal: Tensor, links: int) -> Tensor:
-    """Adds unit-power gains and other parameters anywhere in [-1, 1], which keeps a silent user's variances finite."""
-    return add_diagonal(normal, constant([1.0, 1.0] + [1.5] * (normal.shape[-1] // links - 2), normal).repeat(links))
+        direction = direction.view(*paths.gains.shape, -1)[..., 2:]
+        return remeasure(moved(self.step(direction, paths.beamwidths(state.problem.ris), layer, cost)))
 
 
 class GaussNewtonRefine(Stage):
-    """Damped Gauss-Newton on all links together: their gains and angles, and any nearness and frequency offset.
+    """Damped Gauss-Newton on the paths of all links together: their gains, angles, and any nearness and offset.
 
     Args:
         steps: per round.
         damping: Marquardt's share of the diagonal that is added to it.
         limit: the longest move of an angle in one step, in beamwidths.
-        constants: other values for `step_size` and `doubt`.
+        constants: other values for `step_size` and `path_var_scale`.
     """
+
+    stored_as: ClassVar = {"path_var_scale": "doubt"}
 
     def __init__(self, steps: int = 1, damping: float = 1e-3, limit: float = 0.25, **constants: Any) -> None:
         super().__init__()
@@ -121,28 +89,54 @@ class GaussNewtonRefine(Stage):
         self.damping = Schedule(check_number("damping", damping, 0))
         self.limit = Schedule(check_number("limit", limit, 0, strict=True))
         self.step_size = Schedule(1.0)
-        self.doubt = Schedule(1.0)
+        self.path_var_scale = Schedule(1.0)
         self.set_constants(constants)
 
-    def forward(self, state: State, layer: int) -> State:
-        weights, like, y, unknown = fitting_weights(state), state.angles, state.through_ris, direct_subspace(state)
-        limit = self.limit(layer, like) * _per_parameter(state, "beamwidth", 1.0)
-        for _ in range(self.steps):
-            fit = weights.fit(linearised(state), state.symbols, y, unknown)
-            gains = fit.gains(ridge=1.0)
-            normal = with_priors(fit.normal_matrix(gains), gains.shape[1])
-            spread = inverse(
-                add_diagonal(normal, self.damping(layer, like) * diagonal(normal)), self.damping.value >= 1e-4
-            )
-            move = matvec(spread, fit.descent(gains)).view(*state.gains.shape, -1)
-            taken = (self.step_size(layer, like) * move[..., 2:]).clamp(-limit, limit)
-            state = moved(state, taken, gains.view_as(state.gains) + torch.complex(move[..., 0], move[..., 1]))
+    def _has_work(self, state: State, layer: int) -> Tensor | None:
+        """Where links need no joint fit, `Reflections` refits all their paths."""
+        is_acquired = state.is_acquired
+        care = state.problem.care
+        return None if is_acquired is None or care.is_coupled else ~is_acquired | care.is_uneven
 
+    def forward(self, state: State, layer: int) -> State:
+        ris, like = state.problem.ris, state.angles
+        count = state.paths.gains.shape[-1] if state.problem.care.is_coupled else 1
+        weights, unknown = fitting_weights(state), direct_subspace(state)
+        paths = state.paths.first(count)
+        beamwidths = paths.beamwidths(ris).expand_as(paths.parameters[0])
+        limit = self.limit(layer, like) * beamwidths.flatten(0, 2)
+        fitter = Fitter(limit, self.damping(layer, like), self.step_size(layer, like), prior=1.0)
+
+        def model(*_: Tensor) -> tuple[PathFit, Tensor]:
+            """At the state's own paths. Each step is taken, so the cost is of no use."""
+            return weights.fit(
+                path_columns(state, count), state.symbols, left_by_paths(state), unknown
+            ), like.new_zeros(())
+
+        for _ in range(self.steps):
+            paths = state.paths.first(count)
+            fit = fitter.solved(model, paths.parameters.flatten(1, 3), paths.gains.flatten(1))
+            step = fitter.step(fit)
+            move, gains = step.move.view_as(paths.parameters), step.gains.view_as(paths.gains)
+            state = state.with_path_set(state.paths.with_first(paths.parameters + move, gains))
+
+        # Close paths have large errors that cancel in their sum, so each of several counts as if the others were known.
+        alone = 1 / (2 * diagonal(fitter.normal_matrix(fit.equations, fit.gains))).view(*gains.shape, -1)
+        is_single = ~state.paths.has_reflections[..., None, None]
+        variance = torch.where(is_single, step.variance.view_as(alone), alone)
         # A path's error has its statistical part, and a part of the size of the move that it has just made.
-        variance = diagonal(spread).view_as(move) / 2
-        slope_power = _per_parameter(state, "slope_power", torch.pi**2 / 3)
-        if state.offsets is not None:
-            slope_power = slope_power * _is_free(state, slope_power.shape[-1])
-        shape_part = (slope_power * (variance[..., 2:] + taken.square() / 4)).sum(-1).clamp_max(1)
-        path_var = self.doubt(layer, like) * (variance[..., :2].sum(-1) + abs2(state.gains) * shape_part)
-        return remeasure(_updated(state).doubting(path_var=path_var))
+        of_shape = paths.slope_powers(ris) * paths.is_free[..., 1:] * (variance[..., 2:] + move.square() / 4)
+        path_var = (variance[..., :2].sum(-1) + abs2(gains) * of_shape.sum(-1).clamp_max(1)) * paths.active
+        state = remeasure(state.with_uncertainty(path_var=self.path_var_scale(layer, like) * path_var.sum(-1)))
+
+        is_moving = ((move / beamwidths)[:, :, :, 0].abs().amax(-1) > STILL) & (state.uncertainty.confidence > FOUND)
+        return state.with_progress(is_done=_is_nearly_done(state), is_unsettled=is_moving.any((1, 2)))
+
+
+@torch.no_grad()
+def _is_nearly_done(state: State) -> Tensor:
+    """[B]: symbols and paths are known, and little but noise is left. Gauss-Newton then converges quadratically."""
+    is_known = (state.symbol_var.amax((1, 2, 3)) < KNOWN_SYMBOL) & (state.uncertainty.confidence.amin((1, 2)) > FOUND)
+    is_noise = state.residual_power < NEAR_NOISE * state.noise_var
+    is_plain = ~state.paths.has_reflections.any((1, 2))
+    return is_known & is_noise & is_plain

@@ -184,10 +184,11 @@ class LinkSensing(Operator):
         return UnitaryForm(self, self.shape[-1] * self.roots**2, y, torch.zeros_like(self.roots[..., 0]))
 
 
-def link_grams(problem: Problem, symbols: Tensor) -> Tensor:
-    """The diagonal blocks [B, K, R, N, N] of V^H V."""
-    weighted = abs2(symbols).sum(-1)[:, :, None, :, None] * problem.phases[:, None]
-    return (problem.phases.mH[:, None] @ weighted) * (problem.channel.mH @ problem.channel)[:, None]
+def link_grams(problem: Problem, symbols: Tensor, antenna_weight: Tensor | None = None) -> Tensor:
+    """The diagonal blocks [B, K, R, N, N] of V^H V, with any weights on the antennas [B, D]."""
+    weighted, channel = abs2(symbols).sum(-1)[:, :, None, :, None] * problem.phases[:, None], problem.channel
+    seen = channel if antenna_weight is None else channel * antenna_weight[:, None, :, None]
+    return (problem.phases.mH[:, None] @ weighted) * (channel.mH @ seen)[:, None]
 
 
 def link_grams_need(sizes: Sizes) -> float:

@@ -1,7 +1,7 @@
 """What the multi-user stages share. A link is one (user, RIS) pair."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -9,13 +9,17 @@ from torch import Tensor
 
 from unfolded.errors import require
 from unfolded.receivers.multi_user.problem import Problem
-from unfolded.system.channels import coordinates, transmit
+from unfolded.system.channels import transmit
+from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.modulation import codeword_moment
 from unfolded.tensors import abs2, constant, flushed_exp, log_sum_exp, map_tensors
 
+# The confidence from which a link's path counts as found.
+FOUND = 0.99
+
 
 @dataclass(frozen=True)
-class Doubt:
+class Uncertainty:
     """A link's cascade has mean `share` times its path, plus `diffuse`: what it would be if the path were wrong."""
 
     path_var: Tensor  # [B, K, R], the power of the path's error in units of gain
@@ -38,44 +42,68 @@ class Direct:
 
 
 @dataclass(frozen=True)
-class State:
-    """An optional part is None while it is zero in every frame, which saves its cost."""
+class Progress:
+    """What the stages of a round tell the stopping rule."""
+
+    is_done: Tensor  # [B]: all that another round would add is the last step of the fit, which the result takes
+    is_unsettled: Tensor  # [B]: the model has changed, and the angles have yet to follow
+    power_before: Tensor  # [B], the residual's when the round began
+
+
+@dataclass(frozen=True)
+class MultiUserState:
+    """What a stage of a `MultiUserReceiver` reads and returns. The manual lists its public parts.
+
+    An optional part is None while it is zero in every frame, which saves its cost.
+    """
 
     problem: Problem
-    angles: Tensor  # eta [B, K, R, 2]
-    nearness: Tensor | None  # [B, K, R], if waves are spherical
-    offsets: Tensor | None  # [B, K, R], in cycles per block
-    gains: Tensor  # psi [B, K, R], referred to the RIS's centre and the block's middle
-    path: Tensor  # the cascade that these give [B, K, R, T, D]
-    doubt: Doubt
+    paths: PathSet  # each link's strongest first
+    path: Tensor  # the cascade that each link's paths give together [B, K, R, T, D]
+    uncertainty: Uncertainty
     direct: Direct | None
     symbols: Tensor  # mean of x, pilots included [B, K, T, S]
     symbol_var: Tensor  # [B, K, T, S]
     log_posterior: Tensor  # [B, K, T, C]
     grid_log_prob: Tensor  # [B, K, R, G], from the latest search
     noise_var: Tensor  # [B]
+    progress: Progress
     _scratch: dict[str, Any] = field(default_factory=dict)
 
     def kept_by(self, stage: object) -> Any:
         """What `stage` left with `keeping`. No other stage reads it."""
         return self._scratch[_key(stage)]
 
-    def is_tracked_by(self, stage: object) -> bool:
-        return _key(stage) in self._scratch
-
-    def keeping(self, stage: object, scratch: Any) -> "State":
+    def keeping(self, stage: object, scratch: Any) -> Self:
         """With `scratch` put aside for `stage`: a tensor, dict or dataclass, with the frame axis first."""
         return replace(self, _scratch=self._scratch | {_key(stage): scratch})
 
     @property
+    def angles(self) -> Tensor:
+        """eta, of each link's first path [B, K, R, 2]."""
+        return self.paths.angles[:, :, :, 0]
+
+    @property
     def sources(self) -> Tensor:
-        """The angles, and any nearness [B, K, R, J]."""
-        return coordinates(self.angles, self.nearness)
+        """The same with any nearness [B, K, R, J]."""
+        return self.paths.sources[:, :, :, 0]
+
+    @property
+    def gains(self) -> Tensor:
+        """psi, of each link's first path [B, K, R]."""
+        return self.paths.gains[..., 0]
+
+    @property
+    def is_acquired(self) -> Tensor | None:
+        """[B]: every link is found, and reflections are being fitted. None while no frame has any."""
+        if self.paths.gains.shape[-1] == 1:
+            return None
+        return self.paths.has_reflections.any((1, 2)) & (self.uncertainty.confidence > FOUND).all((1, 2))
 
     @property
     def links(self) -> Tensor:
         """The mean cascade of each link [B, K, R, T, D]."""
-        share, diffuse = self.doubt.share, self.doubt.diffuse
+        share, diffuse = self.uncertainty.share, self.uncertainty.diffuse
 
         def compute() -> Tensor:
             likely = share[..., None] * self.path
@@ -101,6 +129,15 @@ class State:
         inputs = (self.cascade, self.symbols, self.direct)
         return self.problem.latest("residual", inputs, lambda: self.through_ris - transmit(self.symbols, self.cascade))
 
+    @property
+    def residual_power(self) -> Tensor:
+        """Per sample and dimension [B]."""
+        return (
+            torch.view_as_real(self.residual.detach()).square().sum((1, 2, 3, 4))
+            / self.problem.samples
+            / self.problem.rank
+        )
+
     def measured_noise(self, residual: Tensor) -> Tensor:
         """N0 as told, else measured where no RIS reaches, else in `residual` along H's weakest direction."""
         problem = self.problem
@@ -114,28 +151,24 @@ class State:
         weakest = abs2(residual[..., -1]).mean((1, 2))
         return torch.where(spare > 0, outside, weakest).maximum(problem.noise_floor)
 
-    def placed(self, sources: Tensor, gains: Tensor) -> "State":
-        """With these parameters, and `path` not yet brought up to date. `sources` may leave the nearness out."""
-        nearness = sources[..., 2] if sources.shape[-1] == 3 else self.nearness
-        return replace(self, angles=sources[..., :2], nearness=nearness, gains=gains)
+    def with_path_set(self, paths: PathSet) -> Self:
+        return replace(self, paths=paths, path=self.problem.cascades(paths.field(self.problem.ris), paths.offsets))
 
-    def with_paths(self, angles: Tensor, gains: Tensor) -> "State":
-        """With each link at `angles` [B, K, R, 2], or 3 with the nearness, and `gains` [B, K, R]."""
+    def with_paths(self, angles: Tensor, gains: Tensor) -> Self:
+        """With each link's first path at `angles` [B, K, R, 2], or 3 with the nearness, and `gains` [B, K, R]."""
         links = list(self.gains.shape)
         require(
             list(gains.shape) == list(angles.shape[:-1]) == links and 2 <= angles.shape[-1] <= self.sources.shape[-1],
             f"with_paths takes angles {[*links, 2]} and gains {links}, not {[*angles.shape]} and {[*gains.shape]}.",
         )
-        state = self.placed(angles, gains)
-        response = self.problem.cascades(self.problem.ris.response(state.sources), self.offsets)
-        return replace(state, path=gains[..., None, None] * response)
+        return self.with_path_set(self.paths.with_first(angles[:, :, :, None], gains[..., None]))
 
-    def with_beliefs(self, log_posterior: Tensor) -> "State":
+    def with_beliefs(self, log_posterior: Tensor) -> Self:
         """With the symbols' mean and variance under `log_posterior` [B, K, T, C], which need not be normalised."""
         log_posterior = log_posterior - log_sum_exp(log_posterior, (-1,))[..., None]
-        return self.believing(log_posterior)
+        return self.with_posterior(log_posterior)
 
-    def believing(self, log_posterior: Tensor) -> "State":
+    def with_posterior(self, log_posterior: Tensor) -> Self:
         """`with_beliefs`, for a normalised posterior."""
         probabilities, words = flushed_exp(log_posterior), constant(self.problem.codebook, self.problem.y)
         # As a sum over pairs of codewords, the variance stays accurate where it is tiny.
@@ -145,14 +178,38 @@ class State:
         symbols = self.problem.pilots + codeword_moment(probabilities, words)
         return replace(self, symbols=symbols, symbol_var=(gaps.mT @ pairs).mT.contiguous(), log_posterior=log_posterior)
 
-    def doubting(self, **changes: Tensor | None) -> "State":
-        return replace(self, doubt=replace(self.doubt, **changes))  # type: ignore[arg-type]
+    def with_uncertainty(self, **changes: Tensor | None) -> Self:
+        return replace(self, uncertainty=replace(self.uncertainty, **changes))  # type: ignore[arg-type]
 
-    def taken_as_certain(self) -> "State":
+    def with_progress(self, is_done: Tensor | bool = False, is_unsettled: Tensor | bool = False) -> Self:
+        before = self.progress
+        return replace(
+            self,
+            progress=replace(before, is_done=before.is_done | is_done, is_unsettled=before.is_unsettled | is_unsettled),
+        )
+
+    def in_new_round(self) -> Self:
+        no = torch.zeros_like(self.problem.finite)
+        return replace(self, progress=Progress(no, no, self.residual_power))
+
+    def taken_as_found(self, is_found: Tensor) -> Self:
+        """With no other direction left for the links that `is_found` [B, K, R] marks."""
+        known, is_sought = self.uncertainty, ~is_found[..., None]
+        return self.with_uncertainty(
+            confidence=known.confidence.masked_fill(is_found, 1),
+            share=known.share.masked_fill(~is_sought, 1),
+            diffuse=None if known.diffuse is None else known.diffuse * is_sought[..., None],
+            diffuse_power=known.diffuse_power * is_sought,
+        )
+
+    def taken_as_certain(self) -> Self:
         """With every path trusted, as the paper does."""
-        none = map_tensors(torch.zeros_like, self.doubt)
-        certain = replace(none, confidence=none.confidence + 1, share=none.share + 1, excess=self.doubt.excess)
-        return replace(self, doubt=certain)
+        none = map_tensors(torch.zeros_like, self.uncertainty)
+        certain = replace(none, confidence=none.confidence + 1, share=none.share + 1, excess=self.uncertainty.excess)
+        return replace(self, uncertainty=certain)
+
+
+State = MultiUserState
 
 
 def _key(stage: object) -> str:
@@ -166,12 +223,14 @@ def blank_state(problem: Problem, grid_points: int) -> State:
     links, zeros = (frames, users, problem.channel.shape[1]), problem.y.real.new_zeros
     state = State(
         problem=problem,
-        angles=zeros(*links, 2),
-        nearness=None if problem.ris.wavelength is None else zeros(links),
-        offsets=None,
-        gains=problem.y.new_zeros(links),
+        paths=PathSet(
+            angles=zeros(*links, 1, 2),
+            gains=problem.y.new_zeros(*links, 1),
+            nearness=None if problem.ris.wavelength is None else zeros(*links, 1),
+            active=problem.finite.new_ones(*links, 1),
+        ),
         path=problem.y.new_zeros(*links, slots, problem.y.shape[-1]),
-        doubt=Doubt(
+        uncertainty=Uncertainty(
             path_var=zeros(links),
             confidence=zeros(links),
             share=zeros(*links, slots),
@@ -185,5 +244,6 @@ def blank_state(problem: Problem, grid_points: int) -> State:
         log_posterior=zeros(frames, users, slots, problem.graph.words),
         grid_log_prob=zeros(*links, grid_points),
         noise_var=zeros(frames),
+        progress=Progress(*[torch.zeros_like(problem.finite)] * 2, zeros(frames)),
     )
     return replace(state, noise_var=state.measured_noise(problem.y))

@@ -65,29 +65,29 @@ class LinkPowers:
     """Per link and slot [B, K, R, T], in units of gain."""
 
     mean: Tensor  # of the mean cascade
-    missed: Tensor  # variance from doubt about which path it is
+    missed: Tensor  # variance from not knowing which path it is
     variance: Tensor  # that, plus the path's own error
 
     @classmethod
     def of(cls, state: State, white: Whitened) -> "LinkPowers":
-        doubt = state.doubt
-        inputs = (white, state.path, doubt.share, doubt.diffuse, doubt.diffuse_power, doubt.path_var)
+        known = state.uncertainty
+        inputs = (white, state.path, known.share, known.diffuse, known.diffuse_power, known.path_var)
         return state.problem.latest("powers", inputs, lambda: cls._computed(state, white))
 
     @classmethod
     def _computed(cls, state: State, white: Whitened) -> "LinkPowers":
-        doubt = state.doubt
-        likely = doubt.share * white.gain_power(state.path)
-        mean = doubt.share * likely if doubt.diffuse is None else white.gain_power(state.links)
-        missed = (doubt.diffuse_power + likely - mean).clamp_min(0)
+        known = state.uncertainty
+        likely = known.share * white.gain_power(state.path)
+        mean = known.share * likely if known.diffuse is None else white.gain_power(state.links)
+        missed = (known.diffuse_power + likely - mean).clamp_min(0)
         # With a certain path the difference above is rounding error, which would act as a noise floor.
-        missed = torch.where((doubt.share == 1) & (doubt.diffuse_power == 0), 0, missed)
-        return cls(mean, missed, missed + doubt.share * doubt.path_var[..., None])
+        missed = torch.where((known.share == 1) & (known.diffuse_power == 0), 0, missed)
+        return cls(mean, missed, missed + known.share * known.path_var[..., None])
 
     def interference(self, state: State, variance: Tensor) -> Tensor:
         """The unexplained power through each RIS [B, R, T, S], where the cascades have `variance`."""
         from_channels = torch.einsum("bkrt,bkts->brts", variance, abs2(state.symbols) + state.symbol_var)
-        return from_channels + torch.einsum("bkrt,bkts->brts", self.mean, state.symbol_var) + state.doubt.excess
+        return from_channels + torch.einsum("bkrt,bkts->brts", self.mean, state.symbol_var) + state.uncertainty.excess
 
 
 def interference_weights(problem: Problem, noise_var: Tensor, power: Tensor, clutter: Tensor | None) -> SampleWeights:
@@ -97,12 +97,19 @@ def interference_weights(problem: Problem, noise_var: Tensor, power: Tensor, clu
     assume so.
     """
     noise_var = noise_var[:, None, None, None] + (0 if clutter is None else clutter)
-    if not (problem.is_short or problem.any_uneven):
+    if not problem.care.weighs_exactly:
         return DiagonalWeights(1 / (torch.einsum("brts,brd->btsd", power, diagonal(problem.channel_gram)) + noise_var))
     covariance = torch.einsum("brts,brde->btsde", power.to(problem.y.dtype), problem.channel_gram)
-    if not problem.is_short:
-        covariance = covariance * (per_frame(problem.is_uneven, covariance) | (identity(covariance) != 0))
+    if not problem.care.is_short:
+        covariance = covariance * (per_frame(problem.care.is_uneven, covariance) | (identity(covariance) != 0))
     return FullWeights(cholesky(add_diagonal(covariance, noise_var + DAMPING * diagonal(covariance)), is_damped=True))
+
+
+def fitting_weights(state: State) -> SampleWeights:
+    """Against all that a better fit of the present paths would not explain."""
+    powers = LinkPowers.of(state, Whitened.of(state))
+    power = powers.interference(state, powers.missed)
+    return interference_weights(state.problem, state.noise_var, power, direct_clutter(state))
 
 
 def direct_clutter(state: State) -> Tensor | None:
@@ -126,8 +133,14 @@ def sample_variance(state: State) -> Tensor:
 
 def remeasure(state: State) -> State:
     """Updates the noise level, and the excess of the residual over what the state itself predicts."""
-    residual, none = state.residual, torch.zeros_like(state.doubt.excess)
-    state = replace(state.doubting(excess=none), noise_var=state.measured_noise(residual))
+    inputs = (state.residual, state.uncertainty.path_var)
+    noise_var, excess = state.problem.latest("measured", inputs, lambda: _measured(state))
+    return replace(state.with_uncertainty(excess=excess), noise_var=noise_var)
+
+
+def _measured(state: State) -> tuple[Tensor, Tensor]:
+    residual, none = state.residual, torch.zeros_like(state.uncertainty.excess)
+    state = replace(state.with_uncertainty(excess=none), noise_var=state.measured_noise(residual))
     white = Whitened.of(state)
     powers = LinkPowers.of(state, white)
     predicted = white.seen(powers.interference(state, powers.variance), direct_clutter(state)).mean(2)
@@ -138,11 +151,11 @@ def remeasure(state: State) -> State:
     margin = 1 + 4 / residual.shape[1] ** 0.5
     excess = (measured - margin * predicted).clamp_min(0) / one_if_zero(diagonal(white.overlap))[..., None]
     excess = none + excess[:, :, None]
-    if state.problem.any_uneven:
+    if state.problem.care.any_uneven:
         # A path's error grows with the path. A few strong slots would otherwise rule the fit, wrong symbols and all.
         # The bands are pooled, since a wrong symbol and a wrong gain can fit one band exactly.
         power = powers.mean.sum(1)[..., None]
         shape = EVEN_EXCESS + (1 - EVEN_EXCESS) * power / one_if_zero(power.mean(2, keepdim=True))
         pooled = excess.mean(3, keepdim=True) * shape
-        excess = torch.where(per_frame(state.problem.is_uneven, excess), pooled, excess)
-    return state.doubting(excess=excess)
+        excess = torch.where(per_frame(state.problem.care.is_uneven, excess), pooled, excess)
+    return state.noise_var, excess

@@ -9,22 +9,23 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded.solvers.linalg import add_diagonal, cholesky, invert_factor
+from unfolded.solvers.linalg import cholesky, invert_factor
 from unfolded.system.arrays import Array
+from unfolded.system.fitting.fitter import Fitter
 from unfolded.system.fitting.path_fit import PathFit
-from unfolded.tensors import abs2, one_if_zero
+from unfolded.system.fitting.subspace import Subspace
 
 
 @dataclass(frozen=True)
 class Atoms:
-    lit: Tensor  # diag(h_b0) Theta, transposed [B, R, T, N]
+    reflected: Tensor  # diag(h_b0) Theta, transposed [B, R, T, N]
     bs: Array
     ris: Array
 
     @property
     def beamwidth(self) -> Tensor:
         """[R, 1, J]."""
-        at_bs, at_ris = (array.tensor("beamwidth", self.lit) for array in (self.bs, self.ris))
+        at_bs, at_ris = (array.tensor("beamwidth", self.reflected) for array in (self.bs, self.ris))
         return torch.cat([at_bs[: self.bs.angle_count].expand(len(at_ris), -1), at_ris[:, :2]], -1)[:, None]
 
     @property
@@ -34,7 +35,7 @@ class Atoms:
 
     def over_slots(self, ris_angles: Tensor) -> Tensor:
         """b^H diag(h_b0) Theta: [B, R, P, 2] to [B, R, P, T]."""
-        return self.ris[:, None].response(ris_angles).conj() @ self.lit.mT
+        return self.ris[:, None].response(ris_angles).conj() @ self.reflected.mT
 
     def factors(self, angles: Tensor) -> tuple[Tensor, Tensor]:
         """The antenna vectors [B, R P, M] and slot vectors [B, R P, T] of `angles` [B, R, P, J]."""
@@ -52,22 +53,22 @@ class Atoms:
         symbols: Tensor,
         y: Tensor,
         slopes: bool = True,
-        direct: Tensor | None = None,
+        direct: Subspace | None = None,
     ) -> PathFit:
         """The normal equations. Inactive atoms, and the lines of sight's derivatives, are columns of zeros.
 
-        In the frames that `direct` [B] marks, an unknown direct path is fitted as well.
+        Any `direct` path is fitted as well.
         """
         if slopes:
             at_bs, at_ris = self.sloped_responses(angles)
-            at_bs, over_slots = at_bs.flatten(1, 3), (at_ris.flatten(2, 3) @ self.lit.mT).flatten(1, 2)
+            at_bs, over_slots = at_bs.flatten(1, 3), (at_ris.flatten(2, 3) @ self.reflected.mT).flatten(1, 2)
         else:
             at_bs, over_slots = self.factors(angles)
         shape = (angles.shape[1] * angles.shape[2], self.parameters - 1 if slopes else 1)
         at_bs = at_bs * active.flatten(1).repeat_interleave(shape[1], 1)[..., None]
         over_slots = over_slots * symbols[:, None]
         if direct is not None:
-            over_slots = without_direct(over_slots, symbols, direct)
+            over_slots = direct.remove(over_slots.mT).mT
         gram = (at_bs.conj() @ at_bs.mT) * (over_slots.conj() @ over_slots.mT)
         matched = ((over_slots.conj() @ y) * at_bs.conj()).sum(-1)
         return PathFit(gram.view(-1, *shape, *shape), matched.view(-1, *shape))
@@ -91,15 +92,8 @@ class Atoms:
         return (weights[..., None] * at_bs[:, None]).flatten(3, 4).mT @ at_ris.flatten(2, 3)[:, None]
 
 
-def without_direct(values: Tensor, symbols: Tensor, direct: Tensor) -> Tensor:
-    """`values` [B, n, T] less their part along `symbols` [B, T], in the frames that `direct` [B] marks."""
-    along = (values @ symbols.conj()[..., None]) * (direct / one_if_zero(abs2(symbols).sum(1)))[:, None, None]
-    return values - along * symbols[:, None]
-
-
 def parameter_root(fit: PathFit, gains: Tensor, noise_var: Tensor, prior: Tensor | float = 0.0) -> Tensor:
     """F [B, n, n], for which F^T F is the covariance of the paths' real parameters. Fixed ones get zeros."""
-    normal = fit.normal_matrix(gains.flatten(1))
-    free = normal.diagonal(dim1=-2, dim2=-1) != 0
-    root = invert_factor(cholesky(add_diagonal(normal, prior)))
-    return root * free[:, None] * (noise_var / 2).sqrt()[:, None, None]
+    is_free = torch.cat([fit.own_energy[..., :1], fit.own_energy], -1).flatten(1) != 0
+    root = invert_factor(cholesky(Fitter(prior=prior).normal_matrix(fit, gains.flatten(1))))
+    return root * is_free[:, None] * (noise_var / 2).sqrt()[:, None, None]

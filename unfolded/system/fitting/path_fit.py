@@ -31,6 +31,11 @@ class PathFit:
     def response_gram(self) -> Tensor:
         return self.gram[:, :, 0, :, 0]
 
+    @property
+    def own_energy(self) -> Tensor:
+        """Of each column [B, P, 1 + J]."""
+        return diagonal(self.gram.flatten(3).flatten(1, 2)).view(self.matched.shape)
+
     def gains(self, ridge: Tensor | float = 0.0) -> Tensor:
         """The least-squares gains [B, P], with `ridge` as their prior precision."""
         return solve(add_diagonal(self.response_gram, ridge), self.matched[..., 0])
@@ -41,7 +46,7 @@ class PathFit:
 
     def lone_curvature(self, power: Tensor) -> Tensor:
         """Half the squared error's second derivative in each angle [B, P, J], were the path alone."""
-        return power[..., None] * diagonal(self.gram.flatten(3).flatten(1, 2)).view(self.matched.shape)[..., 1:]
+        return power[..., None] * self.own_energy[..., 1:]
 
     def normal_matrix(self, gains: Tensor) -> Tensor:
         """Re J^H J [B, P (2 + J), P (2 + J)]: half the Fisher information in white noise of variance 1."""
@@ -64,11 +69,21 @@ def project_on_parameters(matches: Tensor, gains: Tensor) -> Tensor:
     return (factors.conj() * matches.index_select(-1, columns)).real.flatten(-2)
 
 
+def by_real_parameter(columns: Tensor, gains: Tensor) -> Tensor:
+    """The Jacobian [B, P (2 + J), n], from each path's `columns` [B, P, 1 + J, n]."""
+    numbers, factors = _real_parameters(gains, columns.shape[2])
+    return (factors[..., None] * columns.index_select(2, numbers)).flatten(1, 2)
+
+
+def path_blocks(matrix: Tensor, paths: int) -> Tensor:
+    """The diagonal blocks [B, paths, n, n] of a matrix over several paths' parameters."""
+    return matrix.unflatten(2, (paths, -1)).unflatten(1, (paths, -1)).diagonal(dim1=1, dim2=3).movedim(-1, 1)
+
+
 def coordinate_blocks(matrix: Tensor, users: int, surfaces: int, count: int) -> Tensor:
     """Each user's block [B, K, R count, R count] of a matrix over every link's gain, `count` coordinates, and more."""
-    by_link = matrix.unflatten(2, (users, surfaces, -1)).unflatten(1, (users, surfaces, -1))
-    kept = by_link[:, :, :, 2 : 2 + count, :, :, 2 : 2 + count]
-    return kept.diagonal(dim1=1, dim2=4).movedim(-1, 1).flatten(4).flatten(2, 3)
+    by_link = path_blocks(matrix, users).unflatten(3, (surfaces, -1)).unflatten(2, (surfaces, -1))
+    return by_link[:, :, :, 2 : 2 + count, :, 2 : 2 + count].flatten(4).flatten(2, 3)
 
 
 def _real_parameters(gains: Tensor, width: int) -> tuple[Tensor, Tensor]:

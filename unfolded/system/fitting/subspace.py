@@ -1,4 +1,4 @@
-"""Signals of known shape and unknown size, such as direct paths, which a fit must allow for."""
+"""The one model of a direct path: a signal of known shape in time, and of unknown size at each antenna."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from unfolded.tensors import abs2
 
 @dataclass(frozen=True)
 class Subspace:
-    """Weighted least squares on `columns` [B, n, P], alike for any values [B, n, m]. Zero columns count for nothing."""
+    """Least squares on `columns` [..., n, P], alike for any values [..., n, m]. Zero columns count for nothing."""
 
     columns: Tensor
     weighted: Tensor  # columns^H W [B, P, n]
@@ -21,7 +21,12 @@ class Subspace:
         weighted = (columns if weight is None else columns * weight[..., None]).mH
         return cls(columns, weighted, cholesky(weighted @ columns))
 
-    def surprise(self, values: Tensor, slots: int, floor: Tensor) -> Tensor:
+    @classmethod
+    def static(cls, symbols: Tensor, is_present: Tensor) -> "Subspace":
+        """Of one sender's `symbols` [B, T], in the frames that `is_present` [B] marks."""
+        return cls.of((symbols * is_present[:, None])[..., None])
+
+    def significance(self, values: Tensor, slots: int, floor: Tensor) -> Tensor:
         """[B, P, m]: the energy that each column explains beyond those before it, over what chance would give.
 
         Chance is judged both by the residual's mean and by each of the `slots` apart, since it may be far from even.

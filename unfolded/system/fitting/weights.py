@@ -38,12 +38,12 @@ class SampleWeights(ABC):
     def matches(self, cascades: Tensor, symbols: Tensor, values: Tensor) -> Tensor:
         """Their inner products [B, K n, m] with `values` [B, T, S, D, m]."""
         per_user = symbols.transpose(1, 2) @ self.weigh(values).flatten(3).conj()
-        per_user = per_user.transpose(1, 2).reshape(*symbols.shape[:2], -1, values.shape[-1])
-        return (cascades.flatten(3) @ per_user).flatten(1, 2).conj()
+        per_user = per_user.unflatten(3, values.shape[3:]).permute(0, 2, 3, 1, 4).flatten(2, 3)  # [B, K, D T, m]
+        return (cascades.mT.flatten(3) @ per_user).flatten(1, 2).conj()
 
     def fit(self, cascades: Tensor, symbols: Tensor, y: Tensor, unknown: Subspace | None = None) -> PathFit:
-        """The normal equations of `yu_re`, from `sloped_cascades`. Whatever lies in `unknown` is fitted as well."""
-        shape, cascades = (cascades.shape[1] * cascades.shape[2], cascades.shape[3]), cascades.flatten(2, 3)
+        """The normal equations of `yu_re`, from `PathSet.columns`. Whatever lies in `unknown` is fitted as well."""
+        shape, cascades = (cascades.shape[1] * cascades.shape[2], cascades.shape[3]), cascades.mT.flatten(2, 3).mT
         if unknown is None:
             matched = self.matches(cascades, symbols, y[..., None]).reshape(-1, *shape)
             return PathFit(self.gram(cascades, symbols).reshape(-1, *shape, *shape), matched)
@@ -98,13 +98,18 @@ class DiagonalWeights(SampleWeights):
         return torch.einsum("btsd,brd->brts", self.precision, diagonal(channel_gram))
 
     def gram(self, cascades: Tensor, symbols: Tensor) -> Tensor:
-        precision = self.precision.transpose(1, 2).flatten(2)
-        sent = symbols.mT.repeat_interleave(cascades.shape[-1], -1)
-        weighted, sent, cascades = sent * precision[:, None], sent.conj().resolve_conj(), cascades.flatten(3)
+        # Real weights meet the real and the imaginary parts side by side, which spares making them complex.
+        precision = self.precision.permute(2, 0, 3, 1).repeat_interleave(2, -1)[:, :, None]  # [S, B, 1, D, 2 T]
+        sent, cascades = (
+            symbols.permute(3, 0, 1, 2).contiguous(),
+            cascades.mT.flatten(3),
+        )  # [S, B, K, T], [B, K, n, D T]
         rows = []
         # One user's rows at a time: only the upper triangle is needed, and the products stay in the cache.
         for user in range(cascades.shape[1]):
-            pairs = (sent[:, user, None] * weighted[:, user:]).sum(2)
-            rows.append(cascades[:, user].conj() @ (pairs[:, :, None] * cascades[:, user:]).flatten(1, 2).mT)
+            pairs = torch.view_as_real(sent[:, :, user, None].conj() * sent[:, :, user:]).flatten(3)
+            weights = torch.view_as_complex((pairs[:, :, :, None] * precision).sum(0).unflatten(-1, (-1, 2)))
+            later = (weights.flatten(2)[:, :, None] * cascades[:, user:]).flatten(1, 2)
+            rows.append(cascades[:, user].conj().resolve_conj() @ later.mT)
         upper = torch.cat([torch.nn.functional.pad(row, (rows[0].shape[-1] - row.shape[-1], 0)) for row in rows], 1)
         return upper.triu() + upper.triu(1).mH

@@ -1,12 +1,14 @@
-"""What kind of phases a frame has. Receivers take shortcuts that hold only where they are as good as random."""
+"""How a frame's phases illuminate each direction. Receivers take shortcuts where they are as good as random."""
 
+import functools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.system.arrays import Array
-from unfolded.tensors import abs2, one_if_zero
+from unfolded.system.arrays import Array, Shape
+from unfolded.tensors import abs2, constant, one_if_zero
 
 # The slots by which phases are judged. Random ones give a kurtosis over directions of at most 2, and a coherence of 1.
 SAMPLED_SLOTS, MAX_KURTOSIS, MAX_COHERENCE = 8, 3.5, 2.0
@@ -14,6 +16,38 @@ SAMPLED_SLOTS, MAX_KURTOSIS, MAX_COHERENCE = 8, 3.5, 2.0
 MAX_STATIC_SHARE = 0.9
 # The squared coherence from which two slots count as one configuration.
 SAME = 0.99
+
+
+def direction_energy(rows: Tensor, ris: Array, grid: Shape) -> Tensor:
+    """||V b||^2 for the response b of each direction of `grid` [B, R, n, G], where V is `rows` [B, R, n, any, N].
+
+    For a slot's cascade, V is H diag(theta).
+    """
+    known = (min(grid[0], ris.grid(2)[0]), min(grid[1], ris.grid(2)[1]))
+    energy = sum(abs2(ris[:, None].analyse(row.conj(), known)) for row in rows.unbind(3))
+    return interpolated(energy, known, grid)  # type: ignore[arg-type]
+
+
+def interpolated(energy: Tensor, coarse: Shape, fine: Shape) -> Tensor:
+    """An energy is a trigonometric polynomial in the angles, so two samples per element [..., G] give it anywhere."""
+    if fine == coarse:
+        return energy
+    first, second = (constant(_interpolation(*sizes), energy) for sizes in zip(coarse, fine, strict=True))
+    return (first @ energy.unflatten(-1, coarse) @ second.mT).flatten(-2).clamp_min(0)
+
+
+@functools.cache
+def _interpolation(coarse: int, fine: int) -> np.ndarray:
+    """The matrix [fine, coarse] from a periodic function's samples to those at another spacing."""
+    turns = np.subtract.outer(np.arange(fine) / fine, np.arange(coarse) / coarse)
+    return np.asarray(np.cos(2 * np.pi * turns[..., None] * np.fft.fftfreq(coarse, 1 / coarse)).mean(-1))
+
+
+@torch.no_grad()
+def relative_energy(channel: Tensor, phases: Tensor, ris: Array, grid: Shape) -> Tensor:
+    """Each direction's energy over the whole block, as a share of the mean [B, R, G]."""
+    energy = ris.quadratic_form((phases.mH @ phases) * (channel.mH @ channel), grid)
+    return energy / one_if_zero(energy.mean(-1, keepdim=True))
 
 
 @torch.no_grad()
@@ -24,7 +58,7 @@ def is_uneven(channel: Tensor, phases: Tensor, ris: Array) -> Tensor:
     """
     slots, elements = phases.shape[2:]
     some = phases[:, :, :: math.ceil(slots / SAMPLED_SLOTS)]
-    energy = abs2(ris[:, None, None].analyse((some[:, :, :, None] * channel[:, :, None]).conj(), ris.box)).sum(3)
+    energy = direction_energy(some[:, :, :, None] * channel[:, :, None], ris, ris.box)
     kurtosis = (energy.square().mean(-1) / one_if_zero(energy.mean(-1)).square()).mean(-1)
     is_peaked = kurtosis > max(MAX_KURTOSIS, 2 + 40 / math.sqrt(some.shape[2] * ris.shape.prod(-1).min()))
     products = abs2(some.conj() @ phases.mT)

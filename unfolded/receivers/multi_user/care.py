@@ -1,0 +1,81 @@
+"""How much care a batch of frames needs. It is decided once, from the block and its phases."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded.receivers.illumination import same_configuration
+from unfolded.shortcuts import possibly_any, surely_all
+
+# Beyond this, a slot is too small a part of the evidence to need leaving out or an exact weight of its own.
+SHORT_BLOCK = 32
+# Beyond this, different links' reflections are all but orthogonal, and need no joint fit.
+COUPLED_BLOCK = 64
+# Each path of a link needs about this many slots.
+SLOTS_PER_PATH = 4
+# From this many slots on, reflections are sought in a residual of any size.
+ANY_RESIDUAL = 22
+# Directions that get an exact cascade under uneven phases: on the coarse grid of a long block, and on a fine one.
+CANDIDATES, FINE_CANDIDATES = 24, 96
+# Under even phases, the candidates times the slots. The fewer the slots, the more a single one can reorder them.
+CANDIDATE_SLOTS, LEAST_CANDIDATES = 256, 16
+
+
+@dataclass(frozen=True)
+class Care:
+    """A long block of random phases needs the least: its links are nearly orthogonal, and all directions alike."""
+
+    slots: int
+    is_sounding: bool  # one link and no data: nothing interferes, and no symbol can be wrong
+    is_uneven: Tensor  # [B]: the phases favour some directions or repeat, so the search looks between its grid points
+    any_uneven: bool
+    all_uneven: bool
+    repeats: Tensor  # [B]: in a sounding, the samples that share a configuration, and so the elements' errors; else 1
+    is_sweep: Tensor  # [B]: a sounding of so few configurations that it can tell only one path and a static leak
+
+    @classmethod
+    def of(cls, y: Tensor, phases: Tensor, is_sounding: bool, is_uneven: Tensor) -> "Care":
+        slots, bands = y.shape[1:3]
+        repeats = torch.ones_like(y.real[:, 0, 0, 0])
+        if is_sounding:
+            repeats = (same_configuration(phases).sum(2).mean(1) * bands).clamp_min(1)
+        is_sweep = is_sounding & (slots * bands <= SHORT_BLOCK * repeats)
+        return cls(slots, is_sounding, is_uneven, possibly_any(is_uneven), surely_all(is_uneven), repeats, is_sweep)
+
+    @property
+    def is_short(self) -> bool:
+        """Whether a wrong path and wrong symbols could confirm each other."""
+        return self.slots <= SHORT_BLOCK
+
+    @property
+    def weighs_exactly(self) -> bool:
+        """Whether some frame needs each sample's whole covariance over the antennas, and not just its diagonal."""
+        return self.is_short or self.any_uneven
+
+    @property
+    def most_oversampling(self) -> float:
+        """Of the search's grid. A long block has evidence to spare."""
+        return math.inf if self.is_short or self.is_sounding else 2
+
+    def candidates(self, off_grid: bool) -> int:
+        """How many directions of each link get an exact cascade."""
+        if off_grid:
+            return FINE_CANDIDATES if self.most_oversampling > 2 else CANDIDATES
+        return max(CANDIDATE_SLOTS // self.slots, LEAST_CANDIDATES) if self.is_short else 0
+
+    @property
+    def most_paths(self) -> int:
+        """That a link's slots can tell apart."""
+        return max(self.slots // SLOTS_PER_PATH, 3)
+
+    @property
+    def most_unexplained(self) -> float:
+        """The share of y's power above which a very short block's residual is more likely mistakes than reflections."""
+        return (self.slots / ANY_RESIDUAL) ** 4
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the reflections of all links need a joint fit."""
+        return self.slots <= COUPLED_BLOCK

@@ -1,0 +1,51 @@
+"""Why a user's estimate is not marked reliable."""
+
+from collections.abc import Mapping
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+
+class Reason(IntEnum):
+    """The values of an estimate's `reason`. Where several hold, the first is given. `words` describes each."""
+
+    NONE = 0  #: the estimate is reliable
+    NOT_FINITE = 1  #: the frame holds NaN or Inf, or the receiver diverged
+    WEAK_SIGNAL = 2  #: a link's path does not stand out of the noise and the interference
+    AMBIGUOUS = 3  #: another direction, or an alias, fits about as well
+    UNEXPLAINED = 4  #: a residual far above the noise swamps the angles
+    RAYS_MISS = 5  #: the RISs' rays do not meet, to within their covariance
+    POOR_GEOMETRY = 6  #: the position's standard deviation is over a tenth of its distance
+    NOT_IN_FRONT = 7  #: the estimate lies behind an RIS, or is no direction at all
+
+    @property
+    def words(self) -> str:
+        return _WORDS[self]
+
+
+_WORDS = {
+    Reason.NONE: "reliable",
+    Reason.NOT_FINITE: "the frame is not finite",
+    Reason.WEAK_SIGNAL: "the signal is too weak",
+    Reason.AMBIGUOUS: "another direction fits as well",
+    Reason.UNEXPLAINED: "too much of the signal is unexplained",
+    Reason.RAYS_MISS: "the RISs' rays do not meet",
+    Reason.POOR_GEOMETRY: "the distance is too uncertain",
+    Reason.NOT_IN_FRONT: "the user would not be in front of an RIS",
+}
+
+
+def first_reason(faults: Mapping[Reason, Tensor]) -> Tensor:
+    """[B, K], from masks that broadcast to it."""
+    reason: Tensor | int = Reason.NONE
+    for fault in sorted(faults, reverse=True):
+        reason = torch.where(faults[fault], int(fault), reason)
+    return torch.as_tensor(reason)
+
+
+def reasons_in_words(counts: Mapping[Reason, int], total: int) -> str:
+    """A sentence or two on `total` estimates, of which `counts` are not reliable."""
+    parts = [f"{count} because {why.words}" for why, count in sorted(counts.items(), key=lambda x: -x[1]) if count]
+    reliable = f"{total - sum(counts.values())} of {total} estimates are marked reliable."
+    return reliable + (f" The others are not: {', '.join(parts)}." if parts else "")
