@@ -9,7 +9,7 @@ from unfolded.receivers.illumination import same_configuration
 from unfolded.receivers.misfit import EVEN_RESIDUAL, misfit_ratio
 from unfolded.receivers.multi_user.direct import direct_subspace
 from unfolded.receivers.multi_user.reason import Reason
-from unfolded.receivers.multi_user.refine import KNOWN_SYMBOL, left_by_paths, path_columns
+from unfolded.receivers.multi_user.refine import KNOWN_SYMBOL, left_by_paths
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import fitting_weights
 from unfolded.shortcuts import possibly_any
@@ -24,7 +24,7 @@ from unfolded.tensors import abs2, one_if_zero, weighted_power
 MIN_CONFIDENCE = 0.9  # that each of the user's paths is the right one
 MIN_GAIN_SNR = 16.0  # of each path; noise alone reaches about 9 somewhere on the grid
 MAX_INFLATION = 6.0  # of the angles' standard deviation, over what the noise alone would leave
-MAX_MISFIT = 2.0  # of a short block with reflections
+MAX_MISFIT = 1.5  # of a short block with reflections
 GOOD_ENOUGH = 3e-6  # an angle error, about a millimetre, that counts as noise even where there is none
 STUDENT = 3.0  # over the degrees of freedom, about what those tails add to a 95% ellipse
 
@@ -39,17 +39,10 @@ class Assessment:
 def assess(state: State) -> tuple[State, Assessment]:
     """Of each link's first path, with any others taken as known. A frame that lacks only a last step takes it."""
     problem, gains, y = state.problem, state.gains.flatten(1), state.problem.y
-    weights, cascades, unknown = fitting_weights(state), path_columns(state), direct_subspace(state)
+    weights, cascades, unknown = fitting_weights(state), state.columns(), direct_subspace(state)
     fit = weights.fit(cascades, state.symbols, left_by_paths(state), unknown)
     spread = 2 * Fitter(prior=1.0).covariance(fit, gains)
-    pending = matvec(spread, fit.matched_by_parameter(gains))
-    if possibly_any(is_done := state.progress.is_done & ~state.progress.is_unsettled):
-        first = state.paths.first(1)
-        step = (pending * is_done[:, None]).nan_to_num(0.0).view(*first.gains.shape, -1)
-        paths = state.paths.with_first(
-            first.parameters + step[..., 2:], first.gains + torch.complex(*step[..., :2].unbind(-1))
-        )
-        state, pending = state.with_path_set(paths), pending * ~is_done[:, None]
+    state, pending = _after_last_step(state, matvec(spread, fit.matched_by_parameter(gains)))
     residual = left_by_paths(state)[..., None]
 
     # A residual larger than the weights foresee widens the covariance, as does a step that is still to be made.
@@ -79,24 +72,38 @@ def assess(state: State) -> tuple[State, Assessment]:
     if problem.channel_error is not None:
         drift = _channel_error_pull(state, weights, cascades, problem.channel_error) @ spread
         covariance, ideal = covariance + drift.mT @ drift, ideal + drift.square().sum(1)
-    senses = problem.ris.tensor("senses", variance)[:, :2]
-    found, best = ((x.view_as(variance)[..., 2:4] * senses).sum(-1) for x in (variance, ideal))
-    is_precise, has_reflections = found < MAX_INFLATION**2 * (best + GOOD_ENOUGH**2), state.paths.has_reflections
-    if problem.care.is_short:
+    blocks = coordinate_blocks(covariance, state.gains.shape[1], len(problem.ris), problem.ris.coordinates)
+    return state, Assessment(blocks, _faults(state, variance, ideal.view_as(variance), misfit), misfit)
+
+
+def _after_last_step(state: State, step: Tensor) -> tuple[State, Tensor]:
+    """With `step` [B, parameters] taken in the frames that are done, and the step that is then still to be made."""
+    is_done = (state.progress.is_done & ~state.progress.is_unsettled)[:, None]
+    if not possibly_any(is_done):
+        return state, step
+    first = state.paths.first(1)
+    move = (step * is_done).nan_to_num(0.0).view(*first.gains.shape, -1)
+    gains = first.gains + torch.complex(move[..., 0], move[..., 1])
+    return state.with_path_set(state.paths.with_first(first.parameters + move[..., 2:], gains)), step * ~is_done
+
+
+def _faults(state: State, variance: Tensor, ideal: Tensor, misfit: Tensor) -> dict[Reason, Tensor]:
+    """From the `variance` of each link's parameters [B, K, R, 2 + J], and the `ideal` one in noise alone."""
+    senses, has_reflections = state.problem.ris.tensor("senses", variance)[:, :2], state.paths.has_reflections
+    found, best = ((x[..., 2:4] * senses).sum(-1) for x in (variance, ideal))
+    is_precise = (found < MAX_INFLATION**2 * (best + GOOD_ENOUGH**2)).all(-1)
+    if state.problem.care.is_short:
         # In so few slots, wrong paths can take up much of a residual, and so hide how large it is.
-        is_precise = is_precise & ~(has_reflections.any((1, 2)) & (misfit > MAX_MISFIT))[:, None, None]
+        is_precise = is_precise & ~(has_reflections.any((1, 2)) & (misfit > MAX_MISFIT))[:, None]
     else:
         # With the symbols known, what reflections leave is more of them, and the covariance allows for that.
         is_multipath = has_reflections.all((1, 2)) & (state.symbol_var.mean((1, 2, 3)) < KNOWN_SYMBOL)
-        is_precise = is_precise | is_multipath[:, None, None]
-    faults = {
-        Reason.WEAK_SIGNAL: abs2(state.gains) > MIN_GAIN_SNR * variance[..., :2].sum(-1),
-        Reason.AMBIGUOUS: state.uncertainty.confidence > MIN_CONFIDENCE,
-        Reason.UNEXPLAINED: is_precise,
+        is_precise = is_precise | is_multipath[:, None]
+    return {
+        Reason.WEAK_SIGNAL: ~(abs2(state.gains) > MIN_GAIN_SNR * variance[..., :2].sum(-1)).all(-1),
+        Reason.AMBIGUOUS: ~(state.uncertainty.confidence > MIN_CONFIDENCE).all(-1),
+        Reason.UNEXPLAINED: ~is_precise,
     }
-    faults = {reason: ~is_passed.all(-1) for reason, is_passed in faults.items()}
-    blocks = coordinate_blocks(covariance, state.gains.shape[1], len(problem.ris), problem.ris.coordinates)
-    return state, Assessment(blocks, faults, misfit)
 
 
 @torch.no_grad()

@@ -13,6 +13,10 @@ from unfolded.shortcuts import possibly_any, surely_all
 SHORT_BLOCK = 32
 # Beyond this, different links' reflections are all but orthogonal, and need no joint fit.
 COUPLED_BLOCK = 64
+# Up to this, a frame takes so many rounds of so few samples that a table of cascades pays.
+TINY_BLOCK = 8
+# From this many `pilot_samples` on, a first search needs no help from the data.
+STRONG_PILOTS = 200
 # Each path of a link needs about this many slots.
 SLOTS_PER_PATH = 4
 # From this many slots on, reflections are sought in a residual of any size.
@@ -33,16 +37,19 @@ class Care:
     any_uneven: bool
     all_uneven: bool
     repeats: Tensor  # [B]: in a sounding, the samples that share a configuration, and so the elements' errors; else 1
+    needs_data: Tensor  # [B]: the pilots alone might not find the links
     is_sweep: Tensor  # [B]: a sounding of so few configurations that it can tell only one path and a static leak
 
     @classmethod
-    def of(cls, y: Tensor, phases: Tensor, is_sounding: bool, is_uneven: Tensor) -> "Care":
+    def of(cls, y: Tensor, phases: Tensor, pilot_samples: Tensor, is_sounding: bool, is_uneven: Tensor) -> "Care":
+        """`pilot_samples` [B] is the samples that H spans for each link, times the pilots' share of the power."""
         slots, bands = y.shape[1:3]
         repeats = torch.ones_like(y.real[:, 0, 0, 0])
         if is_sounding:
             repeats = (same_configuration(phases).sum(2).mean(1) * bands).clamp_min(1)
         is_sweep = is_sounding & (slots * bands <= SHORT_BLOCK * repeats)
-        return cls(slots, is_sounding, is_uneven, possibly_any(is_uneven), surely_all(is_uneven), repeats, is_sweep)
+        uneven, needs_data = (is_uneven, possibly_any(is_uneven), surely_all(is_uneven)), pilot_samples < STRONG_PILOTS
+        return cls(slots, is_sounding, *uneven, repeats, needs_data | is_uneven, is_sweep)
 
     @property
     def is_short(self) -> bool:
@@ -58,6 +65,11 @@ class Care:
     def most_oversampling(self) -> float:
         """Of the search's grid. A long block has evidence to spare."""
         return math.inf if self.is_short or self.is_sounding else 2
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether every direction's cascade is computed once, and not a few of them in each round."""
+        return self.slots <= TINY_BLOCK
 
     def candidates(self, off_grid: bool) -> int:
         """How many directions of each link get an exact cascade."""

@@ -5,13 +5,13 @@ at its own peak and by its own energy, and the best cells again by their exact c
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from unfolded.receivers.illumination import direction_energy, interpolated
-from unfolded.receivers.multi_user.candidates import Candidates
+from unfolded.receivers.multi_user.belief import Candidates, Evidence, Scores
 from unfolded.receivers.multi_user.focus import Focus
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.state import State
@@ -28,28 +28,6 @@ ILLUMINATION_EXPONENT = 0.5
 # A lone link sets the scale of y itself, so that scale says little about its gain: its prior is this much weaker.
 LONE_PRECISION = 1e-3
 POLISH_STEPS = 2
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """What a round knows of each link, with the others cancelled."""
-
-    channel: Tensor  # H on whitened antennas [B, R, D, N]
-    focus: Focus
-    weight: Tensor  # [B, K, R, T]
-    gain_precision: Tensor | float  # of its prior
-    grid: Shape
-
-
-@dataclass(frozen=True)
-class Scores:
-    """Of each direction. All broadcast to [B, K, R, G]."""
-
-    points: Tensor  # the angles [..., 2]
-    score: Tensor  # the energy that it would explain, in variances
-    variance: Tensor  # of its gain
-    log_prior: Tensor | None = None
-    candidates: Candidates | None = None  # the last is the present path
 
 
 def score_cells(state: State, evidence: Evidence, energy: Tensor, known: Shape, level_spread: float | None) -> Scores:

@@ -103,8 +103,11 @@ class SoftMpa(Stage):
         self.set_constants(constants)
 
     def _has_work(self, state: State, layer: int) -> Tensor | None:
-        """In a long block, fitting weak reflections changes no symbol that is known."""
-        if (is_acquired := state.is_acquired) is None or state.problem.care.is_coupled:
+        """Strong pilots find the links by themselves, and a long block's weak reflections change no known symbol."""
+        care = state.problem.care
+        if layer == 0 and not care.is_coupled:
+            return care.needs_data if state.direct is None else care.needs_data | (state.direct.terms > 0)
+        if (is_acquired := state.is_acquired) is None or care.is_coupled:
             return None
         is_sure = (state.symbol_var.amax((1, 2, 3)) < SURE) & (state.uncertainty.excess.amax((1, 2, 3)) == 0)
         return ~(is_acquired & is_sure)

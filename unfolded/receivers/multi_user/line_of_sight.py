@@ -7,23 +7,27 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.receivers.multi_user.link_fit import LinkModel, Survey, by_link, path_gaps, strongest_first, typical
+from unfolded.receivers.multi_user.link_fit import LinkFit, LinkModel
 from unfolded.receivers.multi_user.locate import WeightedLocate
 from unfolded.receivers.multi_user.state import State
+from unfolded.receivers.multi_user.survey import Survey, typical
 from unfolded.solvers.linalg import identity, inverse
 from unfolded.system.arrays import Array
-from unfolded.system.fitting.path_fit import path_blocks
 from unfolded.system.fitting.path_set import PathSet
 from unfolded.tensors import abs2, constant, one_if_zero
 
 # Of the fitter, for the paths as they are and for their mirror image.
 STEPS, MIRROR_STEPS = 2, 4
 # What a new path would be worth in noise alone, and the share of anything beyond that leaks into other directions.
-NOISE_PEAK, SIDE_LOBE = 12.0, 0.1
+NOISE_PEAK, SIDE_LOBE = 12.0, 0.07
+# In a short block that is not explained, wrong paths can have taken up all but one part in this many of the residual.
+OVERFIT = 3.0
 # In beamwidths: where a path that is too weak or too close to be fitted may hide in the line of sight's beam.
 RING = [(r * math.cos(turn * math.pi / 4), r * math.sin(turn * math.pi / 4)) for r in (0.2, 0.45) for turn in range(8)]
 # The prior odds of that: at least, and if every link of the frame has a fitted path in that beam.
-LEAST_ODDS, CROWDED_ODDS = 0.01, 1.5
+LEAST_ODDS, CROWDED_ODDS = 0.03, 1.5
+# The powers over the line of sight's between which such a path is taken to be equally likely, in decibels.
+WEAKEST_DB, STRONGEST_DB = -48.0, -25.0
 # Rays that miss each other by this angle count as meeting, and so do those that unfitted paths could bend as far.
 RAY_TOLERANCE = 3e-3
 # In ln(power): the most that a miss costs, and the lead below which the choice of a line of sight stays open.
@@ -33,52 +37,60 @@ MAX_PENALTY, CLEAR_LEAD = 3.0, 0.7
 @torch.no_grad()
 def with_line_of_sight_first(state: State) -> tuple[State, Tensor]:
     """And the covariance [B, K, R, J, J] of its coordinates, beyond what it would have alone in white noise."""
-    links, (active, sources, gains) = LinkModel.of(state), by_link(state.paths)
-    order = torch.arange(active.shape[1], device=active.device)
-    fit, mirror = links.or_mirrored(
-        links.fitted(active, sources, gains, STEPS), active, order[:, None] == 0, MIRROR_STEPS
-    )
-    worth = links.trials(fit, active).worth
-    left = (worth.amax(1) - NOISE_PEAK).clamp_min(0)
-    # The other links' paths are fitted too, and each uses up about two of the frame's samples.
-    spare = 1 - 2 * state.paths.active[..., 1:].sum((1, 2, 3)) / (state.problem.samples * state.problem.rank)
-    level = (typical(worth).clamp_min(1) + SIDE_LOBE * left).view(len(spare), -1) / spare.clamp_min(0.1)[:, None]
-    level = level.flatten().to(left.dtype)
+    problem, links = state.problem, LinkModel.of(state)
+    found, mirror = links.or_mirrored(links.fitted_from(state.paths, STEPS), MIRROR_STEPS, among=1)
+    worth = links.trials(found).worth.view(*state.gains.shape, -1)
+    left = (worth.amax(-1) - NOISE_PEAK).clamp_min(0)
+    # The other links' reflections are fitted too, and each uses up about two of the frame's samples.
+    used = 2 * state.paths.active[..., 1:].sum((1, 2, 3)).to(left.dtype) / (problem.samples * problem.rank)
+    scale = 1 / (1 - used).clamp_min(0.1)
+    if problem.care.is_short:
+        scale = scale * (state.residual_power / state.noise_var).clamp(1, OVERFIT)
+    level = ((typical(worth).clamp_min(1) + SIDE_LOBE * left) * scale[:, None, None]).flatten()
 
-    paths = strongest_first(state.paths, fit, active, links.ris)
-    share_left = left.view_as(state.gains) / one_if_zero(Survey.of(state).energy * abs2(paths.gains[..., 0]))
-    is_second, is_open = _straight_paths(paths, share_left, state.problem.ris.for_plane_waves())
+    paths = links.strongest_first(found, state.paths)
+    share_left = left / one_if_zero(Survey.of(state).energy * abs2(paths.gains[..., 0]))
+    is_second, is_open = _straight_paths(paths, share_left, problem.ris.for_plane_waves())
+    order = torch.arange(paths.gains.shape[-1], device=level.device)
     paths = paths.picked(order ^ (is_second[..., None] * (order < 2)))
 
     # The covariance reaches to each rival for the line of sight, by that rival's probability.
     to_second = (paths.sources[:, :, :, 1] - paths.sources[:, :, :, 0]).flatten(0, 2) * is_open.reshape(-1, 1)
-    to_mirror = (mirror.parameters - fit.parameters)[:, 0] * torch.sigmoid((fit.cost - mirror.cost) / level).sqrt()[
-        :, None
-    ]
+    mirror_prob = torch.sigmoid((found.cost - mirror.cost) / level)
+    to_mirror = (mirror.parameters - found.parameters)[:, 0] * mirror_prob.sqrt()[:, None]
     rivals = torch.stack([to_second, to_mirror.nan_to_num(0.0)], 1)
-    return state.with_path_set(paths), (_blur(links, paths, level) + rivals.mT @ rivals).unflatten(0, state.gains.shape)
+    found = links.fitted_from(paths, steps=0)
+    extra = (
+        _of_fitted_paths(links, found, level) + _of_hidden_paths(links, found, level, len(left)) + rivals.mT @ rivals
+    )
+    return state.with_path_set(paths), extra.unflatten(0, state.gains.shape)
 
 
-def _blur(links: LinkModel, paths: PathSet, level: Tensor) -> Tensor:
-    """What the other paths add to the covariance of each link's first [L, J, J], at the noise `level` [L]."""
-    active, sources, gains = by_link(paths)
-    fit, fitter, own = links.fitted(active, sources, gains, steps=0), links.fitter, slice(2, 2 + sources.shape[-1])
-    among_others = fitter.covariance(fit.equations, fit.gains)[:, own, own]
-    alone = inverse(2 * path_blocks(fitter.normal_matrix(fit.equations, fit.gains), active.shape[1])[:, 0])[:, own, own]
-    extra = among_others * level[:, None, None] - alone
+def _of_fitted_paths(links: LinkModel, found: LinkFit, level: Tensor) -> Tensor:
+    """The covariance of each link's first path among its others at the noise `level` [L], less that alone [L, J, J]."""
+    own = slice(2, 2 + links.ris.coordinates)
+    normal = links.fitter.normal_matrix(found.equations, found.gains)
+    among_others, alone = inverse(2 * normal), inverse(2 * normal[:, : own.stop, : own.stop])
+    return level[:, None, None] * among_others[:, own, own] - alone[:, own, own]
 
-    # One more path may hide in its beam. Each place counts by its posterior, with the shift that it would bring.
-    steps = constant(RING, level) * (links.ris.tensor("beamwidth", level) * links.ris.tensor("senses", level))[..., :2]
-    trials = links.trials(fit, active, sources[:, :1] + pad(steps, (0, sources.shape[-1] - 2)))
-    crowding = (path_gaps(sources, active, links.ris)[:, 0].amin(1) < 1).view(len(paths.gains), -1).to(level.dtype)
-    odds = LEAST_ODDS + CROWDED_ODDS * crowding.mean(1, keepdim=True).expand_as(crowding).reshape(-1, 1)
+
+def _of_hidden_paths(links: LinkModel, found: LinkFit, level: Tensor, frames: int) -> Tensor:
+    """The mean square shift [L, J, J] from one more path in the first one's beam, each place by its posterior."""
+    ris = links.ris
+    steps = constant(RING, level) * (ris.tensor("beamwidth", level) * ris.tensor("senses", level))[..., :2]
+    trials = links.trials(found, found.parameters[:, :1] + pad(steps, (0, ris.coordinates - 2)))
+    has_neighbour = (links.gaps(found)[:, 0].amin(1) < 1).view(frames, -1).to(level.dtype)
+    odds = LEAST_ODDS + CROWDED_ODDS * has_neighbour.mean(1, keepdim=True).expand_as(has_neighbour).reshape(-1, 1)
+    # Only a path that is too weak to show can hide.
+    visible_db = 10 * (level[:, None] * trials.variance / one_if_zero(abs2(found.gains[:, :1]))).log10()
+    odds = odds * ((visible_db - WEAKEST_DB) / (STRONGEST_DB - WEAKEST_DB)).clamp(0.05, 1)
+    # With a gain of unknown scale, a place's evidence is about exp(worth) / (1 + worth).
     worth = (trials.worth / level[:, None]).clamp_min(0)
     prob = pad(worth - worth.log1p() + (odds / len(RING)).log(), (0, 1)).softmax(1)[:, :-1]
     power = prob * (abs2(trials.gain) + level[:, None] * trials.variance)
     square = prob * (trials.gain.square() + level[:, None] * trials.pseudo_variance)
-    shift = trials.shift(trials.overlap)[:, own]
-    hidden = ((shift * power[:, None]) @ shift.mH + (shift * square[:, None]) @ shift.mT).real / 2
-    return extra + hidden.nan_to_num(0.0)
+    shift = trials.shift()[:, 2 : 2 + ris.coordinates]
+    return ((shift * power[:, None]) @ shift.mH + (shift * square[:, None]) @ shift.mT).real.nan_to_num(0.0) / 2
 
 
 def _straight_paths(paths: PathSet, share_left: Tensor, ris: Array) -> tuple[Tensor, Tensor]:

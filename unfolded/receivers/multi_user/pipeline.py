@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from unfolded.errors import require
 from unfolded.receivers.multi_user.aliases import settle_aliases
 from unfolded.receivers.multi_user.assess import assess
+from unfolded.receivers.multi_user.belief import rival_spread
 from unfolded.receivers.multi_user.calibration import ElementCalibration
 from unfolded.receivers.multi_user.locate import WeightedLocate, geometry_faults
-from unfolded.receivers.multi_user.posterior import rival_spread
 from unfolded.receivers.multi_user.problem import Problem, pose
 from unfolded.receivers.multi_user.reason import Reason, first_reason
 from unfolded.receivers.multi_user.reflections import Reflections
@@ -77,7 +77,8 @@ class MultiUserReceiver(Solver[State]):
             stages runs them one after the other.
         locate: maps the angles, their covariance and the RIS positions to positions.
         iterations: the cap on rounds, and the depth once unfolded.
-        tolerance: delta_eta, on the angles' squared relative change.
+        tolerance: delta_eta, on the angles' squared relative change. Above 0, a frame also stops once its stages find
+            that only noise is left.
         reflections: finds further paths of each link, after `track` in every round.
         calibration: learns each RIS element's gain and phase.
         track: finds direct paths and frequency offsets, at the end of every round.
@@ -139,7 +140,8 @@ class MultiUserReceiver(Solver[State]):
             # A custom search reports no covariance, so treat its paths as exact.
             state = state.taken_as_certain()
         state = remeasure(run_where_needed([self.refine], state, layer))
-        return run_where_needed([self.track, self.reflections], state, layer)
+        # A network of fixed depth must not wait for its device, so it leaves reflections until its layers are through.
+        return run_where_needed([self.track, self.reflections if self.tolerance > 0 else None], state, layer)
 
     def change(self, previous: State, state: State) -> Tensor:
         change = relative_change(previous.sources.flatten(1), state.sources.flatten(1))
@@ -171,7 +173,7 @@ class MultiUserReceiver(Solver[State]):
     def result(self, outcome: Outcome[State]) -> MultiUserEstimate:
         state, extra = outcome.state, torch.diag_embed(torch.zeros_like(outcome.state.sources))
         if self.reflections is not None:
-            state, extra = self.reflections.resolve(state)
+            state, extra = self.reflections.resolve(state, outcome.status == Status.HIT_CAP)
         state, assessment = assess(state)
         problem, ris, paths = state.problem, state.problem.ris, state.paths
         status = outcome.status.masked_fill(~problem.finite, Status.NON_FINITE)

@@ -3,35 +3,26 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold
 
 from unfolded.errors import check_flag, check_number, require
 from unfolded.receivers.illumination import direction_energy, interpolated
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.acquire import GridSearch
-from unfolded.receivers.multi_user.candidates import NEGLIGIBLE, Candidates
-from unfolded.receivers.multi_user.care import CANDIDATES, FINE_CANDIDATES, SHORT_BLOCK
-from unfolded.receivers.multi_user.cells import Evidence, Scores, score_cells
+from unfolded.receivers.multi_user.belief import Belief, Evidence, Scores, belief_from, is_same_path
+from unfolded.receivers.multi_user.care import CANDIDATES, FINE_CANDIDATES, SHORT_BLOCK, TINY_BLOCK
+from unfolded.receivers.multi_user.cells import score_cells
 from unfolded.receivers.multi_user.focus import best_focus
 from unfolded.receivers.multi_user.priors import EXCLUDED, agreement, region_mask
 from unfolded.receivers.multi_user.problem import Problem
-from unfolded.receivers.multi_user.state import FOUND, State
+from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, direct_clutter
 from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
-from unfolded.system.arrays import Array, Shape, at_points
-from unfolded.system.channels import coordinates, field_cascades, rotated
-from unfolded.tensors import abs2, at_least, blend, constant, flushed_exp, log_sum_exp, scaled, where
-
-# In beamwidths: grid points this close to the best one stand for the same path.
-SAME_PATH = 0.6
-# The confidence from which rival directions no longer widen the covariance.
-CERTAIN = 0.98
-# A long block can afford to let no sample count as quieter than this share of the mean, in case its symbols are wrong.
-QUIETEST = 0.05
+from unfolded.system.arrays import Shape
+from unfolded.system.channels import coordinates, rotated
+from unfolded.tensors import abs2, at_least, blend, flushed_exp, scaled, where
 
 
 @dataclass(frozen=True)
@@ -39,18 +30,7 @@ class _Scratch:
     evidence: Tensor  # [B, K, R, T, D], each link's weighted observation, kept for damping
     weight: Tensor  # [B, K, R, T]
     energy: Tensor | None  # [B, R, T, G], of each direction in each slot, in units of gain; None where all are alike
-
-
-@dataclass(frozen=True)
-class _Belief:
-    """A round's posterior over each link's direction. The last three are as in `Uncertainty`, on whitened antennas."""
-
-    log_prob: Tensor  # [B, K, R, G]
-    best: Tensor  # [B, K, R, 2]
-    confidence: Tensor
-    share: Tensor
-    diffuse: Tensor | None
-    power: Tensor
+    cascades: Tensor | None  # [B, R, G, D, T], of each direction, in a block so short that a table is faster
 
 
 class PosteriorSearch(GridSearch):
@@ -103,7 +83,11 @@ class PosteriorSearch(GridSearch):
 
     def memory_need(self, sizes: Sizes) -> float:
         is_short = sizes.slots <= SHORT_BLOCK
-        on_grid = (12 + is_short * sizes.slots * sizes.antennas / sizes.users) * self.oversampling**2 * sizes.elements
+        on_grid = (
+            (12 + is_short * sizes.slots / 2 + (sizes.slots <= TINY_BLOCK) * sizes.slots * sizes.antennas / sizes.users)
+            * self.oversampling**2
+            * sizes.elements
+        )
         # Only the frames tell whether their phases are uneven, and so need cascades for a few candidates each.
         off_grid = 2 * (FINE_CANDIDATES if is_short else CANDIDATES) * sizes.slots * sizes.antennas
         return ENTRY_BYTES * sizes.links * max(on_grid, off_grid)
@@ -112,13 +96,14 @@ class PosteriorSearch(GridSearch):
         return problem.ris.grid(min(self.oversampling, problem.care.most_oversampling))
 
     def start(self, state: State) -> State:
-        problem, white, energy = state.problem, Whitened.of(state), None
+        problem, white, energy, cascades = state.problem, Whitened.of(state), None, None
         if problem.care.weighs_exactly:
-            channel = problem.channel * white.scale[:, None, :, None] / white.energy.sqrt()[..., None, None]
-            energy = direction_energy(
-                problem.phases[:, :, :, None] * channel[:, :, None], problem.ris, self._table(problem)
-            )
-        return state.keeping(self, _Scratch(state.path, torch.zeros_like(state.uncertainty.share), energy))
+            rows = problem.phases[:, :, :, None] * (problem.channel * white.scale[:, None, :, None])[:, :, None]
+            energy = direction_energy(rows, problem.ris, self._table(problem)) / white.energy[..., None, None]
+            if problem.care.is_tiny and not problem.care.all_uneven:
+                cascades = problem.ris[:, None, None].analyse(rows.conj(), self.grid(problem)).conj()
+                cascades = cascades.permute(0, 1, 4, 3, 2).contiguous()
+        return state.keeping(self, _Scratch(state.path, torch.zeros_like(state.uncertainty.share), energy, cascades))
 
     def _table(self, problem: Problem) -> Shape:
         """The grid of the directions' energies. It is fine enough to give them between its points too."""
@@ -137,81 +122,25 @@ class PosteriorSearch(GridSearch):
             table = (weight.transpose(1, 2) @ scratch.energy).transpose(1, 2)
             energy = interpolated(table, self._table(problem), grid) if care.is_short else energy
         focus = best_focus(state, channel, scratch.evidence, energy, grid)
-        evidence = Evidence(channel, focus, scratch.weight, precision, grid)
+        evidence = Evidence(channel, focus, scratch.weight, precision, grid, scratch.energy, scratch.cascades)
 
         beliefs = []
         if not care.all_uneven:
             variance = 1 / (energy + precision)
             scores = Scores(ris.grid_angles(grid, energy), abs2(ris.analyse(focus.field, grid)) * variance, variance)
-            beliefs.append(self._belief(state, evidence, scores, white, layer))
+            beliefs.append(self._belief(state, evidence, scores, layer))
         if care.any_uneven:
             scores = score_cells(state, evidence, table, self._table(problem), self.level_spread)
-            beliefs.append(self._belief(state, evidence, scores, white, layer))
+            beliefs.append(self._belief(state, evidence, scores, layer))
         belief = beliefs[0] if len(beliefs) == 1 else where(care.is_uneven, beliefs[1], beliefs[0])
 
-        # A path that has been refined beats the grid point beside it. A link with reflections is known already.
-        paths, is_known = state.paths, state.paths.has_reflections
-        keep = is_known | (_within(state.angles, belief.best, ris) & (state.gains != 0))
-        sources = torch.where(keep[..., None], state.sources, coordinates(belief.best, focus.nearness))
-        offsets = None if focus.offsets is None else torch.where(keep, paths.offsets, focus.offsets)  # type: ignore[arg-type]
-        response = problem.cascades(ris.response(sources), offsets)
-        energy = (weight * white.gain_power(response)).sum(-1) + precision
-        matched = ((response.conj() * scratch.evidence).sum(-2) * white.scale[:, None, None]).sum(-1)
-        gains = torch.where(keep, state.gains, matched / energy)
-        paths = replace(paths.with_first(sources[:, :, :, None], gains[..., None]), offsets=offsets)
-        path = gains[..., None, None] * response
-        diffuse, power = belief.diffuse, belief.power / white.energy[:, None, :, None]
-        if diffuse is not None:
-            diffuse = rotated(diffuse / white.scale[:, None, None, None], focus.offsets)
-        state = state.with_uncertainty(
-            confidence=belief.confidence, share=belief.share, diffuse=diffuse, diffuse_power=power
-        )
-        if paths.gains.shape[-1] > 1:
-            state, path = state.taken_as_found(is_known), torch.where(is_known[..., None, None], state.path, path)
-        state = state.keeping(self, scratch).with_progress(
-            is_unsettled=(~keep & (belief.confidence > FOUND)).any((1, 2))
-        )
-        return replace(state, paths=paths, path=path, grid_log_prob=belief.log_prob)
+        return _placed(state.keeping(self, scratch), belief, evidence, scratch.evidence)
 
-    def _belief(self, state: State, evidence: Evidence, scores: Scores, white: Whitened, layer: int) -> _Belief:
+    def _belief(self, state: State, evidence: Evidence, scores: Scores, layer: int) -> Belief:
         """With a Gaussian gain, a direction's likelihood is variance * exp(score)."""
-        problem, ris, points, candidates = state.problem, state.problem.ris, scores.points, scores.candidates
-        log_evidence = scaled(scores.score + scores.variance.log(), self.sharpness(layer, points))
+        log_evidence = scaled(scores.score + scores.variance.log(), self.sharpness(layer, scores.points))
         log_prior = self._log_prior(state, scores, log_evidence, layer)
-        logits = log_evidence + log_prior
-        log_prob = logits - log_sum_exp(logits, (-1,))[..., None]
-        if candidates is None:
-            chosen = log_prob.argmax(-1)
-            best, is_far = at_points(points, chosen), _far_from(chosen, ris, evidence.grid, log_prob)
-        else:
-            best = points.take_along_dim(log_prob.argmax(-1)[..., None, None], 3)[..., 0, :]
-            is_far = ~_within(points, best[..., None, :], ris[:, None])
-        far_prob, each_slot = flushed_exp(log_prob) * is_far, torch.ones_like(evidence.weight)
-        confidence = 1 - far_prob.sum(-1)
-        if problem.care.is_sounding:
-            return _Belief(log_prob, best, confidence, each_slot, None, 0 * each_slot)
-        if candidates is None and (count := problem.care.candidates(off_grid=False)):
-            chosen = log_prob.detach().topk(min(count, log_prob.shape[-1]), sorted=False).indices
-            fields = ris[:, None].response(at_points(points, chosen.mT).transpose(2, 3))
-            cascades = field_cascades(evidence.channel, problem.phases, fields)
-            candidates = Candidates.of(chosen, cascades, evidence.focus.evidence, evidence.weight)
-        if candidates is None:
-            power = (far_prob * (scores.score + 1) * scores.variance).sum(-1) * white.energy[:, None]
-            return _Belief(
-                log_prob, best, confidence, *(confidence[..., None] * each_slot, None, power[..., None] * each_slot)
-            )
-
-        # Directions that are no candidates keep their probability, and count as power alone.
-        left_out = threshold(far_prob.scatter(-1, candidates.chosen, 0), NEGLIGIBLE, 0.0)
-        rest, sharpness = left_out.sum(-1, keepdim=True), self.slot_sharpness(layer, best)
-        share, diffuse, power = candidates.leave_slots_out(log_prior, is_far, rest, evidence.gain_precision, sharpness)
-        table = state.kept_by(self).energy
-        if scores.candidates is None and table.shape[-1] == left_out.shape[-1]:
-            gain_power = left_out * (scores.score + 1) * scores.variance
-            rest_power = (gain_power.transpose(1, 2) @ table.mT).transpose(1, 2) * white.energy[:, None, :, None]
-        else:
-            rest_power = rest * candidates.power.mean(3)
-        return _Belief(log_prob, best, confidence, share, diffuse, power + rest_power)
+        return belief_from(state, evidence, scores, log_evidence, log_prior, self.slot_sharpness(layer, log_prior))
 
     def _gather_evidence(self, state: State, white: Whitened, layer: int) -> _Scratch:
         """Each link's matched-filter output per slot, with every other link's mean cancelled."""
@@ -220,8 +149,6 @@ class PosteriorSearch(GridSearch):
         seen = white.seen(powers.interference(widened, powers.variance), direct_clutter(widened))[:, None]
         own = diagonal(white.overlap)[:, None, :, None, None] * powers.variance[..., None] * sent[:, :, None]
         floor = white.noise[:, None, :, None, None].maximum(1e-3 * seen)
-        if not state.problem.care.is_short:
-            floor = floor.maximum(QUIETEST * seen.mean(3, keepdim=True))
         weight = 1 / (seen - (1 - self.own_var_share(layer, sent)) * own).maximum(floor)
         slot_weight = (weight * sent[:, :, None]).sum(-1)
         links, residual = state.links, state.residual
@@ -261,27 +188,32 @@ class PosteriorSearch(GridSearch):
         return log_prior
 
 
-def rival_spread(state: State, grid: Shape) -> Tensor:
-    """[B, K, R, J, J]: what distant directions add to the covariance of a link whose search is not sure."""
-    ris = state.problem.ris
-    points, angles = ris.grid_angles(grid, state.angles), ris.wrap(state.angles)[..., None, :]
-    prob = flushed_exp(state.grid_log_prob) * ~_within(points, angles, ris[:, None])
-    gaps = torch.nn.functional.pad(points - angles, (0, ris.coordinates - 2))
-    return (gaps.mT * (prob * (state.uncertainty.confidence < CERTAIN)[..., None])[..., None, :]) @ gaps
+def _placed(state: State, belief: Belief, evidence: Evidence, matched: Tensor) -> State:
+    """With each link's first path at its best direction, and at the gain that its `matched` evidence gives."""
+    problem, white, focus = state.problem, Whitened.of(state), evidence.focus
+    # A path that has been refined beats the grid point beside it. A link with reflections is known already.
+    is_known = state.paths.has_reflections
+    keep = is_known | (is_same_path(state.angles, belief.best, problem.ris) & (state.gains != 0))
+    sources = torch.where(keep[..., None], state.sources, coordinates(belief.best, focus.nearness))
+    offsets = state.paths.offsets
+    if offsets is not None and focus.offsets is not None:
+        offsets = torch.where(keep, offsets, focus.offsets)
+    paths = replace(state.paths.with_first(sources[:, :, :, None], state.gains[..., None]), offsets=offsets)
+    # The fit that follows needs the same columns.
+    response = replace(state, paths=paths).columns()[:, :, :, 0].contiguous()
+    energy = (evidence.weight * white.gain_power(response)).sum(-1) * white.energy[:, None] + evidence.gain_precision
+    match = ((response.conj() * matched).sum(-2) * white.scale[:, None, None]).sum(-1)
+    gains = torch.where(keep, state.gains, match / energy)
+    paths = replace(paths, gains=torch.cat([gains[..., None], paths.gains[..., 1:]], -1))
+    path = gains[..., None, None] * response
 
-
-def _far_from(chosen: Tensor, ris: Array, grid: Shape, like: Tensor) -> Tensor:
-    """[B, K, R, G]: 1 for each grid point that stands for another path than the point `chosen` [B, K, R], else 0."""
-    near = []
-    for axis, place in enumerate((chosen // grid[1], chosen % grid[1])):
-        turns = np.subtract.outer(*[np.arange(grid[axis])] * 2) / grid[axis]
-        table = np.abs(turns - turns.round()) < SAME_PATH / ris.shape[:, axis, None, None]  # [R, points, points]
-        near.append(at_points(constant(table, like), place))
-    return 1 - (near[0][..., :, None] * near[1][..., None, :]).flatten(-2)
-
-
-def _within(angles: Tensor, centre: Tensor, ris: Array) -> Tensor:
-    period, reach = ris.tensor("period", angles), SAME_PATH * ris.tensor("beamwidth", angles)
-    gaps = ((angles[..., i] - centre[..., i]) / period[..., i] for i in (0, 1))
-    near_u, near_v = ((gap - gap.round()).abs() < reach[..., i] / period[..., i] for i, gap in enumerate(gaps))
-    return near_u & near_v
+    diffuse, power = belief.diffuse, belief.power / white.energy[:, None, :, None]
+    if diffuse is not None:
+        diffuse = rotated(diffuse / white.scale[:, None, None, None], focus.offsets)
+    state = state.with_uncertainty(
+        confidence=belief.confidence, share=belief.share, diffuse=diffuse, diffuse_power=power
+    )
+    if paths.gains.shape[-1] > 1:
+        state, path = state.taken_as_found(is_known), torch.where(is_known[..., None, None], state.path, path)
+    state = state.with_progress(is_unsettled=(~keep & state.is_found).any((1, 2)))
+    return replace(state, paths=paths, path=path, grid_log_prob=belief.log_prob)

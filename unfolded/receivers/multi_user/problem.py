@@ -146,7 +146,8 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
     is_alone, region = len(observation.codebook) == 1, observation.user_region if uses_region else None
     # A lone user's short block has too few samples for any phases to look random.
     uneven = is_uneven(channel, phases, ris) | (is_alone and y.shape[1] <= SHORT_BLOCK)
-    care = Care.of(y, phases, is_alone and surfaces == 1 and not shares.any(), uneven)
+    pilot_samples = rank * (y.shape[1] * y.shape[2] * (1 - shares.max()) / (len(shares) * surfaces))
+    care = Care.of(y, phases, pilot_samples, is_alone and surfaces == 1 and not shares.any(), uneven)
     illumination = None
     if care.any_uneven:
         illumination = (relative_energy(channel, phases, ris, ris.grid(2)) - 1) * uneven[:, None, None]
@@ -179,7 +180,8 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         return problem
     problem = where(uneven, _for_region(problem, region), problem)
     # Within the region such phases are as good as random, and a short block's grid has its exact energies.
-    return replace(problem, care=Care.of(y, phases, False, torch.zeros_like(uneven))) if care.is_short else problem
+    even = replace(care, is_uneven=torch.zeros_like(uneven), any_uneven=False, all_uneven=False)
+    return replace(problem, care=even) if care.is_short else problem
 
 
 def _for_region(problem: Problem, region: np.ndarray) -> Problem:

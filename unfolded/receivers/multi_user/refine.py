@@ -7,15 +7,15 @@ from torch import Tensor, nn
 
 from unfolded.errors import check_integer, check_number
 from unfolded.receivers.multi_user.direct import direct_subspace
-from unfolded.receivers.multi_user.state import FOUND, State
+from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import fitting_weights, remeasure
 from unfolded.receivers.stage import Stage
 from unfolded.receivers.steps import DecayingStep
 from unfolded.solvers.linalg import diagonal, matvec
 from unfolded.solvers.schedule import Schedule
 from unfolded.system.channels import transmit
-from unfolded.system.fitting.fitter import Fitter
-from unfolded.system.fitting.path_fit import PathFit
+from unfolded.system.fitting.fitter import Fit, Fitter, Step
+from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.fitting.weights import DiagonalWeights
 from unfolded.tensors import abs2, one_if_zero
 
@@ -23,11 +23,6 @@ from unfolded.tensors import abs2, one_if_zero
 STILL = 0.1
 # The variance up to which a symbol counts as known, and the residual, over the noise, that counts as little more.
 KNOWN_SYMBOL, NEAR_NOISE = 1e-3, 1.5
-
-
-def path_columns(state: State, count: int = 1) -> Tensor:
-    """`PathSet.columns` of each link's first `count` paths."""
-    return state.paths.first(count).columns(state.problem.ris, state.problem.channel, state.problem.phases)
 
 
 def left_by_paths(state: State) -> Tensor:
@@ -51,13 +46,17 @@ class GradientRefine(Stage):
         self.coupling = nn.ModuleList(Schedule(0.0, signed=True) for _ in range(2))
         self.set_constants(constants)
 
+    def _has_work(self, state: State, layer: int) -> Tensor | None:
+        """Its step knows one path a link, so it leaves a frame with reflections to `Reflections`."""
+        return None if (is_acquired := state.is_acquired) is None else ~is_acquired
+
     def forward(self, state: State, layer: int) -> State:
         paths, y = state.paths.first(1), state.through_ris
-        fit = DiagonalWeights.equal(y).fit(path_columns(state), state.symbols, y)
+        fit = DiagonalWeights.equal(y).fit(state.columns(), state.symbols, y)
         flat_gains = fit.gains()
 
         def moved(move: Tensor) -> State:
-            return state.with_path_set(paths.at(paths.parameters + move, flat_gains.view_as(paths.gains)))
+            return state.with_path_set(state.paths.with_first(paths.parameters + move, flat_gains.view_as(paths.gains)))
 
         def cost(move: Tensor) -> Tensor:
             return abs2(left_by_paths(moved(move))).sum((1, 2, 3))
@@ -94,8 +93,7 @@ class GaussNewtonRefine(Stage):
 
     def _has_work(self, state: State, layer: int) -> Tensor | None:
         """Where links need no joint fit, `Reflections` refits all their paths."""
-        is_acquired = state.is_acquired
-        care = state.problem.care
+        is_acquired, care = state.is_acquired, state.problem.care
         return None if is_acquired is None or care.is_coupled else ~is_acquired | care.is_uneven
 
     def forward(self, state: State, layer: int) -> State:
@@ -107,36 +105,34 @@ class GaussNewtonRefine(Stage):
         limit = self.limit(layer, like) * beamwidths.flatten(0, 2)
         fitter = Fitter(limit, self.damping(layer, like), self.step_size(layer, like), prior=1.0)
 
-        def model(*_: Tensor) -> tuple[PathFit, Tensor]:
-            """At the state's own paths. Each step is taken, so the cost is of no use."""
-            return weights.fit(
-                path_columns(state, count), state.symbols, left_by_paths(state), unknown
-            ), like.new_zeros(())
-
         for _ in range(self.steps):
             paths = state.paths.first(count)
-            fit = fitter.solved(model, paths.parameters.flatten(1, 3), paths.gains.flatten(1))
+            equations = weights.fit(state.columns(count), state.symbols, left_by_paths(state), unknown)
+            fit = fitter.solved(paths.parameters.flatten(1, 3), paths.gains.flatten(1), equations)
             step = fitter.step(fit)
             move, gains = step.move.view_as(paths.parameters), step.gains.view_as(paths.gains)
             state = state.with_path_set(state.paths.with_first(paths.parameters + move, gains))
 
-        # Close paths have large errors that cancel in their sum, so each of several counts as if the others were known.
-        alone = 1 / (2 * diagonal(fitter.normal_matrix(fit.equations, fit.gains))).view(*gains.shape, -1)
-        is_single = ~state.paths.has_reflections[..., None, None]
-        variance = torch.where(is_single, step.variance.view_as(alone), alone)
-        # A path's error has its statistical part, and a part of the size of the move that it has just made.
-        of_shape = paths.slope_powers(ris) * paths.is_free[..., 1:] * (variance[..., 2:] + move.square() / 4)
-        path_var = (variance[..., :2].sum(-1) + abs2(gains) * of_shape.sum(-1).clamp_max(1)) * paths.active
-        state = remeasure(state.with_uncertainty(path_var=self.path_var_scale(layer, like) * path_var.sum(-1)))
-
-        is_moving = ((move / beamwidths)[:, :, :, 0].abs().amax(-1) > STILL) & (state.uncertainty.confidence > FOUND)
+        path_var = self.path_var_scale(layer, like) * _path_var(state, paths, fitter, fit, step)
+        state = remeasure(state.with_uncertainty(path_var=path_var))
+        is_moving = ((move / beamwidths)[:, :, :, 0].abs().amax(-1) > STILL) & state.is_found
         return state.with_progress(is_done=_is_nearly_done(state), is_unsettled=is_moving.any((1, 2)))
+
+
+def _path_var(state: State, paths: PathSet, fitter: Fitter, fit: Fit, step: Step) -> Tensor:
+    """The power of each link's error [B, K, R]: its statistical part, and a part for the move that it has just made."""
+    variance = step.variance.view(*paths.gains.shape, -1)
+    if paths.gains.shape[-1] > 1:
+        # Close paths have large errors that cancel in their sum, so each of several counts as if the others were known.
+        alone = 1 / (2 * diagonal(fitter.normal_matrix(fit.equations, fit.gains))).view_as(variance)
+        variance = torch.where(paths.has_reflections[..., None, None], alone, variance)
+    squares = (variance[..., 2:] + step.move.view_as(paths.parameters).square() / 4) * paths.is_free[..., 1:]
+    of_shape = (paths.slope_powers(state.problem.ris) * squares).sum(-1).clamp_max(1)
+    return ((variance[..., :2].sum(-1) + abs2(step.gains).view_as(of_shape) * of_shape) * paths.active).sum(-1)
 
 
 @torch.no_grad()
 def _is_nearly_done(state: State) -> Tensor:
     """[B]: symbols and paths are known, and little but noise is left. Gauss-Newton then converges quadratically."""
-    is_known = (state.symbol_var.amax((1, 2, 3)) < KNOWN_SYMBOL) & (state.uncertainty.confidence.amin((1, 2)) > FOUND)
-    is_noise = state.residual_power < NEAR_NOISE * state.noise_var
-    is_plain = ~state.paths.has_reflections.any((1, 2))
-    return is_known & is_noise & is_plain
+    is_known = (state.symbol_var.amax((1, 2, 3)) < KNOWN_SYMBOL) & state.is_found.all((1, 2))
+    return is_known & (state.residual_power < NEAR_NOISE * state.noise_var) & ~state.paths.has_reflections.any((1, 2))

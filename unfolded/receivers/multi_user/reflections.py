@@ -10,29 +10,26 @@ from unfolded.errors import check_integer, check_number
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.care import COUPLED_BLOCK
 from unfolded.receivers.multi_user.detect import SoftMpa
+from unfolded.receivers.multi_user.disturbances import Disturbances
 from unfolded.receivers.multi_user.line_of_sight import with_line_of_sight_first
-from unfolded.receivers.multi_user.link_fit import OVERSAMPLING, LinkModel, Survey, Trials, by_link, strongest_first
-from unfolded.receivers.multi_user.sensing import link_grams_need
-from unfolded.receivers.multi_user.state import FOUND, State
+from unfolded.receivers.multi_user.link_fit import LinkFit, LinkModel, Trials
+from unfolded.receivers.multi_user.refine import GaussNewtonRefine
+from unfolded.receivers.multi_user.state import State
+from unfolded.receivers.multi_user.survey import Survey, price_share, shows_reflection
 from unfolded.receivers.multi_user.uncertainty import remeasure
-from unfolded.receivers.stage import Stage
-from unfolded.shortcuts import largest, rows_where
-from unfolded.system.fitting.fitter import Fit
+from unfolded.receivers.stage import Stage, run_where_needed
+from unfolded.shortcuts import largest, possibly_any, rows_where
 from unfolded.system.fitting.path_set import PathSet
 from unfolded.tensors import abs2, put, take, where
 
-# In this many first rounds, a link may gain and lose a path twice. Later it does so once, and tries a mirror image.
+# In this many first rounds, a link may gain and lose a path twice. Later it does so once, and tries other places.
 EARLY_ROUNDS = 5
-# Of the fitter, after each such change and for that image.
-STEPS, MIRROR_STEPS = 2, 3
-# The share of the price that a path must be worth to stay, and to enter while other links' paths are still the noise.
-TO_STAY, TENTATIVE = 0.5, 0.6
-# The grid's best point may hold only this share of a path's energy.
-OFF_GRID = 0.8
-# The share of a round's fall in the cost that the next would bring.
-NEXT_FALL = 0.25
-# The share of its power that a round leaves of a residual: below the first it is falling, above the second it is not.
-FALLING, STALLED = 0.5, 0.9
+# Of the fitter, after such a change and for such a place.
+STEPS, MORE_STEPS = 2, 3
+# The share of the price that a path must be worth to stay.
+TO_STAY = 0.5
+# The share of a round's fall in the cost that the next would bring, once it leaves this share of the residual.
+NEXT_FALL, STALLED = 0.25, 0.9
 
 
 class Reflections(Stage):
@@ -59,121 +56,111 @@ class Reflections(Stage):
         self.detect = SoftMpa()
 
     def memory_need(self, sizes: Sizes) -> float:
-        joint_fit = 2 * sizes.slots * sizes.bands * sizes.antennas * 3 * sizes.links * min(self.max_paths, sizes.slots)
-        return max(link_grams_need(sizes), ENTRY_BYTES * joint_fit * (sizes.slots <= COUPLED_BLOCK))
+        columns = 3 * sizes.links * min(self.max_paths, sizes.slots) * (sizes.slots <= COUPLED_BLOCK)
+        grams = sizes.links * sizes.elements * (sizes.elements + sizes.slots)
+        return 2 * ENTRY_BYTES * max(grams, columns * sizes.slots * sizes.bands * sizes.antennas)
 
     def start(self, state: State) -> State:
         """It keeps count of each frame's rounds with reflections."""
         return state.keeping(self, torch.zeros_like(state.problem.rank))
 
-    def _price(self, state: State, margin: float = 1.0) -> Tensor:
-        """[B, K, R]. A path that enters by chance while others are unfitted is dropped again once they are."""
-        is_crowded = state.uncertainty.excess.amax((2, 3))[:, None] > 0
-        return torch.where(is_crowded, TENTATIVE * self.price, torch.full_like(state.gains.real, margin * self.price))
-
     def _has_work(self, state: State, layer: int) -> Tensor:
-        problem, progress, ris = state.problem, state.progress, state.problem.ris
-        has_reflections = state.paths.has_reflections.any((1, 2))
+        has_some = state.paths.has_reflections.any((1, 2))
         if layer == 0:
-            return has_reflections
-        survey, first = Survey.of(state), ris.response(state.sources)
-        along = (first.conj() * survey.match).sum(-1, keepdim=True) / abs2(first).sum(-1, keepdim=True)
-        score = abs2(ris.analyse(survey.match - along * first, ris.grid(OVERSAMPLING))) / survey.energy[..., None]
-        if problem.illumination is not None:
-            score = score / (1 + problem.illumination[:, None]).clamp_min(1e-2)
-        # In few slots a direction's energy strays from the mean. A first path that is on its way leaves a peak too.
-        least = OFF_GRID * self._price(state, margin=1 + 4 / problem.care.slots**0.5) * survey.noise_level(score)
-        least = least + survey.energy * state.uncertainty.path_var * ~progress.is_done[:, None, None]
-        shows_path = ((score.amax(-1) > least) & (state.uncertainty.confidence > FOUND)).any((1, 2))
-        # While symbols are being put right, a residual falls by itself. Only in a long block do they not look like paths.
-        has_stalled = (state.residual_power > FALLING * progress.power_before) | progress.is_done
-        has_stalled = has_stalled | ~(problem.care.is_uneven | problem.care.is_short)
-        received = abs2(state.through_ris).mean((1, 2)).sum(-1) / problem.rank
-        shows_path = shows_path & has_stalled & (state.residual_power < problem.care.most_unexplained * received)
-        return has_reflections | (shows_path & ~progress.is_unsettled & ~problem.care.is_sweep)
+            return has_some
+        return has_some | (shows_reflection(state, self.price) & (state.kept_by(self) < self.iterations))
 
     def forward(self, state: State, layer: int) -> State:
-        if layer == 0:
-            return state
-        is_found, rounds = state.uncertainty.confidence > FOUND, state.kept_by(self) + 1
-        paths, fall = self._refitted(state, is_found, layer)
-        after = remeasure(state.with_path_set(paths).taken_as_found(is_found)).keeping(self, rounds)
+        paths, fall = self._refitted(state, layer)
+        rounds = state.kept_by(self) + 1
+        after = remeasure(state.with_path_set(paths).taken_as_found(state.is_found)).keeping(self, rounds)
         is_done = (fall * NEXT_FALL < self.tolerance) & (after.residual_power > STALLED * state.progress.power_before)
-        is_done = is_done | (rounds >= self.iterations)
-        is_changed = (paths.has_reflections | state.paths.has_reflections).any((1, 2))
-        return where(is_changed, after.with_progress(is_done, is_unsettled=~is_done), state)
+        has_some, had_some = paths.has_reflections.any((1, 2)), state.paths.has_reflections.any((1, 2))
+        is_done = (is_done | (rounds >= self.iterations)) & has_some
+        return where(has_some | had_some, after.with_progress(is_done, is_unsettled=~is_done), state)
 
     @torch.no_grad()
-    def _refitted(self, state: State, is_found: Tensor, layer: int) -> tuple[PathSet, Tensor]:
+    def _refitted(self, state: State, layer: int) -> tuple[PathSet, Tensor]:
         """The new paths, and how far the links' costs have fallen on average, in noise variances [B]."""
-        links, survey, (active, sources, gains) = LinkModel.of(state), Survey.of(state), by_link(state.paths)
-        room, price = min(self.max_paths, state.problem.care.most_paths), self._price(state).flatten()
-        is_allowed = links.ris.is_visible(links.points, margin=1.0) & is_found.view(-1, 1)
-        fit = links.fitted(active, sources, gains, steps=0)
-        cost = fit.cost + price * active.sum(1)
+        links, care, shape = LinkModel.of(state), state.problem.care, state.gains.shape
+        price = self.price * price_share(state).flatten()
+        is_allowed = links.ris.is_visible(links.points, margin=1.0) & state.is_found.view(-1, 1)
+        start = found = links.fitted_from(state.paths, steps=0)
         for _ in range(2 if layer < EARLY_ROUNDS else 1):
-            trials = links.trials(fit, active)
-            level = survey.noise_level(trials.worth.view(*is_found.shape, -1)).flatten()
-            active, sources, gains = _changed(links, fit, active, trials, is_allowed, (price * level)[:, None], room)
-            fit = links.fitted(active, sources, gains, STEPS)
-        if layer >= EARLY_ROUNDS and state.problem.care.any_uneven:
-            moved = _sought_again(links, fit, active, is_allowed, layer - EARLY_ROUNDS)
-            fit = where(
-                (moved.cost < fit.cost) & state.problem.care.is_uneven[:, None, None].expand_as(is_found).flatten(),
-                moved,
-                fit,
-            )
+            trials = links.trials(found)
+            level = Survey.of(state).noise_level(trials.worth.view(*shape, -1)).flatten()
+            found = _changed(links, found, trials, is_allowed, price * level, min(self.max_paths, care.most_paths))
+        if layer >= EARLY_ROUNDS and care.any_uneven:
+            moved = _placed_anew(links, found, is_allowed, turn=layer - EARLY_ROUNDS)
+            is_uneven = care.is_uneven[:, None, None].expand(shape).flatten()
+            found = where(is_uneven & (moved.cost < found.cost), moved, found)
         if layer >= EARLY_ROUNDS:
-            fit, _ = links.or_mirrored(fit, active, active.new_ones(()), MIRROR_STEPS)
-        fall = ((cost - fit.cost - price * active.sum(1)) / level).clamp_min(0)
-        return strongest_first(state.paths, fit, active, links.ris), fall.view(len(is_found), -1).mean(1)
+            found, _ = links.or_mirrored(found, MORE_STEPS)
+        fall = start.cost - found.cost + price * (start.active.sum(1) - found.active.sum(1))
+        return links.strongest_first(found, state.paths), (fall / level).clamp_min(0).view(shape[0], -1).mean(1)
 
-    def resolve(self, state: State) -> tuple[State, Tensor]:
+    def resolve(self, state: State, is_cut_short: Tensor) -> tuple[State, Tensor]:
         """After the rounds: with each link's line of sight first, and the symbols decided once more.
 
         With it comes what the other paths, fitted or not, add to the covariance of its coordinates [B, K, R, J, J].
+        Frames whose rounds were cut short [B] first get more of them, if they show reflections.
         """
-        extra, has_reflections = (
-            torch.diag_embed(torch.zeros_like(state.sources)),
-            state.paths.has_reflections.any((1, 2)),
-        )
-        if state.paths.gains.shape[-1] == 1 or len(rows := rows_where(has_reflections)) == 0:
+        for layer in range(1, self.iterations + 1):
+            if not possibly_any(is_cut_short):
+                break
+            with torch.no_grad():
+                is_done = state.progress.is_done & state.paths.has_reflections.any((1, 2))
+                is_cut_short = is_cut_short & ~is_done & self._has_work(state, layer)
+            if len(rows := rows_where(is_cut_short)):
+                before = take(state, rows)
+                state = put(state, rows, where(is_cut_short[rows], self._round(before, layer), before), before)
+            is_cut_short = is_cut_short & state.paths.has_reflections.any((1, 2))
+
+        extra = torch.diag_embed(torch.zeros_like(state.sources))
+        has_some = state.paths.has_reflections.any((1, 2))
+        if state.paths.gains.shape[-1] == 1 or len(rows := rows_where(has_some)) == 0:
             return state, extra
-        before, is_mine = take(state, rows), has_reflections[rows]
+        before = take(state, rows)
         after, added = with_line_of_sight_first(before)
-        state = put(state, rows, where(is_mine, self.detect(after, 0), before), before)
-        return state, put(extra, rows, where(is_mine, added, extra[rows]))
+        state = put(state, rows, where(has_some[rows], self.detect(after, 0), before), before)
+        return state, put(extra, rows, where(has_some[rows], added, extra[rows]))
+
+    def _round(self, state: State, layer: int) -> State:
+        """One of its own, with classical stages and no search. A frame's first leaves its symbols as they are."""
+        track = Disturbances() if state.has_scratch_of(Disturbances) else None
+        others = state.in_new_round()
+        for stage in (self.detect, GaussNewtonRefine(), track):
+            others = run_where_needed([stage], others, layer - 1)
+        return self(where(state.paths.has_reflections.any((1, 2)), others, state), layer)
 
 
-def _sought_again(links: LinkModel, fit: Fit, active: Tensor, is_allowed: Tensor, turn: int) -> Fit:
-    """With one reflection of each link, in turn, placed anew. Under uneven phases it may have settled on a side lobe."""
-    is_chosen = active & (active.cumsum(1) == 2 + turn % (active.sum(1, keepdim=True) - 1).clamp_min(1))
-    without = links.fitted(active & ~is_chosen, fit.parameters, fit.gains * ~is_chosen, steps=0)
-    best = (links.trials(without, active & ~is_chosen).worth * is_allowed).argmax(1)[:, None, None]
-    place = pad(links.points.take_along_dim(best, 1), (0, fit.parameters.shape[-1] - 2))
-    return links.fitted(active, torch.where(is_chosen[..., None], place, fit.parameters), without.gains, MIRROR_STEPS)
-
-
-def _changed(
-    links: LinkModel, fit: Fit, active: Tensor, trials: Trials, is_allowed: Tensor, price: Tensor, room: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The paths as `by_link` gives them, after each link has added and dropped at most one at `price` [L, 1]."""
-    fitter, power = links.fitter, abs2(fit.gains)
+def _changed(links: LinkModel, found: LinkFit, trials: Trials, is_allowed: Tensor, price: Tensor, room: int) -> LinkFit:
+    """After each link has added and dropped at most one path at its `price` [L], among the places `is_allowed`."""
+    active, power, price = found.active, abs2(found.gains), price[:, None]
     offered, best = (trials.worth * is_allowed).max(1, keepdim=True)
     may_go = active & (power < power.amax(1, keepdim=True))
-    least, weakest = fitter.worth(fit).masked_fill(~may_go, math.inf).min(1, keepdim=True)
+    least, weakest = links.fitter.worth(found).masked_fill(~may_go, math.inf).min(1, keepdim=True)
     # A link without room makes an exchange only if that clearly pays.
     is_full = active.sum(1, keepdim=True) >= room
     drops = (least < TO_STAY * price) | (is_full & (offered > price.maximum(2 * least)))
     adds = (offered > price) & (drops | ~is_full)
 
-    shift = (
-        trials.shift(trials.overlap.take_along_dim(best[:, None], 2)) * (adds * trials.gain.gather(1, best))[:, None]
-    )
-    shift = shift.real.reshape(*active.shape, -1)[..., 2:].nan_to_num(0.0).clamp(-fitter.limit, fitter.limit)  # type: ignore[arg-type]
-    place = pad(links.points.take_along_dim(best[..., None], 1), (0, shift.shape[-1] - 2))
-    sources = torch.cat([fit.parameters + shift, place], 1)
+    # The other paths make way at once. Otherwise one inside their beam would seem worthless.
+    gain = adds * trials.gain.gather(1, best)
+    shift = (trials.shift(best) * gain[:, None]).real.reshape(*active.shape, -1)[..., 2:]
+    sources = torch.cat([found.parameters + links.fitter.limited(shift.nan_to_num(0.0)), links.place(best)], 1)
     active = torch.cat([active & ~torch.zeros_like(active).scatter(1, weakest, drops), adds], 1)
-    order = active.byte().argsort(descending=True, stable=True)[:, : largest(active.sum(1), min(room, active.shape[1]))]
-    gains = pad(fit.gains, (0, 1)) * active
-    return active.gather(1, order), sources.take_along_dim(order[..., None], 1), gains.gather(1, order)
+    gains = pad(found.gains, (0, 1)) * active
+    kept = active.byte().argsort(descending=True, stable=True)[:, : largest(active.sum(1), min(room, active.shape[1]))]
+    return links.fitted(
+        active.gather(1, kept), sources.take_along_dim(kept[..., None], 1), gains.gather(1, kept), STEPS
+    )
+
+
+def _placed_anew(links: LinkModel, found: LinkFit, is_allowed: Tensor, turn: int) -> LinkFit:
+    """With one reflection of each link, in turn, sought again. Under uneven phases it may sit on a side lobe."""
+    active = found.active
+    is_chosen = active & (active.cumsum(1) == 2 + turn % (active.sum(1, keepdim=True) - 1).clamp_min(1))
+    without = links.fitted(active & ~is_chosen, found.parameters, found.gains * ~is_chosen, steps=0)
+    place = links.place((links.trials(without).worth * is_allowed).argmax(1, keepdim=True))
+    return links.fitted(active, torch.where(is_chosen[..., None], place, found.parameters), without.gains, MORE_STEPS)

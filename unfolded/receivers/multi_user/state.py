@@ -1,6 +1,7 @@
 """What the multi-user stages share. A link is one (user, RIS) pair."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from unfolded.receivers.multi_user.problem import Problem
 from unfolded.system.channels import transmit
 from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.modulation import codeword_moment
-from unfolded.tensors import abs2, constant, flushed_exp, log_sum_exp, map_tensors
+from unfolded.tensors import abs2, constant, flushed_exp, log_sum_exp
 
 # The confidence from which a link's path counts as found.
 FOUND = 0.99
@@ -74,6 +75,9 @@ class MultiUserState:
         """What `stage` left with `keeping`. No other stage reads it."""
         return self._scratch[_key(stage)]
 
+    def has_scratch_of(self, stage: object) -> bool:
+        return _key(stage) in self._scratch
+
     def keeping(self, stage: object, scratch: Any) -> Self:
         """With `scratch` put aside for `stage`: a tensor, dict or dataclass, with the frame axis first."""
         return replace(self, _scratch=self._scratch | {_key(stage): scratch})
@@ -94,11 +98,16 @@ class MultiUserState:
         return self.paths.gains[..., 0]
 
     @property
+    def is_found(self) -> Tensor:
+        """[B, K, R]: the search is sure of the link."""
+        return self.uncertainty.confidence > FOUND
+
+    @property
     def is_acquired(self) -> Tensor | None:
         """[B]: every link is found, and reflections are being fitted. None while no frame has any."""
         if self.paths.gains.shape[-1] == 1:
             return None
-        return self.paths.has_reflections.any((1, 2)) & (self.uncertainty.confidence > FOUND).all((1, 2))
+        return self.paths.has_reflections.any((1, 2)) & self.is_found.all((1, 2))
 
     @property
     def links(self) -> Tensor:
@@ -132,11 +141,14 @@ class MultiUserState:
     @property
     def residual_power(self) -> Tensor:
         """Per sample and dimension [B]."""
-        return (
-            torch.view_as_real(self.residual.detach()).square().sum((1, 2, 3, 4))
-            / self.problem.samples
-            / self.problem.rank
-        )
+        energy = torch.view_as_real(self.residual.detach()).square().sum((1, 2, 3, 4))
+        return energy / (self.problem.samples * self.problem.rank)
+
+    def columns(self, count: int = 1) -> Tensor:
+        """`PathSet.columns` of each link's first `count` paths."""
+        problem, paths = self.problem, self.paths
+        compute = partial(paths.first(count).columns, problem.ris, problem.channel, problem.phases)
+        return problem.latest("columns", (paths.angles, paths.nearness, paths.offsets, paths.active, count), compute)
 
     def measured_noise(self, residual: Tensor) -> Tensor:
         """N0 as told, else measured where no RIS reaches, else in `residual` along H's weakest direction."""
@@ -161,7 +173,9 @@ class MultiUserState:
             list(gains.shape) == list(angles.shape[:-1]) == links and 2 <= angles.shape[-1] <= self.sources.shape[-1],
             f"with_paths takes angles {[*links, 2]} and gains {links}, not {[*angles.shape]} and {[*gains.shape]}.",
         )
-        return self.with_path_set(self.paths.with_first(angles[:, :, :, None], gains[..., None]))
+        state = self.with_path_set(self.paths.with_first(angles[:, :, :, None], gains[..., None]))
+        # A last step of the fit would undo what the caller means to set.
+        return replace(state, progress=replace(self.progress, is_done=torch.zeros_like(self.progress.is_done)))
 
     def with_beliefs(self, log_posterior: Tensor) -> Self:
         """With the symbols' mean and variance under `log_posterior` [B, K, T, C], which need not be normalised."""
@@ -182,11 +196,8 @@ class MultiUserState:
         return replace(self, uncertainty=replace(self.uncertainty, **changes))  # type: ignore[arg-type]
 
     def with_progress(self, is_done: Tensor | bool = False, is_unsettled: Tensor | bool = False) -> Self:
-        before = self.progress
-        return replace(
-            self,
-            progress=replace(before, is_done=before.is_done | is_done, is_unsettled=before.is_unsettled | is_unsettled),
-        )
+        done, unsettled = self.progress.is_done | is_done, self.progress.is_unsettled | is_unsettled
+        return replace(self, progress=Progress(done, unsettled, self.progress.power_before))
 
     def in_new_round(self) -> Self:
         no = torch.zeros_like(self.problem.finite)
@@ -204,9 +215,8 @@ class MultiUserState:
 
     def taken_as_certain(self) -> Self:
         """With every path trusted, as the paper does."""
-        none = map_tensors(torch.zeros_like, self.uncertainty)
-        certain = replace(none, confidence=none.confidence + 1, share=none.share + 1, excess=self.uncertainty.excess)
-        return replace(self, uncertainty=certain)
+        state = self.taken_as_found(torch.ones_like(self.is_found))
+        return state.with_uncertainty(path_var=torch.zeros_like(self.uncertainty.path_var))
 
 
 State = MultiUserState
@@ -244,6 +254,6 @@ def blank_state(problem: Problem, grid_points: int) -> State:
         log_posterior=zeros(frames, users, slots, problem.graph.words),
         grid_log_prob=zeros(*links, grid_points),
         noise_var=zeros(frames),
-        progress=Progress(*[torch.zeros_like(problem.finite)] * 2, zeros(frames)),
+        progress=Progress(torch.zeros_like(problem.finite), torch.zeros_like(problem.finite), zeros(frames)),
     )
     return replace(state, noise_var=state.measured_noise(problem.y))

@@ -86,8 +86,10 @@ class LinkPowers:
 
     def interference(self, state: State, variance: Tensor) -> Tensor:
         """The unexplained power through each RIS [B, R, T, S], where the cascades have `variance`."""
-        from_channels = torch.einsum("bkrt,bkts->brts", variance, abs2(state.symbols) + state.symbol_var)
-        return from_channels + torch.einsum("bkrt,bkts->brts", self.mean, state.symbol_var) + state.uncertainty.excess
+        # [B, K, R, S, T]: with the slots last, the products run along long rows.
+        power, symbol_var = (x.mT.contiguous()[:, :, None] for x in (abs2(state.symbols), state.symbol_var))
+        by_user = (variance[:, :, :, None] * power).addcmul((variance + self.mean)[:, :, :, None], symbol_var)
+        return state.uncertainty.excess + by_user.sum(1).mT
 
 
 def interference_weights(problem: Problem, noise_var: Tensor, power: Tensor, clutter: Tensor | None) -> SampleWeights:

@@ -59,7 +59,7 @@ class Fitter:
             noise variance: 1 where the model has whitened the samples. 0 is plain least squares.
     """
 
-    limit: Tensor | float = torch.inf
+    limit: Tensor | None = None
     damping: Tensor | float = 0.0
     step_size: Tensor | float = 1.0
     prior: Tensor | float = 0.0
@@ -74,9 +74,9 @@ class Fitter:
         """Of the real parameters in unit noise [B, n, n]. At the truth, it is the Cramér-Rao bound."""
         return inverse(2 * self.normal_matrix(equations, gains))
 
-    def solved(self, model: Model, parameters: Tensor, gains: Tensor) -> Fit:
-        """At `parameters`, with the best gains. Starting from nearly the right `gains` keeps the cost accurate."""
-        (equations, error), ridge = model(parameters, gains), self.prior * UNIT_GAIN
+    def solved(self, parameters: Tensor, gains: Tensor, equations: PathFit, error: Tensor | float = 0.0) -> Fit:
+        """With the best gains, from what a model gives at `gains`. The nearer those are, the more accurate the cost."""
+        ridge = self.prior * UNIT_GAIN
         gradient = equations.matched[..., 0] - ridge * gains
         change = solve_factored(cholesky(add_diagonal(equations.response_gram, ridge)), gradient[..., None])[..., 0]
         cost = error + (ridge * abs2(gains) - (change.conj() * gradient).real).sum(-1)
@@ -92,16 +92,20 @@ class Fitter:
         factor, gradient = self.factor(fit, more_damped), fit.equations.matched_by_parameter(fit.gains)
         move = solve_factored(factor, gradient[..., None]).view(*fit.gains.shape, -1)
         gains = fit.gains + torch.complex(move[..., 0], move[..., 1])
-        return Step(gains, (self.step_size * move[..., 2:]).clamp(-self.limit, self.limit), factor)  # type: ignore[arg-type]
+        return Step(gains, self.limited(self.step_size * move[..., 2:]), factor)
+
+    def limited(self, move: Tensor) -> Tensor:
+        return move if self.limit is None else move.clamp(-self.limit, self.limit)
 
     def descend(self, model: Model, parameters: Tensor, gains: Tensor, steps: int) -> Fit:
         """Levenberg-Marquardt. A step that would raise a frame's cost is not taken."""
-        best = self.solved(model, parameters, gains)
+        best = self.solved(parameters, gains, *model(parameters, gains))
         failures = torch.zeros_like(best.cost)
         for _ in range(steps):
             step, length = self.step(best, MORE_DAMPED ** failures[:, None]), per_frame(SHORTER**failures, parameters)
             gains = best.gains + length[..., 0] * (step.gains - best.gains)
-            trial = self.solved(model, best.parameters + length * step.move, gains)
+            parameters = best.parameters + length * step.move
+            trial = self.solved(parameters, gains, *model(parameters, gains))
             is_better = trial.cost <= best.cost
             best, failures = where(is_better, trial, best), torch.where(is_better, failures - 1, failures + 1)
             failures = failures.clamp_min(0)
