@@ -252,9 +252,15 @@ def test_without_trust_a_design_aims_along_the_line_of_sight():
     assert share(1) < 0.5 and share(0) > 0.99
 
 
-def test_learned_phases_also_help_where_users_have_reflections():
+def test_learned_phases_keep_most_of_their_gain_where_users_have_reflections():
     def median_error(design):
-        task = make_task("multi_user", scenario="etoile", slots=64, phase_design=design)
+        task = make_task("multi_user", scenario="wide", slots=64, phase_design=design, user_paths=3)
         return scores(task, make_receiver(acquire={"use_region": True}), 4)["error"].median()
 
-    assert median_error("learned") < median_error("random")
+    assert median_error("learned") < median_error("random") / 1.5
+
+
+def test_learned_phases_still_locate_where_reflections_share_the_line_of_sights_beam():
+    task = make_task("multi_user", scenario="etoile", slots=64, phase_design="learned")
+    found = scores(task, make_receiver(acquire={"use_region": True}), 4)
+    assert found["error"].median() < 0.08 and found["covered"].mean() > 0.9

@@ -148,7 +148,14 @@ def test_the_terminal_and_the_report_say_when_a_capture_is_not_explained(command
 
 @pytest.mark.parametrize(
     ("options", "repeats"),
-    [({}, 1), ({"heights": 0.15, "snr_db": 20}, 1), ({"feed_distance": 12, "leak_db": 20}, 1), ({"leak_db": -100}, 4)],
+    [
+        ({}, 1),
+        ({"heights": 0.15, "snr_db": 20}, 1),
+        ({"heights": 0.08, "snr_db": 22}, 1),
+        ({"heights": 0.25}, 1),
+        ({"feed_distance": 12, "leak_db": 20}, 1),
+        ({"leak_db": -100}, 4),
+    ],
     ids=str,
 )
 def test_eleven_beams_and_one_antenna_do_as_well_as_a_matched_filter(options, repeats, tmp_path):
@@ -165,7 +172,17 @@ def test_eleven_beams_and_one_antenna_do_as_well_as_a_matched_filter(options, re
     assert gross.sum() <= rival.sum() and (np.linalg.norm(ours, axis=1) <= 1).all()
     assert reliable.mean() > 0.4 and gross[reliable].sum() <= 1
     miss = (ours - angles)[..., None]
-    assert (miss.mT @ np.linalg.solve(estimate.angle_covariance[:, 0].numpy(), miss) < chi2.ppf(0.95, 2)).mean() > 0.7
+    # Of 30 frames, an honest 95% ellipse misses more than four once in 60 tries.
+    assert (miss.mT @ np.linalg.solve(estimate.angle_covariance[:, 0].numpy(), miss) > chi2.ppf(0.95, 2)).sum() <= 4
+
+
+def test_the_level_prior_is_an_option_that_helps_where_it_holds(tmp_path):
+    capture, angles = sounding(12, heights=0.04, snr_db=15)
+    np.savez(tmp_path / "measured.npz", **capture)
+    seen = load_capture(tmp_path / "measured.npz")
+    found = (make_receiver(acquire={"level_spread": x})(seen).angles[:, 0, 0].numpy() for x in (0.05, None))
+    told, untold = (np.linalg.norm(x - angles, axis=1).mean() for x in found)
+    assert told < untold / 2
 
 
 def test_the_factorys_direct_paths_cost_nothing():

@@ -15,8 +15,10 @@ from unfolded.evaluation.plan import Method, Plan
 from unfolded.evaluation.receiving import receive
 from unfolded.evaluation.run import publish
 from unfolded.files import as_path, refuse_overwrite
+from unfolded.receivers import Reason
 from unfolded.receivers.misfit import misfit_warning
 from unfolded.reports.page import refuse_to_replace_results
+from unfolded.reports.reasons import counted_in_words
 from unfolded.runtime import check_device, check_precision
 from unfolded.solvers.component import build
 from unfolded.system.frames import MultiUserObservation
@@ -113,6 +115,9 @@ def receive_capture(config: Config, keys: list[str]) -> None:
         print(warning)
     if (reliable := estimates.get("reliable")) is not None:
         print(f"{int(reliable.sum())} of {reliable.numel()} estimates are marked reliable.")
+    # With a truth, the tables have given the reasons already.
+    if (reason := estimates.get("reason")) is not None and reason.any() and task.truth.is_empty:
+        print(f"The others are not: {counted_in_words({why: int((reason == why).sum()) for why in Reason})}.")
     print(f"Estimates: {paths[0]}, and {paths[1].name} beside it")
 
 

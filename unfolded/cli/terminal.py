@@ -4,6 +4,7 @@ import textwrap
 from pathlib import Path
 
 from unfolded.reports.page import conditions, metrics_of, read_record
+from unfolded.reports.reasons import reason_lines
 from unfolded.reports.rows import LAYER, Row
 from unfolded.reports.tables import Table, as_text, distinct, sweep_table
 from unfolded.tasks.metrics import SECONDS
@@ -24,6 +25,8 @@ def print_tables(rows: list[Row], folder: Path) -> None:
         labels = 1 + bool(axis)
         for part in _within_the_width(columns[:labels], columns[labels:]):
             print(f"\n{as_text([list(line) for line in zip(*part, strict=True) if any(line[labels:])])}")
+        for line in reason_lines(rows, axis):
+            print(f"\n{textwrap.fill(line, WIDTH)}")
     count = f"Over {rows[0].trials} frame{'s' * (rows[0].trials != 1)}. "
     print(f"\n{textwrap.fill(count * is_even + conditions(rows), WIDTH)}")
 

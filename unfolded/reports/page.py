@@ -16,10 +16,12 @@ from unfolded.errors import InputError, require
 from unfolded.files import as_path, atomic_write, refuse_overwrite, write_text
 from unfolded.receivers.misfit import ADVICE, MISFIT_LIMIT_DB
 from unfolded.reports import figures, scenes
+from unfolded.reports.reasons import reason_lines
 from unfolded.reports.rows import FORMAT_VERSION, LAYER, Row, known_metrics, read_results
 from unfolded.reports.tables import Table, distinct, paired_table, sweep_table
 from unfolded.tasks.base import SIMULATED
 from unfolded.tasks.metrics import BOUND, SECONDS, Metric
+from unfolded.tasks.multi_user import REASON_METRICS
 from unfolded.tasks.receiving import UNEXPLAINED
 from unfolded.text import read_text
 
@@ -133,7 +135,8 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
             else [f"<h2>{escape(kind)}, as set</h2>", *plots("")]
         )
         parts.append(_table(sweep_table(rows, axis, [*plotted, SECONDS])))
-        if len(others := [metric for metric in metrics if metric not in (*plotted, SECONDS)]):
+        parts += [f"<p>{escape(line)}</p>" for line in reason_lines(rows, axis)]
+        if len(others := [metric for metric in metrics if metric not in (*plotted, SECONDS, *REASON_METRICS.values())]):
             parts.append(
                 f"<details><summary>Other metrics</summary>{_table(sweep_table(rows, axis, others))}</details>"
             )

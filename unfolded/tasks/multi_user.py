@@ -15,7 +15,7 @@ from unfolded.design.network import LONG_BLOCK
 from unfolded.design.phases import trust_in_estimate
 from unfolded.design.region import Region, log_bound, modes_of
 from unfolded.errors import check_choice, check_flag, check_integer, require
-from unfolded.receivers import make_receiver
+from unfolded.receivers import MultiUserEstimate, Reason, make_receiver
 from unfolded.receivers.multi_user.calibration import calibration_misfit
 from unfolded.receivers.multi_user.priors import grid_steps
 from unfolded.solvers.linalg import solve
@@ -49,6 +49,13 @@ LOST = 10.0
 BOUND_WEIGHTS = (1.0, 10.0)
 # Errors below these earn nothing more: of an angle, and of a position in metres.
 ANGLE_FLOOR, POSITION_FLOOR = 1e-5, 1e-3
+REASON_METRICS = {
+    why: Metric(
+        f"flagged_{why.name.lower()}", f"Users a frame not reliable because {why.words}", why.name, scale="linear"
+    )
+    for why in Reason
+    if why != Reason.NONE
+}
 
 
 def _share(name: str, label: str) -> Metric:
@@ -71,6 +78,8 @@ def user_samples(
     }
     fields, samples = read_estimate(result, shapes, seen.y, ris.tensor("centre", seen.y)[0])
     samples |= flag_samples(fields)
+    if isinstance(result, MultiUserEstimate) and result.reason is not None:
+        samples |= {why.name: (result.reason == why).sum(1) for why in REASON_METRICS}
     if "bits" in fields and truth.bits is not None and seen.data_shares.any():
         sent = truth.bits[:, :, seen.pilot_slots :]
         decided = fields["bits"][:, :, seen.pilot_slots :]
@@ -141,6 +150,7 @@ class MultiUserTask(ReceiverTask):
         Metric("median_angle_error", "Median angle error", "angle_error", "median"),
         MISFIT,
         UNEXPLAINED,
+        *REASON_METRICS.values(),
     )
     plotted = ("median_error_m", "mean_error_m", "rmse_m", "lost", "ber")
     snr_convention = "transmit Eb/N0"

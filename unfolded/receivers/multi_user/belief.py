@@ -94,10 +94,11 @@ class Scores:
 
 @dataclass(frozen=True)
 class Belief:
-    """A round's posterior over each link's direction. The last four are as in `Uncertainty`, on whitened antennas."""
+    """A round's posterior over each link's direction. The last five are as in `Uncertainty`, on whitened antennas."""
 
     log_prob: Tensor  # [B, K, R, G]
     best: Tensor  # [B, K, R, 2]
+    spread: Tensor | None
     confidence: Tensor
     share: Tensor
     diffuse: Tensor | None
@@ -119,7 +120,11 @@ def belief_from(
     far_prob, each_slot = flushed_exp(log_prob) * is_far, torch.ones_like(evidence.weight)
     confidence = 1 - far_prob.sum(-1)
     if problem.care.is_sounding:
-        return Belief(log_prob, best, confidence, each_slot, None, 0 * each_slot)
+        # Each cell is at its own peak, so near ones tell how far the likelihood is from a Gaussian.
+        spread = _rival_spread(points, best, far_prob if is_on_grid else flushed_exp(log_prob), ris)
+        return Belief(log_prob, best, spread, confidence, each_slot, None, 0 * each_slot)
+    # With one RIS, no second ray would show a wrong direction up.
+    spread = None if len(ris) > 1 else _rival_spread(points, best, far_prob * (confidence < CERTAIN)[..., None], ris)
 
     if is_on_grid and (count := problem.care.candidates(off_grid=False)):
         chosen = log_prob.detach().topk(min(count, log_prob.shape[-1]), sorted=False).indices
@@ -132,14 +137,14 @@ def belief_from(
     gain_power, unit = left_out * (scores.score + 1) * scores.variance, Whitened.of(state).energy[:, None, :, None]
     if candidates is None:
         share, power = confidence[..., None] * each_slot, gain_power.sum(-1, keepdim=True) * unit * each_slot
-        return Belief(log_prob, best, confidence, share, None, power)
+        return Belief(log_prob, best, spread, confidence, share, None, power)
     rest, energy = left_out.sum(-1, keepdim=True), evidence.slot_energy
     share, diffuse, power = candidates.leave_slots_out(log_prior, is_far, rest, evidence.gain_precision, sharpness)
     if is_on_grid and energy is not None and energy.shape[-1] == left_out.shape[-1]:
         power = power + (gain_power.transpose(1, 2) @ energy.mT).transpose(1, 2) * unit
     else:
         power = power + rest * candidates.power.mean(3)
-    return Belief(log_prob, best, confidence, share, diffuse, power)
+    return Belief(log_prob, best, spread, confidence, share, diffuse, power)
 
 
 def _cascades_at(state: State, evidence: Evidence, chosen: Tensor) -> Tensor:
@@ -153,13 +158,10 @@ def _cascades_at(state: State, evidence: Evidence, chosen: Tensor) -> Tensor:
     return field_cascades(evidence.channel, state.problem.phases, ris[:, None].response(angles))
 
 
-def rival_spread(state: State, grid: Shape) -> Tensor:
-    """[B, K, R, J, J]: what distant directions add to the covariance of a link whose search is not sure."""
-    ris = state.problem.ris
-    points, angles = ris.grid_angles(grid, state.angles), ris.wrap(state.angles)[..., None, :]
-    prob = flushed_exp(state.grid_log_prob) * ~is_same_path(points, angles, ris[:, None])
-    gaps = torch.nn.functional.pad(points - angles, (0, ris.coordinates - 2))
-    return (gaps.mT * (prob * (state.uncertainty.confidence < CERTAIN)[..., None])[..., None, :]) @ gaps
+def _rival_spread(points: Tensor, best: Tensor, prob: Tensor, ris: Array) -> Tensor:
+    """[B, K, R, 2, 2]: the second moment about `best` of the directions at `points`, each with its `prob`."""
+    gaps = ris[:, None].wrap(points - best[..., None, :]).detach()
+    return (gaps.mT * prob.detach()[..., None, :]) @ gaps
 
 
 def _far_from(chosen: Tensor, ris: Array, grid: Shape, like: Tensor) -> Tensor:

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from unfolded.errors import require
 from unfolded.receivers.multi_user.aliases import settle_aliases
 from unfolded.receivers.multi_user.assess import assess
-from unfolded.receivers.multi_user.belief import rival_spread
 from unfolded.receivers.multi_user.calibration import ElementCalibration
 from unfolded.receivers.multi_user.locate import WeightedLocate, geometry_faults
 from unfolded.receivers.multi_user.problem import Problem, pose
@@ -27,7 +26,7 @@ from unfolded.system.arrays import Array, Shape
 from unfolded.system.channels import link_cascades, rotated, rotation
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.modulation import word_bits
-from unfolded.tensors import constant, finite_frames, per_frame
+from unfolded.tensors import constant, finite_frames, padded, per_frame
 
 # The variance, in m^2, that says a position is unknown.
 UNKNOWN = 1e12
@@ -177,9 +176,8 @@ class MultiUserReceiver(Solver[State]):
         state, assessment = assess(state)
         problem, ris, paths = state.problem, state.problem.ris, state.paths
         status = outcome.status.masked_fill(~problem.finite, Status.NON_FINITE)
-        if len(ris) == 1:
-            # No second ray would show a wrong direction up.
-            extra = extra + rival_spread(state, self._grid(problem))
+        if state.uncertainty.spread is not None:
+            extra = extra + padded(state.uncertainty.spread, extra.shape[-2:])
         by_link = torch.diag_embed(extra.movedim(2, -1), dim1=2, dim2=4)
         covariance = assessment.covariance + by_link.flatten(4).flatten(2, 3)
         sources, way_to_rival = settle_aliases(

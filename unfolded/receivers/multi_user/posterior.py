@@ -210,9 +210,8 @@ def _placed(state: State, belief: Belief, evidence: Evidence, matched: Tensor) -
     diffuse, power = belief.diffuse, belief.power / white.energy[:, None, :, None]
     if diffuse is not None:
         diffuse = rotated(diffuse / white.scale[:, None, None, None], focus.offsets)
-    state = state.with_uncertainty(
-        confidence=belief.confidence, share=belief.share, diffuse=diffuse, diffuse_power=power
-    )
+    state = state.with_uncertainty(spread=belief.spread, confidence=belief.confidence, share=belief.share)
+    state = state.with_uncertainty(diffuse=diffuse, diffuse_power=power)
     if paths.gains.shape[-1] > 1:
         state, path = state.taken_as_found(is_known), torch.where(is_known[..., None, None], state.path, path)
     state = state.with_progress(is_unsettled=(~keep & state.is_found).any((1, 2)))

@@ -42,10 +42,3 @@ def first_reason(faults: Mapping[Reason, Tensor]) -> Tensor:
     for fault in sorted(faults, reverse=True):
         reason = torch.where(faults[fault], int(fault), reason)
     return torch.as_tensor(reason)
-
-
-def reasons_in_words(counts: Mapping[Reason, int], total: int) -> str:
-    """A sentence or two on `total` estimates, of which `counts` are not reliable."""
-    parts = [f"{count} because {why.words}" for why, count in sorted(counts.items(), key=lambda x: -x[1]) if count]
-    reliable = f"{total - sum(counts.values())} of {total} estimates are marked reliable."
-    return reliable + (f" The others are not: {', '.join(parts)}." if parts else "")

@@ -29,6 +29,7 @@ class Uncertainty:
     diffuse: Tensor | None  # [B, K, R, T, D]
     diffuse_power: Tensor  # [B, K, R, T], its second moment in units of gain
     excess: Tensor  # [B, R, T, S], residual power that nothing above accounts for, in units of gain
+    spread: Tensor | None = None  # [B, K, R, 2, 2], what rival directions add to a lone RIS's angles' covariance
 
 
 @dataclass(frozen=True)
@@ -211,6 +212,7 @@ class MultiUserState:
             share=known.share.masked_fill(~is_sought, 1),
             diffuse=None if known.diffuse is None else known.diffuse * is_sought[..., None],
             diffuse_power=known.diffuse_power * is_sought,
+            spread=None if known.spread is None else known.spread * is_sought[..., None],
         )
 
     def taken_as_certain(self) -> Self:

@@ -17,6 +17,10 @@ OVERSAMPLING = 2
 OFF_GRID = 0.8
 # A path this far below its link's strongest is rounding error.
 ROUNDING = 1e-7
+# Of the first paths' remaining errors, another direction holds at most this share over the number of slots.
+LEAK = 12.0
+# A short block's residual is beyond chance at this many times the noise.
+LOUD = 1.5
 # A residual is still falling if a round leaves less than this share of its power.
 FALLING = 0.85
 # The share of the price at which a path enters while other links' unfitted paths are most of the noise. One that enters
@@ -82,10 +86,9 @@ def shows_reflection(state: State, price: float) -> Tensor:
     power, received = state.residual_power, abs2(state.through_ris).mean((1, 2)).sum(-1) / problem.rank
     is_steady = (power > FALLING * progress.power_before) | progress.is_done | ~care.needs_data
     is_trusted = is_steady & ~progress.is_unsettled & (power < care.most_unexplained * received) & ~care.is_sweep
-    if care.is_tiny:
-        # Among so few samples, a path that is worth its price shows in their power.
-        return is_trusted & (power > (1 + 2 * price / (problem.samples * problem.rank)) * state.noise_var)
-    return is_trusted & _has_peak(state, price)
+    # Among few samples, paths show in their power even where they hide each other's peaks.
+    is_loud = care.is_short & (power > LOUD * state.noise_var)
+    return is_trusted & (is_loud if care.is_tiny else is_loud | _has_peak(state, price))
 
 
 def _has_peak(state: State, price: float) -> Tensor:
@@ -98,7 +101,10 @@ def _has_peak(state: State, price: float) -> Tensor:
     score = abs2(problem.ris.analyse(left, problem.ris.grid(OVERSAMPLING))) / survey.energy[..., None]
     if problem.illumination is not None:
         score = score / (1 + problem.illumination[:, None]).clamp_min(1e-2)
-    # In few slots a direction's energy strays from the mean, and a first path that is on its way leaves a peak too.
+    # In few slots a direction's energy strays from the mean.
     by_chance = OFF_GRID * price * price_share(state, 1 + 4 / problem.care.slots**0.5) * survey.noise_level(score)
-    by_first_path = survey.energy * state.uncertainty.path_var * ~state.progress.is_done[:, None, None]
+    # A first path that is on its way leaves a peak too. Before a frame's last step, that step's size is known.
+    step = (abs2(survey.match).sum(-1) - abs2(left).sum(-1)) * first.shape[-1] / survey.energy
+    leak = LEAK / problem.care.slots * step.sum((1, 2), keepdim=True)
+    by_first_path = torch.where(state.progress.is_done[:, None, None], leak, survey.energy * state.uncertainty.path_var)
     return ((score.amax(-1) > by_chance + by_first_path) & state.is_found).any((1, 2))
