@@ -244,6 +244,12 @@ class Array:
         first, second = (constant(_fourier(size, points), values) for size, points in zip(self.box, grid, strict=True))
         return ((self._boxed(values.to(first.dtype)).mT @ first).mT @ second).flatten(-2)
 
+    def tabulate(self, values: Tensor, grid: Shape) -> Tensor:
+        """b(u, v)^T values, for many columns at once: [..., N, X] to [..., G, X], with phases from element 0."""
+        first, second = (constant(_fourier(*sizes).conj().T, values) for sizes in zip(self.box, grid, strict=True))
+        boxed = self._boxed(values.movedim(-1, 0)).movedim(0, -1)
+        return (first @ (second @ boxed).flatten(-2)).reshape(*values.shape[:-2], -1, values.shape[-1])
+
     def quadratic_form(self, gram: Tensor, grid: Shape) -> Tensor:
         """b(u, v)^H gram b(u, v) at every point of `grid_angles`: [..., N, N] to [..., G]."""
         boxed = self._boxed(self._boxed(gram.movedim(-2, 0)).movedim((0, -2, -1), (-1, 0, 1)))  # [N1, N2, ..., N1, N2]

@@ -12,7 +12,7 @@ from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import Whitened
 from unfolded.system.arrays import Array, Shape, at_points
 from unfolded.system.channels import field_cascades
-from unfolded.tensors import abs2, at_least, constant, flushed_exp, log_sum_exp
+from unfolded.tensors import abs2, at_least, constant, flushed_exp
 
 # Odds below this become zero, or their gradients would be subnormal numbers, which are slow.
 NEGLIGIBLE = 1e-12
@@ -110,18 +110,21 @@ def belief_from(
 ) -> Belief:
     problem, ris, points, candidates = state.problem, state.problem.ris, scores.points, scores.candidates
     logits = log_evidence + log_prior
-    log_prob = logits - log_sum_exp(logits, (-1,))[..., None]
-    likeliest = log_prob.argmax(-1)
+    peak, likeliest = logits.detach().max(-1)
+    logits = logits - peak[..., None]
+    odds = flushed_exp(logits)
+    total = odds.sum(-1, keepdim=True)
+    log_prob, prob = logits - total.log(), odds / total
     if is_on_grid := candidates is None:
         best, is_far = at_points(points, likeliest), _far_from(likeliest, ris, evidence.grid, log_prob)
     else:
         best = points.take_along_dim(likeliest[..., None, None], 3)[..., 0, :]
         is_far = ~is_same_path(points, best[..., None, :], ris[:, None])
-    far_prob, each_slot = flushed_exp(log_prob) * is_far, torch.ones_like(evidence.weight)
+    far_prob, each_slot = prob * is_far, torch.ones_like(evidence.weight)
     confidence = 1 - far_prob.sum(-1)
     if problem.care.is_sounding:
         # Each cell is at its own peak, so near ones tell how far the likelihood is from a Gaussian.
-        spread = _rival_spread(points, best, far_prob if is_on_grid else flushed_exp(log_prob), ris)
+        spread = _rival_spread(points, best, far_prob if is_on_grid else prob, ris)
         return Belief(log_prob, best, spread, confidence, each_slot, None, 0 * each_slot)
     # With one RIS, no second ray would show a wrong direction up.
     spread = None if len(ris) > 1 else _rival_spread(points, best, far_prob * (confidence < CERTAIN)[..., None], ris)
@@ -131,10 +134,10 @@ def belief_from(
         cascades = _cascades_at(state, evidence, chosen)
         candidates = Candidates.of(chosen, cascades, evidence.focus.evidence, evidence.weight)
     # The far directions that are no candidates keep their probability, and count as power alone.
-    left_out = (
-        far_prob if candidates is None else threshold(far_prob.scatter(-1, candidates.chosen, 0), NEGLIGIBLE, 0.0)
-    )
-    gain_power, unit = left_out * (scores.score + 1) * scores.variance, Whitened.of(state).energy[:, None, :, None]
+    left_out, unit = far_prob, Whitened.of(state).energy[:, None, :, None]
+    if candidates is not None:
+        left_out = threshold(far_prob.scatter(-1, candidates.chosen, 0), NEGLIGIBLE, 0.0)
+    gain_power = left_out * scores.variance.addcmul(scores.score, scores.variance)
     if candidates is None:
         share, power = confidence[..., None] * each_slot, gain_power.sum(-1, keepdim=True) * unit * each_slot
         return Belief(log_prob, best, spread, confidence, share, None, power)

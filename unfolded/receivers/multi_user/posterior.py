@@ -101,8 +101,8 @@ class PosteriorSearch(GridSearch):
             rows = problem.phases[:, :, :, None] * (problem.channel * white.scale[:, None, :, None])[:, :, None]
             energy = direction_energy(rows, problem.ris, self._table(problem)) / white.energy[..., None, None]
             if problem.care.is_tiny and not problem.care.all_uneven:
-                cascades = problem.ris[:, None, None].analyse(rows.conj(), self.grid(problem)).conj()
-                cascades = cascades.permute(0, 1, 4, 3, 2).contiguous()
+                by_element = rows.permute(0, 1, 4, 3, 2).flatten(3)  # [B, R, N, D T]
+                cascades = problem.ris.tabulate(by_element, self.grid(problem)).unflatten(3, (rows.shape[3], -1))
         return state.keeping(self, _Scratch(state.path, torch.zeros_like(state.uncertainty.share), energy, cascades))
 
     def _table(self, problem: Problem) -> Shape:
