@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from unfolded.errors import require
 from unfolded.receivers.memory import Sizes
 from unfolded.shortcuts import how_many
-from unfolded.solvers.component import Component, is_shipped
+from unfolded.solvers.component import Component, is_all_shipped, is_shipped
 from unfolded.tensors import put, take, where
 
 
@@ -73,8 +73,8 @@ def started(state: Any, *stages: nn.Module | None) -> Any:
 
 def run_where_needed(stages: Sequence[Any], state: Any, layer: int) -> Any:
     """Runs each of `stages` on the frames in which it has work. Their looks share one wait for the device."""
-    # A user's subclass may do more than the look that it inherits knows of.
-    shipped = [stage for stage in stages if is_shipped(type(stage))]
+    # A user's subclass or hook may do more than the look that it inherits knows of.
+    shipped = [stage for stage in stages if is_all_shipped(stage)]
     with torch.no_grad():
         looks = {stage: look for stage in shipped if (look := stage._has_work(state, layer)) is not None}
     counts = dict(zip(looks, how_many(list(looks.values())), strict=True))

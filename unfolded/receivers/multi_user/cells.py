@@ -69,7 +69,7 @@ def score_cells(state: State, evidence: Evidence, energy: Tensor, known: Shape, 
 def _log_prior(ris: Array, points: Tensor, variance: Tensor, level_spread: float | None) -> Tensor:
     """A signal more likely came from an illuminated direction than, with a far larger gain, through a side lobe.
 
-    One-bit beams have a mirror image of the same energy, and which a sounding's few samples may fit as well.
+    One-bit beams have a mirror image of the same energy, which a sounding's few samples may fit as well.
     """
     log_prior = -(1 + ILLUMINATION_EXPONENT) * variance.log()
     if level_spread is None:

@@ -19,15 +19,17 @@ from unfolded.tensors import abs2, constant, one_if_zero
 # Of the fitter, for the paths as they are and for their mirror image.
 STEPS, MIRROR_STEPS = 2, 4
 # What a new path would be worth in noise alone, and the share of anything beyond that leaks into other directions.
-NOISE_PEAK, SIDE_LOBE = 12.0, 0.07
+NOISE_PEAK, SIDE_LOBE = 12.0, 0.15
 # In a short block that is not explained, wrong paths can have taken up all but one part in this many of the residual.
 OVERFIT = 3.0
 # In beamwidths: where a path that is too weak or too close to be fitted may hide in the line of sight's beam.
 RING = [(r * math.cos(turn * math.pi / 4), r * math.sin(turn * math.pi / 4)) for r in (0.2, 0.45) for turn in range(8)]
 # The prior odds of that: at least, and if every link of the frame has a fitted path in that beam.
-LEAST_ODDS, CROWDED_ODDS = 0.03, 1.5
+LEAST_ODDS, CROWDED_ODDS = 0.03, 5.0
 # The powers over the line of sight's between which such a path is taken to be equally likely, in decibels.
-WEAKEST_DB, STRONGEST_DB = -48.0, -25.0
+WEAKEST_DB, STRONGEST_DB = -48.0, -35.0
+# In beamwidths: two fitted paths that are closer than this may be one path and the misfit of others.
+SPLIT_GAP = 0.2
 # Rays that miss each other by this angle count as meeting, and so do those that unfitted paths could bend as far.
 RAY_TOLERANCE = 3e-3
 # In ln(power): the most that a miss costs, and the lead below which the choice of a line of sight stays open.
@@ -58,8 +60,11 @@ def with_line_of_sight_first(state: State) -> tuple[State, Tensor]:
     to_second = (paths.sources[:, :, :, 1] - paths.sources[:, :, :, 0]).flatten(0, 2) * is_open.reshape(-1, 1)
     mirror_prob = torch.sigmoid((found.cost - mirror.cost) / level)
     to_mirror = (mirror.parameters - found.parameters)[:, 0] * mirror_prob.sqrt()[:, None]
-    rivals = torch.stack([to_second, to_mirror.nan_to_num(0.0)], 1)
     found = links.fitted_from(paths, steps=0)
+    # A path very close to the first may be a part of it: then the first is off by their gap times their gains' ratio.
+    ratio = found.gains.abs() / one_if_zero(found.gains[:, :1].abs()) * (links.gaps(found)[:, 0] < SPLIT_GAP)
+    to_parts = ratio[..., None] * (found.parameters - found.parameters[:, :1])  # [L, P, J]
+    rivals = torch.cat([torch.stack([to_second, to_mirror], 1), to_parts], 1).nan_to_num(0.0)
     extra = (
         _of_fitted_paths(links, found, level) + _of_hidden_paths(links, found, level, len(left)) + rivals.mT @ rivals
     )
@@ -114,4 +119,5 @@ def _straight_paths(paths: PathSet, share_left: Tensor, ris: Array) -> tuple[Ten
     penalty = torch.where(miss < 2, miss + distance - nearest, miss).clamp_max(MAX_PENALTY)
     score, best = (abs2(paths.gains)[:, :, surfaces, choices].log().sum(-1) - penalty).topk(2)
     first, second = choices[best].unbind(2)
-    return first, (first != second) & (score[..., :1] - score[..., 1:] < CLEAR_LEAD)
+    # Rays can meet by chance, so the strongest path always stays a rival.
+    return first, (first > 0) | (first != second) & (score[..., :1] - score[..., 1:] < CLEAR_LEAD)

@@ -77,7 +77,9 @@ class Reflections(Stage):
         is_done = (fall * NEXT_FALL < self.tolerance) & (after.residual_power > STALLED * state.progress.power_before)
         has_some, had_some = paths.has_reflections.any((1, 2)), state.paths.has_reflections.any((1, 2))
         is_done = (is_done | (rounds >= self.iterations)) & has_some
-        return where(has_some | had_some, after.with_progress(is_done, is_unsettled=~is_done), state)
+        with torch.no_grad():
+            is_changed = (has_some | had_some) & self._has_work(state, layer)
+        return where(is_changed, after.with_progress(is_done, is_unsettled=~is_done), state)
 
     @torch.no_grad()
     def _refitted(self, state: State, layer: int) -> tuple[PathSet, Tensor]:
