@@ -52,6 +52,14 @@ def test_the_covariance_allows_for_paths_that_are_not_fitted(site, options, tmp_
     assert found["reliable"].mean() > 0.7 and found["overconfident"].nansum() == 0 and found["covered"].mean() > 0.9
 
 
+def test_strong_reflections_in_the_line_of_sights_beam_widen_the_covariance(tmp_path):
+    # The ground and a wall are so near that the line of sight can split, or be taken for its reflection.
+    np.savez(tmp_path / "scene.npz", **mirror_scene([(2, -0.5, 0.8), (1, 4, 0.7), (0, 33, 0.2)]))
+    task = make_task("multi_user", traced=str(tmp_path / "scene.npz"), slots=64, phase_design="learned")
+    found = scores(task, make_receiver(), 4)
+    assert found["reliable"].mean() > 0.5 and found["overconfident"].nanmean() < 0.12
+
+
 @pytest.mark.parametrize(
     "options",
     [{"iterations": 3, "tolerance": 0}, {"iterations": 3}, {"refine": {"type": "GradientRefine"}}],
