@@ -124,8 +124,8 @@ def belief_from(
     confidence = 1 - far_prob.sum(-1)
     if problem.care.is_sounding:
         # Each cell is at its own peak, so near ones tell how far the likelihood is from a Gaussian.
-        spread = _rival_spread(points, best, far_prob if is_on_grid else prob, ris)
-        return Belief(log_prob, best, spread, confidence, each_slot, None, 0 * each_slot)
+        cell_spread = _rival_spread(points, best, far_prob if is_on_grid else prob, ris)
+        return Belief(log_prob, best, cell_spread, confidence, each_slot, None, 0 * each_slot)
     # With one RIS, no second ray would show a wrong direction up.
     spread = None if len(ris) > 1 else _rival_spread(points, best, far_prob * (confidence < CERTAIN)[..., None], ris)
 
