@@ -89,15 +89,15 @@ def _after_last_step(state: State, step: Tensor) -> tuple[State, Tensor]:
 
 def _faults(state: State, variance: Tensor, ideal: Tensor, misfit: Tensor) -> dict[Reason, Tensor]:
     """From the `variance` of each link's parameters [B, K, R, 2 + J], and the `ideal` one in noise alone."""
-    senses, has_reflections = state.problem.ris.tensor("senses", variance)[:, :2], state.paths.has_reflections
+    senses = state.problem.ris.tensor("senses", variance)[:, :2]
     found, best = ((x[..., 2:4] * senses).sum(-1) for x in (variance, ideal))
     is_precise = (found < MAX_INFLATION**2 * (best + GOOD_ENOUGH**2)).all(-1)
     if state.problem.care.is_short:
         # In so few slots, wrong paths can take up much of a residual, and so hide how large it is.
-        is_precise = is_precise & ~(has_reflections.any((1, 2)) & (misfit > MAX_MISFIT))[:, None]
+        is_precise = is_precise & ~(state.paths.any_reflections & (misfit > MAX_MISFIT))[:, None]
     else:
         # With the symbols known, what reflections leave is more of them, and the covariance allows for that.
-        is_multipath = has_reflections.all((1, 2)) & (state.symbol_var.mean((1, 2, 3)) < KNOWN_SYMBOL)
+        is_multipath = state.paths.has_reflections.all((1, 2)) & (state.symbol_var.mean((1, 2, 3)) < KNOWN_SYMBOL)
         is_precise = is_precise | is_multipath[:, None]
     return {
         Reason.WEAK_SIGNAL: ~(abs2(state.gains) > MIN_GAIN_SNR * variance[..., :2].sum(-1)).all(-1),

@@ -61,13 +61,14 @@ def with_line_of_sight_first(state: State) -> tuple[State, Tensor]:
     mirror_prob = torch.sigmoid((found.cost - mirror.cost) / level)
     to_mirror = (mirror.parameters - found.parameters)[:, 0] * mirror_prob.sqrt()[:, None]
     found = links.fitted_from(paths, steps=0)
+    gaps = links.gaps(found)[:, 0]  # [L, P], from the first path
     # A path very close to the first may be a part of it: then the first is off by their gap times their gains' ratio.
-    ratio = found.gains.abs() / one_if_zero(found.gains[:, :1].abs()) * (links.gaps(found)[:, 0] < SPLIT_GAP)
+    ratio = found.gains.abs() / one_if_zero(found.gains[:, :1].abs()) * (gaps < SPLIT_GAP)
     to_parts = ratio[..., None] * (found.parameters - found.parameters[:, :1])  # [L, P, J]
     rivals = torch.cat([torch.stack([to_second, to_mirror], 1), to_parts], 1).nan_to_num(0.0)
-    extra = (
-        _of_fitted_paths(links, found, level) + _of_hidden_paths(links, found, level, len(left)) + rivals.mT @ rivals
-    )
+    has_neighbour = (gaps.amin(1) < 1).view(len(left), -1).to(level.dtype)  # [B, K R]
+    hidden = _of_hidden_paths(links, found, level, has_neighbour)
+    extra = _of_fitted_paths(links, found, level) + hidden + rivals.mT @ rivals
     return state.with_path_set(paths), extra.unflatten(0, state.gains.shape)
 
 
@@ -79,12 +80,11 @@ def _of_fitted_paths(links: LinkModel, found: LinkFit, level: Tensor) -> Tensor:
     return level[:, None, None] * among_others[:, own, own] - alone[:, own, own]
 
 
-def _of_hidden_paths(links: LinkModel, found: LinkFit, level: Tensor, frames: int) -> Tensor:
+def _of_hidden_paths(links: LinkModel, found: LinkFit, level: Tensor, has_neighbour: Tensor) -> Tensor:
     """The mean square shift [L, J, J] from one more path in the first one's beam, each place by its posterior."""
     ris = links.ris
     steps = constant(RING, level) * (ris.tensor("beamwidth", level) * ris.tensor("senses", level))[..., :2]
     trials = links.trials(found, found.parameters[:, :1] + pad(steps, (0, ris.coordinates - 2)))
-    has_neighbour = (links.gaps(found)[:, 0].amin(1) < 1).view(frames, -1).to(level.dtype)
     odds = LEAST_ODDS + CROWDED_ODDS * has_neighbour.mean(1, keepdim=True).expand_as(has_neighbour).reshape(-1, 1)
     # Only a path that is too weak to show can hide.
     visible_db = 10 * (level[:, None] * trials.variance / one_if_zero(abs2(found.gains[:, :1]))).log10()

@@ -137,4 +137,4 @@ def _is_nearly_done(state: State) -> Tensor:
     is_known = (state.symbol_var.amax((1, 2, 3)) < KNOWN_SYMBOL) & state.is_found.all((1, 2))
     # In a short block, one wrong symbol can hide in so much.
     most = 1.0 if state.problem.care.is_short else NEAR_NOISE
-    return is_known & (state.residual_power < most * state.noise_var) & ~state.paths.has_reflections.any((1, 2))
+    return is_known & (state.residual_power < most * state.noise_var) & ~state.paths.any_reflections

@@ -65,7 +65,7 @@ class Reflections(Stage):
         return state.keeping(self, torch.zeros_like(state.problem.rank))
 
     def _has_work(self, state: State, layer: int) -> Tensor:
-        has_some = state.paths.has_reflections.any((1, 2))
+        has_some = state.paths.any_reflections
         if layer == 0:
             return has_some
         return has_some | (shows_reflection(state, self.price) & (state.kept_by(self) < self.iterations))
@@ -75,7 +75,7 @@ class Reflections(Stage):
         rounds = state.kept_by(self) + 1
         after = remeasure(state.with_path_set(paths).taken_as_found(state.is_found)).keeping(self, rounds)
         is_done = (fall * NEXT_FALL < self.tolerance) & (after.residual_power > STALLED * state.progress.power_before)
-        has_some, had_some = paths.has_reflections.any((1, 2)), state.paths.has_reflections.any((1, 2))
+        has_some, had_some = paths.any_reflections, state.paths.any_reflections
         is_done = (is_done | (rounds >= self.iterations)) & has_some
         with torch.no_grad():
             is_changed = (has_some | had_some) & self._has_work(state, layer)
@@ -111,15 +111,15 @@ class Reflections(Stage):
             if not possibly_any(is_cut_short):
                 break
             with torch.no_grad():
-                is_done = state.progress.is_done & state.paths.has_reflections.any((1, 2))
+                is_done = state.progress.is_done & state.paths.any_reflections
                 is_cut_short = is_cut_short & ~is_done & self._has_work(state, layer)
             if len(rows := rows_where(is_cut_short)):
                 before = take(state, rows)
                 state = put(state, rows, where(is_cut_short[rows], self._round(before, layer), before), before)
-            is_cut_short = is_cut_short & state.paths.has_reflections.any((1, 2))
+            is_cut_short = is_cut_short & state.paths.any_reflections
 
         extra = torch.diag_embed(torch.zeros_like(state.sources))
-        has_some = state.paths.has_reflections.any((1, 2))
+        has_some = state.paths.any_reflections
         if state.paths.gains.shape[-1] == 1 or len(rows := rows_where(has_some)) == 0:
             return state, extra
         before = take(state, rows)
@@ -133,7 +133,7 @@ class Reflections(Stage):
         others = state.in_new_round()
         for stage in (self.detect, GaussNewtonRefine(), track):
             others = run_where_needed([stage], others, layer - 1)
-        return self(where(state.paths.has_reflections.any((1, 2)), others, state), layer)
+        return self(where(state.paths.any_reflections, others, state), layer)
 
 
 def _changed(links: LinkModel, found: LinkFit, trials: Trials, is_allowed: Tensor, price: Tensor, room: int) -> LinkFit:

@@ -108,7 +108,7 @@ class MultiUserState:
         """[B]: every link is found, and reflections are being fitted. None while no frame has any."""
         if self.paths.gains.shape[-1] == 1:
             return None
-        return self.paths.has_reflections.any((1, 2)) & self.is_found.all((1, 2))
+        return self.paths.any_reflections & self.is_found.all((1, 2))
 
     @property
     def links(self) -> Tensor:

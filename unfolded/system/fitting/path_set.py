@@ -57,6 +57,11 @@ class PathSet(Paths):
         return self.active[..., 1:].any(-1)
 
     @property
+    def any_reflections(self) -> Tensor:
+        """[B]: some link of the frame has one."""
+        return self.has_reflections.any((1, 2))
+
+    @property
     def has_offsets(self) -> Tensor:
         """[B]: one link with an offset frees those of all, since a carrier's offset or a walk shifts several."""
         return torch.zeros_like(self.active[:, 0, 0, 0]) if self.offsets is None else (self.offsets != 0).any((1, 2))

@@ -100,10 +100,8 @@ class DiagonalWeights(SampleWeights):
     def gram(self, cascades: Tensor, symbols: Tensor) -> Tensor:
         # Real weights meet the real and the imaginary parts side by side, which spares making them complex.
         precision = self.precision.permute(2, 0, 3, 1).repeat_interleave(2, -1)[:, :, None]  # [S, B, 1, D, 2 T]
-        sent, cascades = (
-            symbols.permute(3, 0, 1, 2).contiguous(),
-            cascades.mT.flatten(3),
-        )  # [S, B, K, T], [B, K, n, D T]
+        sent = symbols.permute(3, 0, 1, 2).contiguous()  # [S, B, K, T]
+        cascades = cascades.mT.flatten(3)  # [B, K, n, D T]
         rows = []
         # One user's rows at a time: only the upper triangle is needed, and the products stay in the cache.
         for user in range(cascades.shape[1]):
