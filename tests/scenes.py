@@ -13,7 +13,7 @@ def mirror_scene(walls, users=60, seed=0):
     places = rng.uniform([10, 5, 0], [30, 25, 20], (users, 3))
 
     def trace(points):
-        gains, at_ris, at_point = [], [], []
+        gains, at_ris, at_point, delays = [], [], [], []
         for hit in (chosen for count in range(3) for chosen in itertools.combinations(walls, count)):
             images, flip, amplitude = points.copy(), np.ones(3), 1.0
             for axis, position, loss in hit:
@@ -23,9 +23,11 @@ def mirror_scene(walls, users=60, seed=0):
             gains.append(amplitude * np.exp(-2j * np.pi * distance[..., 0] / 0.0107) / distance[..., 0])
             at_ris.append(offset / distance)
             at_point.append(-flip * offset / distance)
-        return (np.stack(x, 2) for x in (gains, at_ris, at_point))
+            delays.append(distance[..., 0] / 299_792_458)
+        return (np.stack(x, 2) for x in (gains, at_ris, at_point, delays))
 
-    (bs_gain, bs_at_ris, at_bs), (user_gain, user_at_ris, _) = trace(BS[None]), trace(places)
+    bs_gain, bs_at_ris, at_bs, bs_delay = trace(BS[None])
+    user_gain, user_at_ris, _, user_delay = trace(places)
     return {
         "bs_position": BS,
         "ris_positions": RIS,
@@ -35,6 +37,8 @@ def mirror_scene(walls, users=60, seed=0):
         "ris_bs_dir_bs": at_bs[:, 0],
         "user_ris_gain": user_gain,
         "user_ris_dir_ris": user_at_ris,
+        "ris_bs_delay": bs_delay[:, 0],
+        "user_ris_delay": user_delay,
     }
 
 

@@ -8,7 +8,7 @@ import torch
 from unfolded import Scenario, make_receiver, simulate_multi_user
 from unfolded.receivers import GaussNewtonRefine, PosteriorSearch
 from unfolded.receivers.illumination import direction_energy
-from unfolded.receivers.multi_user.link_fit import LinkModel
+from unfolded.receivers.multi_user.survey import Survey
 from unfolded.solvers.component import build
 from unfolded.system.arrays import Array
 from unfolded.system.channels import link_cascades, rotated
@@ -99,15 +99,16 @@ def test_a_directions_energy_is_that_of_its_cascade(shapes, oversampling):
 def test_a_trial_is_the_linear_least_squares_fit_of_one_more_path():
     seen, _ = simulate_multi_user(Scenario(slots=24, ris_shape=(5, 5), user_paths=2), 30, dtype=torch.complex128)
     receiver = make_receiver(reflections=None)
-    links = LinkModel.of(state := receiver.solve(receiver.pose(seen)).state)
+    state = receiver.solve(receiver.pose(seen)).state
+    links, field = Survey.of(state).link_model(state), state.paths.field(state.problem.ris).flatten(0, 2)
     found = links.fitted_from(state.paths, steps=0)
     trials = links.trials(found)
     for link, point in ((0, 3), (5, 47), (8, 20)):
         root, ris = torch.linalg.cholesky(links.gram[link]).mH, links.ris[link]
         own, gain = ris.sloped_response(found.parameters[link])[0], found.gains[link, 0]
-        new = ris.response(links.points[link, point, None])[0]
+        new = ris.response(trials.places[link, point, None])[0]
         columns = root @ torch.stack([own[0], 1j * own[0], gain * own[1], gain * own[2], new, 1j * new], 1)
-        residual = torch.linalg.solve(root.mH, links.match[link]) - root @ (gain * own[0] - links.field[link])
+        residual = torch.linalg.solve(root.mH, links.match[link, 0]) - root @ (gain * own[0] - field[link])
         A, y = torch.cat([columns.real, columns.imag]), torch.cat([residual.real, residual.imag])[:, None]
         before, after = ((y - A[:, :n] @ torch.linalg.lstsq(A[:, :n], y).solution).square().sum() for n in (4, 6))
         # The fitter's weak priors make the small difference.

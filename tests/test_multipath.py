@@ -100,6 +100,7 @@ def test_sionna_paths_are_sorted_turned_and_padded(tmp_path):
     """With a stand-in for `Paths`: [receiver, transmitter, path], in no order, with one entry that is no path."""
     scene = mirror_scene([GROUND], users=6)
     gains = np.concatenate([scene["ris_bs_gain"][:, None], scene["user_ris_gain"]], 1)
+    delays = np.concatenate([scene["ris_bs_delay"][:, None], scene["user_ris_delay"]], 1)
     leaving = np.concatenate([scene["ris_bs_dir_ris"][:, None], scene["user_ris_dir_ris"]], 1)
     arriving = np.broadcast_to(scene["ris_bs_dir_bs"][:, None], leaving.shape)
 
@@ -109,7 +110,7 @@ def test_sionna_paths_are_sorted_turned_and_padded(tmp_path):
     paths = SimpleNamespace(
         synthetic_array=True,
         cir=lambda **_: (shuffled(gains)[:, None, :, None, :, None], None),
-        tau=shuffled(1 / np.abs(gains)),
+        tau=shuffled(delays),
         theta_t=shuffled(np.arccos(leaving[..., 2])),
         phi_t=shuffled(np.arctan2(leaving[..., 1], leaving[..., 0])),
         theta_r=shuffled(np.arccos(arriving[..., 2])),
@@ -122,8 +123,9 @@ def test_sionna_paths_are_sorted_turned_and_padded(tmp_path):
     direct = SimpleNamespace(synthetic_array=True, cir=lambda **_: (paths.cir()[0][1:, :, :1], None), **per_path)
     save_sionna_paths(tmp_path / "traced.npz", paths, direct=direct)
     scene |= {"user_bs_gain": scene["user_ris_gain"][0], "user_bs_dir_bs": scene["user_ris_dir_ris"][0]}
+    scene["user_bs_delay"] = scene["user_ris_delay"][0]
     for name, expected in scene.items():
-        np.testing.assert_allclose(np.load(tmp_path / "traced.npz")[name], expected, atol=1e-12, err_msg=name)
+        np.testing.assert_allclose(np.load(tmp_path / "traced.npz")[name], expected, atol=1e-15, err_msg=name)
 
 
 def test_sionna_itself_agrees_with_the_method_of_images(tmp_path):
@@ -146,7 +148,7 @@ def test_sionna_itself_agrees_with_the_method_of_images(tmp_path):
 
     traced = np.load(tmp_path / "traced.npz")
     for name in (name for name in expected if "gain" not in name):
-        np.testing.assert_allclose(traced[name], expected[name], atol=1e-3, err_msg=name)
+        np.testing.assert_allclose(traced[name], expected[name], atol=1e-11 if "delay" in name else 1e-3, err_msg=name)
     direct = expected["user_ris_gain"][..., 0] * 0.0107 / (4 * np.pi)
     np.testing.assert_allclose(traced["user_ris_gain"][..., 0], direct, rtol=0.03)
     assert load_scenario(traced=tmp_path / "traced.npz").traced.user_ris_gain.shape == (2, 6, 2)

@@ -131,8 +131,9 @@ def export_frames(config: Config) -> None:
     require(isinstance(task, ReceiverTask), "export= writes multi_user and fixed_site frames only.")
     assert isinstance(task, ReceiverTask)
     scenario = task.scenario
-    per_frame = (
-        16 * scenario.slots * (scenario.surfaces * scenario.elements + scenario.codebook.shape[-1] * scenario.antennas)
+    bands, elements = scenario.subcarriers or scenario.codebook.shape[-1], scenario.surfaces * scenario.elements
+    per_frame = 16 * (
+        scenario.slots * (elements + bands * scenario.antennas) + scenario.subcarriers * scenario.antennas * elements
     )
     require(frames * per_frame < MAX_BYTES / 2, f"trials must be below {MAX_BYTES // 2 // per_frame} to fit one file.")
     batch = task.frames(range(frames), config["seed"], config["split"], check_precision(config["precision"]))

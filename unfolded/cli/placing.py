@@ -43,7 +43,7 @@ def place(config: Config) -> None:
     text = f"# Format version {FORMAT_VERSION}. {summary}\n{_as_yaml(found.scenario)}"
     write_text(folder / "scenario.yaml", text)
     print(text)
-    if all(low < high for low, high in before.user_region[:2]) and before.ris.can_locate:
+    if all(low < high for low, high in before.user_region[:2]) and before.anchors.can_locate:
         maps = {}
         for title, scenario in (("before", before), ("after", found.scenario)):
             drawn = plain_map(position_bound_map(scenario.replace(phase_design="random"), ebn0_db, frames=10))

@@ -15,10 +15,11 @@ from unfolded.data.shapes import array_fields, conform, fitted_sizes, is_shared
 from unfolded.errors import InputError, notify, require
 from unfolded.files import as_path
 from unfolded.system.arrays import Array
-from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, Truth, check_phases
-from unfolded.system.layout import ARRAY_FIELDS, check_shape
+from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, Truth, check_narrow, check_phases
+from unfolded.system.layout import ARRAY_FIELDS, check_shape, numbers
 from unfolded.system.modulation import codeword_scale, unit_energy
 from unfolded.system.scenario import Scenario, check_data_power
+from unfolded.system.words import Words
 from unfolded.tensors import as_tensor, take
 
 _COMMON = {"ris_phases": "BRTN", "ris_positions": "R3"}
@@ -29,6 +30,16 @@ _MULTI_USER = {"y": "BTSM", "pilots": "BKTS", "ris_bs_channel": "BRMN", **_COMMO
 _FIXED_SITE = {"y": "BTM", "pilots": "BT", "site_ris_channel": "BRN", "bs_position": "3", **_COMMON}
 _MULTI_USER |= {"true_positions": "BK3", "true_bits": "BKTQ"}
 _FIXED_SITE |= {"true_ris_bs_channel": "BRMN", "true_bits": "BT2"}
+# With `frequencies`, these have the subcarriers too.
+_WIDE_FIXED_SITE = {
+    "y": "BTSM",
+    "pilots": "BTS",
+    "site_ris_channel": "BRSN",
+    "true_ris_bs_channel": "BRSMN",
+    "true_bits": "BTQ",
+}
+_BAND = ("frequencies", "carrier")
+_OF_USERS = ("clock_error", "bs_anchor")
 _REAL = (
     "true_positions",
     "true_bits",
@@ -39,6 +50,8 @@ _REAL = (
     "noise_var",
     "format_version",
     *_OPTIONAL,
+    *_BAND,
+    *_OF_USERS,
 )
 
 _WANTED = {*_MULTI_USER, *_FIXED_SITE, *_REAL, "codebook"}
@@ -90,11 +103,12 @@ def capture_pieces(path: str | Path, scenario: Scenario, size: int) -> Iterator[
 def _leading_frames(path: Path) -> tuple[int, list[str]]:
     """The number of frames and the arrays that have them, if in all of these they come first."""
     entries = list_arrays(path, _WANTED)
-    layout = _FIXED_SITE if _is_site(entries) else _MULTI_USER
-    shapes = {name: entries[name].shape for name in layout if name in entries}
+    shapes = {name: entries[name].shape for name in (*_FIXED_SITE, *_MULTI_USER) if name in entries}
     # Whatever is wrong is said once the whole file is read.
     with suppress(InputError, KeyError):
-        known = _known_sizes(read_arrays(path, ("ris_positions", "ris_shape")))
+        known = _known_sizes(read_arrays(path, ("ris_positions", "ris_shape", "frequencies")))
+        layout = _layout(shapes, known)
+        shapes = {name: shapes[name] for name in layout if name in shapes}
         sizes = fitted_sizes(shapes, layout, known, _MAY_BE_CONSTANT)
         whole = {name: tuple(sizes[axis] for axis in layout[name]) for name in shapes if layout[name][0] == "B"}
         cut = [name for name in whole if not is_shared(shapes[name], whole[name])]
@@ -105,6 +119,33 @@ def _leading_frames(path: Path) -> tuple[int, list[str]]:
 
 def _is_site(names: Collection[str]) -> bool:
     return "site_ris_channel" in names or ("bs_position" in names and "ris_bs_channel" not in names)
+
+
+def _layout(shapes: Mapping[str, tuple[int, ...]], known: Mapping[str, int]) -> dict[str, str]:
+    """The axes of each array. In a wide band, the shapes say whether H is given on each subcarrier."""
+    if _is_site(shapes):
+        return _FIXED_SITE | (_WIDE_FIXED_SITE if "S" in known else {})
+    if "S" not in known:
+        return _MULTI_USER
+    flat, wide = _MULTI_USER, _MULTI_USER | {"ris_bs_channel": "BRSMN"}
+    channel = shapes["ris_bs_channel"]
+    # With as many frames as subcarriers, an H without its frame axis could be read either way, and the order decides.
+    if len(channel) == 5 or (
+        len(channel) == 4 and channel[:2] == (known["R"], known["S"]) and known["R"] != known["S"]
+    ):
+        with suppress(InputError):
+            fitted_sizes({name: shapes[name] for name in ("y", "ris_bs_channel")}, wide, known, _MAY_BE_CONSTANT)
+            return wide
+    for layout in (flat, wide):
+        for order in (layout, _frames_last(layout)):
+            with suppress(InputError):
+                fitted_sizes({name: shapes[name] for name in order if name in shapes}, order, known, _MAY_BE_CONSTANT)
+                return layout
+    return wide if len(channel) > 4 else flat
+
+
+def _frames_last(layout: Mapping[str, str]) -> dict[str, str]:
+    return {name: axes[1:] + "B" if axes[0] == "B" else axes for name, axes in layout.items()}
 
 
 def _complete(arrays: dict[str, np.ndarray], path: Path) -> dict[str, np.ndarray]:
@@ -118,7 +159,8 @@ def _complete(arrays: dict[str, np.ndarray], path: Path) -> dict[str, np.ndarray
 def _known_sizes(arrays: Mapping[str, np.ndarray]) -> dict[str, int]:
     surfaces = max(arrays["ris_positions"].size // 3, 1)
     shape = check_shape("ris_shape", arrays["ris_shape"].real.squeeze(), surfaces)
-    return {"2": 2, "3": 3, "N": int(np.prod(shape, -1).max()), "R": surfaces}
+    wide = {"S": arrays["frequencies"].size} if "frequencies" in arrays else {}
+    return {"2": 2, "3": 3, "N": int(np.prod(shape, -1).max()), "R": surfaces, **wide}
 
 
 def _refuse_impossible(arrays: Mapping[str, np.ndarray]) -> None:
@@ -152,9 +194,8 @@ def _conformed(arrays: Mapping[str, np.ndarray], layout: Mapping[str, str], size
         return conform(arrays, layout, sizes, _MAY_BE_CONSTANT)
     except InputError as error:
         refusal = error
-    last = {name: axes[1:] + "B" if axes[0] == "B" else axes for name, axes in layout.items()}
     with suppress(InputError):
-        named = conform(arrays, last, sizes, _MAY_BE_CONSTANT)
+        named = conform(arrays, _frames_last(layout), sizes, _MAY_BE_CONSTANT)
         notify("The frames are read from the arrays' last axis.")
         return {name: np.moveaxis(x, -1, 0) if layout[name][0] == "B" else x for name, x in named.items()}
     with suppress(InputError):
@@ -164,7 +205,7 @@ def _conformed(arrays: Mapping[str, np.ndarray], layout: Mapping[str, str], size
 
 
 def _with_codebook(
-    arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int], default: np.ndarray
+    arrays: Mapping[str, np.ndarray], layout: Mapping[str, str], sizes: Mapping[str, int], default: np.ndarray
 ) -> tuple[dict[str, Any], np.ndarray]:
     """The conformed arrays, and the codebook [K, C, S] in whichever order of its axes suits them and the pilots."""
     stored = arrays.get("codebook", default)
@@ -173,7 +214,11 @@ def _with_codebook(
     def read_as(order: str) -> tuple[dict[str, Any], np.ndarray]:
         codebook = reading(stored, order) if stored.ndim == 3 else stored
         users, words, bands = unit_energy(codebook).shape
-        return _conformed(arrays, _MULTI_USER, {**sizes, "K": users, "S": bands, "Q": words.bit_length() - 1}), codebook
+        if "S" in sizes:
+            return _conformed(arrays, layout, {**sizes, "K": users}), codebook
+        if arrays["y"].ndim == arrays["pilots"].ndim == 4 and arrays["y"].shape[2] == arrays["pilots"].shape[3]:
+            check_narrow(arrays["y"].shape[2], bands)
+        return _conformed(arrays, layout, {**sizes, "K": users, "S": bands, "Q": words.bit_length() - 1}), codebook
 
     fitting = {}
     for order in AXES if "codebook" in arrays else ():
@@ -193,11 +238,15 @@ def _capture(arrays: dict[str, np.ndarray], scenario: Scenario) -> tuple[Capture
     check_finite(arrays, _REAL)
     _refuse_impossible(arrays)
     is_site, sizes = _is_site(arrays), _known_sizes(arrays)
-    surfaces = sizes["R"]
+    surfaces, layout = sizes["R"], _layout({name: x.shape for name, x in arrays.items()}, sizes)
+    require(
+        sizes.get("S", 1) in (1, *arrays["y"].shape),
+        f"frequencies has {sizes.get('S')} entries, but y is {list(arrays['y'].shape)}. Give one for each subcarrier.",
+    )
     if is_site:
-        named, codebook = _conformed(arrays, _FIXED_SITE, sizes), scenario.codebook[:1]
+        named, codebook = _conformed(arrays, layout, sizes), scenario.codebook[:1]
     else:
-        named, codebook = _with_codebook(arrays, sizes, scenario.codebook)
+        named, codebook = _with_codebook(arrays, layout, sizes, scenario.codebook)
 
     values: dict[str, Any] = {
         name: np.array(x, float) if name in _REAL else torch.from_numpy(np.array(x, complex, order="C"))
@@ -206,11 +255,12 @@ def _capture(arrays: dict[str, np.ndarray], scenario: Scenario) -> tuple[Capture
     }
     values |= {
         **array_fields(arrays, surfaces),
+        **_ranging_fields(arrays, is_site),
         "ris_shape": check_shape("ris_shape", arrays["ris_shape"].squeeze(), surfaces),
         "data_power": check_data_power("data_power", arrays["data_power"].ravel(), len(codebook)),
         "noise_var": _noise_var(arrays.get("noise_var"), len(named["y"])),
     }
-    places = [*values["ris_positions"], *([values["bs_position"]] if is_site else [])]
+    places = [*values["ris_positions"], *([values["bs_position"]] if "bs_position" in values else [])]
     require(
         len({tuple(p) for p in places}) == len(places), "ris_positions must differ from each other and from the BS's."
     )
@@ -226,7 +276,26 @@ def _capture(arrays: dict[str, np.ndarray], scenario: Scenario) -> tuple[Capture
         region = np.array(scenario.user_region)
         capture = MultiUserObservation(**values, codebook=unit_energy(codebook), user_region=region)
     capture.check()
+    if isinstance(capture, MultiUserObservation) and "true_bits" in named:
+        count, given = capture.words.runs * (codebook.shape[1].bit_length() - 1), named["true_bits"].shape[-1]
+        require(given == count, f"true_bits must have {count} bits in each slot, not {given}.")
     return capture, _truth(named, capture.ris)
+
+
+def _ranging_fields(arrays: Mapping[str, np.ndarray], is_site: bool) -> dict[str, Any]:
+    """What a file says of a wide band and of the BS as an anchor. Whatever nothing would read is left out."""
+    is_wide = "frequencies" in arrays
+    fields: dict[str, Any] = {"frequencies": np.array(arrays["frequencies"].real.ravel(), float)} if is_wide else {}
+    wanted = {"carrier": is_wide, "clock_error": is_wide and not is_site, "bs_anchor": not is_site}
+    for name in (name for name in wanted if wanted[name] and name in arrays):
+        require(arrays[name].size == 1, f"{name} must be one value, not {list(arrays[name].shape)}.")
+        fields[name] = float(arrays[name].real.item())
+    if "bs_anchor" in fields:
+        require(fields["bs_anchor"] in (0, 1), f"bs_anchor must be true or false, not {fields['bs_anchor']:g}.")
+        fields["bs_anchor"] = bool(fields["bs_anchor"])
+    if not is_site and (is_wide or fields.get("bs_anchor")) and "bs_position" in arrays:
+        fields["bs_position"] = numbers("bs_position", arrays["bs_position"].real.ravel(), [(3,)], "[x, y, z]")
+    return fields
 
 
 def _truth(named: dict[str, np.ndarray], ris: Array) -> RecordedTruth:
@@ -252,7 +321,9 @@ def _noise_var(given: np.ndarray | None, frames: int) -> torch.Tensor | None:
 
 def _pilot_scale(pilots: np.ndarray, codebook: np.ndarray) -> float | None:
     """Of pilots that are codewords, over the codebook at unit energy."""
-    are_words, scale = codeword_scale(as_tensor("pilots", pilots[:1].astype(complex)), unit_energy(codebook))
+    sample = as_tensor("pilots", pilots[:1].astype(complex))
+    words = Words.of(sample, codebook, is_wide=sample.shape[-1] != codebook.shape[-1])
+    are_words, scale = codeword_scale(words.whole_words(words.as_rows(sample, 2)), unit_energy(codebook))
     return float(scale) if are_words else None
 
 
@@ -264,8 +335,9 @@ def save_capture(path: str | Path, observation: Capture, truth: Truth | None = N
         name: getattr(truth, name.removeprefix("true_"), None)
         if name.startswith("true_")
         else getattr(observation, name, None)
-        for name in (*layout, *_SHARED, *_OPTIONAL, "codebook", "noise_var")
+        for name in (*layout, *_SHARED, *_OPTIONAL, *_BAND, *_OF_USERS, "bs_position", "codebook", "noise_var")
     }
+    arrays["bs_anchor"] = arrays["bs_anchor"] or None
     if observation.ris_axes is not None:
         arrays["ris_axes"] = observation.ris.axes
     stored = {name: as_tensor(name, x).numpy(force=True) for name, x in arrays.items() if x is not None}

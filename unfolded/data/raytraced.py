@@ -25,16 +25,22 @@ LAYOUT = {
     "user_ris_dir_ris": "RUP3",
 }
 DIRECT = {"user_bs_gain": "UQ", "user_bs_dir_bs": "UQ3"}
+DELAYS = {"ris_bs_delay": "RL", "user_ris_delay": "RUP", "user_bs_delay": "UQ"}
+# In seconds. A longer delay was most likely given in nanoseconds, or as a length.
+MAX_DELAY = 1e-3
 
 
 def load_traced(name_or_path: str | Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """The scenario fields that a path list sets, and those of its arrays, which it only suggests."""
     path = find("scenario.traced", name_or_path, shipped("datasets") / "raytraced", ".npz")
-    arrays = read_arrays(path, [*LAYOUT, *DIRECT, *ARRAY_FIELDS, "wavelength", "format_version"])
+    arrays = read_arrays(path, [*LAYOUT, *DIRECT, *DELAYS, *ARRAY_FIELDS, "wavelength", "format_version"])
     check_finite(arrays, real=[name for name in arrays if "gain" not in name])
     layout = LAYOUT | (DIRECT if DIRECT.keys() & arrays.keys() else {})
     for name, axes in layout.items():
         require_array(path, name, arrays, f"A path list needs {name} [{', '.join(axes)}].")
+    layout |= {
+        name: axes for name, axes in DELAYS.items() if name in arrays and name.replace("delay", "gain") in layout
+    }
     sizes = {"3": 3, "R": arrays["ris_positions"].size // 3, "U": arrays["user_positions"].size // 3}
     return _fields(conform(arrays, layout, sizes)), array_fields(arrays, sizes["R"])
 
@@ -45,6 +51,11 @@ def _fields(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         lengths = np.linalg.norm(arrays[name], axis=-1)[gains != 0]
         is_empty = lengths.size == 0 and name not in DIRECT
         require(not is_empty and bool((np.abs(lengths - 1) < 1e-3).all()), f"{name} must hold unit vectors.")
+    for name in DELAYS.keys() & arrays.keys():
+        delays = arrays[name].real[arrays[name.replace("delay", "gain")] != 0]
+        require(
+            bool(((delays >= 0) & (delays < MAX_DELAY)).all()), f"{name} must be in seconds, from 0 to {MAX_DELAY:g}."
+        )
     users = arrays["user_positions"]
     return {
         "traced": _scene({name: x for name, x in arrays.items() if name not in ("bs_position", "ris_positions")}),

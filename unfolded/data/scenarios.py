@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from unfolded.data.codebooks import load_codebook
-from unfolded.data.raytraced import described_scene, load_traced
+from unfolded.data.raytraced import DELAYS, described_scene, load_traced
 from unfolded.errors import check_choice, require
 from unfolded.files import find, shipped
 from unfolded.solvers.component import from_plain, to_plain
@@ -55,8 +55,10 @@ def change_scenario(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
 
 def describe_scenario(scenario: Scenario) -> dict[str, Any]:
     """As plain data, from which `change_scenario` makes it again."""
+    # A narrow band reads no delays, so its description stays as it was before path lists had them.
+    unread = () if scenario.subcarriers else DELAYS
     return {
-        name: {key: to_plain(x) for key, x in vars(value).items()}
+        name: {key: to_plain(x) for key, x in vars(value).items() if key not in unread}
         if dataclasses.is_dataclass(value)
         else to_plain(value)
         for name, value in scenario.described().items()

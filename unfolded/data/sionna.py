@@ -16,7 +16,7 @@ def save_sionna_paths(path: str | Path, paths: Any, overwrite: bool = False, dir
     uplink. Trace with single isotropic antennas. `direct` is a second call's result, with the BS as the only
     transmitter and the same users as the receivers.
     """
-    gains, at_ris, at_receiver = _sorted_paths(paths)
+    gains, at_ris, at_receiver, delays = _sorted_paths(paths)
     ris_positions, receivers = (np.array(points, float).T for points in (paths.sources, paths.targets))
     require(len(receivers) > 1, "Add the BS as the first receiver, and then the users.")
     arrays = {
@@ -28,18 +28,20 @@ def save_sionna_paths(path: str | Path, paths: Any, overwrite: bool = False, dir
         "ris_bs_dir_bs": at_receiver[:, 0],
         "user_ris_gain": gains[:, 1:],
         "user_ris_dir_ris": at_ris[:, 1:],
+        "ris_bs_delay": delays[:, 0],
+        "user_ris_delay": delays[:, 1:],
     }
     if direct is not None:
-        gains, at_bs, _ = _sorted_paths(direct)
+        gains, at_bs, _, delays = _sorted_paths(direct)
         require(
             gains.shape[:2] == (1, len(receivers) - 1), "direct needs the BS as its transmitter, and the same users."
         )
-        arrays |= {"user_bs_gain": gains[0], "user_bs_dir_bs": at_bs[0]}
+        arrays |= {"user_bs_gain": gains[0], "user_bs_dir_bs": at_bs[0], "user_bs_delay": delays[0]}
     write_arrays(Path(path), arrays, overwrite)
 
 
-def _sorted_paths(paths: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gains [transmitter, receiver, path], and unit vectors along each path from its transmitter and its receiver."""
+def _sorted_paths(paths: Any) -> tuple[np.ndarray, ...]:
+    """Gains [transmitter, receiver, path], unit vectors along each path from either end, and delays."""
     require(paths.synthetic_array, "Trace with synthetic_array=True, so that each device is one point.")
     gains = paths.cir(normalize_delays=False, out_type="numpy")[0][..., 0]
     require(gains.shape[1] == gains.shape[3] == 1, "Trace with one antenna at each device, and one polarisation.")
@@ -47,11 +49,11 @@ def _sorted_paths(paths: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     delays = np.where(gains != 0, np.array(paths.tau).swapaxes(0, 1), np.inf)
     # The line of sight is the shortest path.
     order = np.argsort(delays, -1)[..., : max(np.isfinite(delays).sum(-1).max(), 1)]
-    gains = np.take_along_axis(gains, order, -1)
+    gains, delays = (np.take_along_axis(x, order, -1) for x in (gains, np.nan_to_num(delays, posinf=0.0)))
 
     def directions(theta: Any, phi: Any) -> np.ndarray:
         theta, phi = (np.take_along_axis(np.array(x, float).swapaxes(0, 1), order, -1) for x in (theta, phi))
         unit = np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], -1)
         return unit * (gains != 0)[..., None]
 
-    return gains, directions(paths.theta_t, paths.phi_t), directions(paths.theta_r, paths.phi_r)
+    return gains, directions(paths.theta_t, paths.phi_t), directions(paths.theta_r, paths.phi_r), delays

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from unfolded.data.checkpoint_files import read_checkpoint_file
 from unfolded.design.classical import beams, optimised
-from unfolded.design.region import modes_of
+from unfolded.design.region import at_carrier, modes_of
 from unfolded.errors import check_choice, check_number, require
 from unfolded.files import shipped
 from unfolded.runtime import full_precision
@@ -42,7 +42,7 @@ def design_phases(
     """Phases [B, R, T, N] of modulus one, for the scenario's block length, `user_region` and `phase_bits`.
 
     Args:
-        H: [B, R, M, N], as the receiver has it, at any scale. Without the frame axis, the result has none.
+        H: [B, R, M, N] or [B, R, S, M, N], as the receiver has it, at any scale. Without the frame axis, the result has none.
         method: "random", "dft", "steered", "beams", "optimised" or "learned"; by default the scenario's `phase_design`.
         network: for "learned", a `PhaseNetwork` or a receiver that has one, in place of the shipped one.
         trust: from 0 to 1, the weight of H's scattered paths beside its lines of sight. In an estimated H their angles
@@ -53,7 +53,9 @@ def design_phases(
     method = check_choice("phase design", method or scenario.phase_design, PHASE_DESIGNS)
     given = as_tensor("H", H)
     channel = given.to(torch.promote_types(given.dtype, torch.complex64))
-    channel = channel[None] if channel.ndim == 3 else channel
+    is_one_frame = channel.ndim == 3 or (channel.ndim == 4 and _is_by_subcarrier(channel[None], scenario))
+    channel = channel[None] if is_one_frame else channel
+    channel = at_carrier(channel) if _is_by_subcarrier(channel, scenario) else channel
     require(
         channel.ndim == 4 and channel.numel() > 0 and channel.shape[1::2] == (scenario.surfaces, scenario.elements),
         f"H must have shape [B, R={scenario.surfaces}, M, N={scenario.elements}], not {list(given.shape)}.",
@@ -74,7 +76,11 @@ def design_phases(
     else:
         phases = draw_phases(scenario.replace(phase_design=method), Draws(seed, "test", len(channel)), "user")
     phases = phases.to(channel.device, channel.dtype)
-    return phases[0] if given.ndim == 3 else phases
+    return phases[0] if is_one_frame else phases
+
+
+def _is_by_subcarrier(channel: Tensor, scenario: Scenario) -> bool:
+    return channel.ndim == 5 and channel.shape[1:3] == (scenario.surfaces, scenario.subcarriers)
 
 
 def trust_in_estimate(slots: int, energy_ratio: float) -> float:

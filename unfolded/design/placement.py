@@ -1,6 +1,6 @@
 """Where on the given walls the RISs should hang, and which way they should face.
 
-Under random phases and free-space loss, a link's information on its angles has a closed form, and the RISs' add up. So
+Under random phases and free-space loss, a link's information on its angles and delay has a closed form, and the RISs' add up. So
 each RIS in turn takes the best of many places while the others stay, first on a grid and then ever closer.
 """
 
@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 from unfolded.errors import check_choice, check_integer, check_number, require
 from unfolded.runtime import full_precision
 from unfolded.system.arrays import Array
+from unfolded.system.band import SPEED_OF_LIGHT
 from unfolded.system.layout import numbers
 from unfolded.system.scenario import Scenario
 
@@ -24,6 +26,8 @@ OBJECTIVES = ("mean", "worst")
 REGION_POINTS, WALL_POINTS, TILT_POINTS = 6, 9, 3
 BASELINE_POINTS = 33
 STARTS, POLISHED, ZOOMS, TRIES = 16, 3, 40, 64
+# Eb/N0 after the mean loss of the placement before.
+USUAL_EBN0 = 10.0
 
 # Centres [C, 3] and index axes [C, 2, 3].
 Pose = tuple[np.ndarray, np.ndarray]
@@ -90,25 +94,66 @@ class _Site:
         self.corners = self.points.new_tensor(list(itertools.product(*scenario.user_region)))
         site = [scenario.site_position] * (scenario.site_position != Scenario.site_position)
         self.in_front = torch.cat([self.corners, self.points.new_tensor([scenario.bs_position, *site])])
+        # Only a clock's prior and a direct path make the level matter. Both are weighed as the RISs now hang.
+        now = self._gain(scenario.ris[:, None], self.points).mean(1)
+        count, bands = scenario.codebook.shape[1:]
+        words = scenario.slots * max(scenario.subcarriers // bands, 1)
+        self.scale = USUAL_EBN0 * math.log2(count) * words * scenario.antennas / float(now.mean())
+        self.direct_snr = 0.0
+        if scenario.bs_anchor and scenario.direct_path_db is not None:
+            others = (scenario.direct_paths > 1) * 10 ** (-scenario.rician_k_db / 10)
+            through_ris = self.scale * float(now.numpy() @ scenario.ris.shape.prod(-1))
+            self.direct_snr = 10 ** (scenario.direct_path_db / 10) * through_ris / (1 + others)
 
     def information(self, surface: int, centres: np.ndarray, axes: np.ndarray, points: Tensor | None = None) -> Tensor:
-        """On a user's position [C, P, 3, 3], up to a constant. NaN where the RIS would not face everything."""
+        """On a user's position and any clock [C, P, 3 or 4, same]. NaN where the RIS would not face everything."""
         own, points = self.scenario.ris[surface], self.points if points is None else points
         ris = Array(centres, own.shape, axes, own.spacing)[:, None]
-        to_bs = ris.toward(points.new_tensor(self.scenario.bs_position))
-        power = own.shape.prod() / (to_bs.square().sum(-1) * ris.toward(points).square().sum(-1))
-        slopes = ris.sight_slopes(points) * (ris.tensor("slope_power", power) * power[..., None]).sqrt()[..., None]
-        depth = (ris.toward(self.in_front) * ris.tensor("frame", power)[..., 2, :]).sum(-1)
+        information = self._through(ris, points, self.scale * own.shape.prod() * self._gain(ris, points))
+        depth = (ris.toward(self.in_front) * ris.tensor("frame", points)[..., 2, :]).sum(-1)
         # A margin keeps them in front once the result is rounded.
         is_allowed = (depth > 1e-4 * ris.toward(self.in_front).norm(dim=-1)).all(1)
-        return (slopes.mT @ slopes).masked_fill(~is_allowed[:, None, None, None], math.nan)
+        return information.masked_fill(~is_allowed[:, None, None, None], math.nan)
 
-    def cost(self, information: Tensor) -> Tensor:
-        """The objective [C], from the trace of each inverse in closed form."""
+    def _gain(self, ris: Array, points: Tensor) -> Tensor:
+        """Of both hops in free space, up to a constant."""
+        to_bs = ris.toward(points.new_tensor(self.scenario.bs_position))
+        return 1 / (to_bs.square().sum(-1) * ris.toward(points).square().sum(-1))
+
+    def _through(self, array: Array, points: Tensor, snr: Tensor) -> Tensor:
+        """The information from one line of sight to `array`, whose `snr` is summed over the frame."""
+        slopes = array.sight_slopes(points) * array.tensor("slope_power", points).sqrt()[..., None]
+        if (band := self.scenario.band) is not None:
+            by_range = (
+                pad(normalize(array.toward(points), dim=-1), (0, 1), value=1.0) * band.turning.std() * band.spacing
+            )
+            slopes = torch.cat([pad(slopes, (0, 1)), by_range[..., None, :] / SPEED_OF_LIGHT], -2)
+        return 2 * snr[..., None, None] * slopes.mT @ slopes
+
+    def cost(self, information: Tensor, points: Tensor | None = None) -> Tensor:
+        """The objective [C], from the RISs' `information` and that of any direct line of sight."""
+        scenario, points = self.scenario, self.points if points is None else points
+        clear = 1 - scenario.direct_blockage if self.direct_snr else 0.0
+        bound = (1 - clear) * self._bound(information) if clear < 1 else 0.0
+        if clear:
+            distance = (
+                scenario.bs.toward(points).square().sum(-1) / scenario.bs.toward(self.points).square().sum(-1).mean()
+            )
+            bound = bound + clear * self._bound(
+                information + self._through(scenario.bs, points, self.direct_snr / distance)
+            )
+        bound = torch.as_tensor(bound)
+        return (bound.amax(-1) if self.objective == "worst" else bound.mean(-1)).nan_to_num(math.inf, math.inf)
+
+    def _bound(self, information: Tensor) -> Tensor:
+        """[C, P], from the trace of each inverse in closed form."""
+        if self.scenario.band is not None:
+            anchors, (own, with_clock) = self.scenario.anchors, information[..., :3, :].split([3, 1], -1)
+            of_clock = information[..., 3:, 3:] + anchors.clock_precision
+            information = own if anchors.clock_error == 0 else own - with_clock * with_clock.mT / of_clock
         (a, d, e), (_, b, f), (_, _, c) = (row.unbind(-1) for row in information.unbind(-2))
         determinant = a * (b * c - f * f) - d * (d * c - f * e) + e * (d * f - b * e)
-        bound = ((a * b + b * c + a * c - d * d - e * e - f * f) / determinant.maximum(1e-15 * (a + b + c) ** 3)).sqrt()
-        return (bound.amax(-1) if self.objective == "worst" else bound.mean(-1)).nan_to_num(math.inf, math.inf)
+        return ((a * b + b * c + a * c - d * d - e * e - f * f) / determinant.maximum(1e-15 * (a + b + c) ** 3)).sqrt()
 
     def cost_with_baseline(self, information: Tensor, kinds: list[int], poses: list[Pose]) -> np.ndarray:
         """The objective [C], where the worst place may also be one nearest to the line through two RISs.
@@ -116,15 +161,15 @@ class _Site:
         The bound has no limit on that line, and a search would learn to pass it between any fixed points.
         """
         cost = self.cost(information)
-        if self.objective == "worst":
+        if self.objective == "worst" and len(poses) > 1:
             start, end = (torch.as_tensor(centres)[:, None] for centres, _ in poses[:2])
-            along = torch.nn.functional.normalize(end - start, dim=-1)  # [C, 1, 3]
+            along = normalize(end - start, dim=-1)  # [C, 1, 3]
             reach = ((self.corners - start) * along).sum(-1, keepdim=True)
             shares = torch.linspace(0, 1, BASELINE_POINTS, dtype=reach.dtype, device=reach.device)[:, None]
             on_line = start + reach.amin(1, True).lerp(reach.amax(1, True), shares) * along
             nearest = on_line.clamp(self.corners.amin(0), self.corners.amax(0))
             there = sum(self.information(kind, *pose, nearest) for kind, pose in zip(kinds, poses, strict=True))
-            cost = cost.maximum(self.cost(torch.as_tensor(there)))
+            cost = cost.maximum(self.cost(torch.as_tensor(there), nearest))
         return cost.numpy()
 
 
@@ -134,7 +179,8 @@ def place_ris(
 ) -> Placement:
     """The positions and orientations that minimise the position bound over `scenario.user_region`.
 
-    The bound is a lone user's, for random phases, plane waves and free-space loss on both hops.
+    The bound is a lone user's, for random phases, plane waves and free-space loss on both hops. It counts the
+    scenario's delays, and with `bs_anchor` its direct line of sight, whose level stays what it is before.
 
     Args:
         walls: two opposite corners [x, y, z] of each. A wall is vertical, or a ceiling if its corners are level.
@@ -144,7 +190,13 @@ def place_ris(
     """
     require(scenario.traced is None, "Ray-traced paths hold for one placement alone. Leave scenario.traced out.")
     site = _Site(scenario, check_choice("objective", objective, OBJECTIVES))
-    count = check_integer("surfaces", scenario.surfaces if surfaces is None else surfaces, 2, 16)
+    count = check_integer("surfaces", scenario.surfaces if surfaces is None else surfaces, 1, 16)
+    has_distance = scenario.band is not None and scenario.clock_error is not None
+    has_distance |= site.direct_snr > 0 and scenario.direct_blockage == 0
+    require(
+        count > 1 or has_distance,
+        "surfaces must be at least 2, unless the scenario has subcarriers with a clock_error, or bs_anchor with a direct path.",
+    )
     is_alike = all(np.ndim(getattr(scenario, name)) < axes for name, axes in _PER_RIS.items())
     require(
         count == scenario.surfaces or is_alike, "The scenario's RISs differ from each other, so leave surfaces out."
@@ -224,7 +276,9 @@ class _Search:
         """The cost and the grid's number of one RIS's best place, beside `others` of (kind, number)."""
         if (kind, others) not in self.best_moves:
             rest = sum(self.on_the_grid[other][at] for other, at in others)
-            gaps = np.linalg.norm(self.centres[:, None] - self.centres[[at for _, at in others]], axis=-1).min(1)
+            gaps = np.linalg.norm(self.centres[:, None] - self.centres[[at for _, at in others]], axis=-1).min(
+                1, initial=math.inf
+            )
             poses = [self.walls.pose(places) for places in (self.grid, *(self.grid[[at]] for _, at in others))]
             kinds = [kind, *(other for other, _ in others)]
             costs = self.site.cost_with_baseline(self.on_the_grid[kind] + rest, kinds, poses)

@@ -58,6 +58,11 @@ def _region(ris: Array, limits: Limits, has_path_loss: bool, dtype: torch.dtype,
     return cast(Region(ris, beams, *by_ris), dtype, device)
 
 
+def at_carrier(channel: Tensor) -> Tensor:
+    """H [B, R, M, N]. An RIS applies one phase to all of any subcarriers, so the middle one stands for them."""
+    return channel if channel.ndim == 4 else channel[:, :, channel.shape[2] // 2]
+
+
 def modes_of(channel: Tensor) -> Tensor:
     """[B, R, D, N]: what H [B, R, M, N] does along its strongest directions, at unit mean power per element."""
     channel = channel / rms(channel.detach(), 3)[:, None, None, None] / channel.shape[2] ** 0.5

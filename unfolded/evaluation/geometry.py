@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from unfolded.design.region import at_carrier
 from unfolded.evaluation.measure import Measurements
 from unfolded.evaluation.plan import Plan
 from unfolded.system.bound_map import BoundMap, position_bound_map
@@ -19,7 +20,7 @@ SCENE_FRAMES = 5
 @torch.no_grad()
 def geometry(plan: Plan, results: dict[str, Measurements]) -> dict[str, Any]:
     """At the task's own point if that was measured."""
-    located = [p for p in plan.points if isinstance(p.task, MultiUserTask) and p.task.scenario.ris.can_locate]
+    located = [p for p in plan.points if isinstance(p.task, MultiUserTask) and p.task.scenario.anchors.can_locate]
     if not located:
         return {}
     point = next((p for p in located if p.key == plan.base.key), located[-1])
@@ -60,7 +61,7 @@ def plain_map(found: BoundMap) -> dict[str, Any]:
 def _illumination(task: MultiUserTask, plan: Plan) -> dict[str, Any]:
     """The power that reaches the BS from each direction of the first RIS in the first frame, over random phases'."""
     seen = task.frames([0], plan.seed, plan.split).inputs[0]
-    ris, channel, phases = seen.ris[0], seen.ris_bs_channel[0, 0], seen.ris_phases[0, 0]
+    ris, channel, phases = seen.ris[0], at_carrier(seen.ris_bs_channel)[0, 0], seen.ris_phases[0, 0]
     axis = torch.linspace(-1, 1, 61, dtype=torch.float32)
     fields = ris.response(torch.cartesian_prod(axis, axis))
     power = ((fields.conj() @ ((channel.mH @ channel) * (phases.mH @ phases))) * fields).sum(-1).real

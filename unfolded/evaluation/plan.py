@@ -61,6 +61,8 @@ def label_of(value: Any) -> str:
     """Of a swept value in results.csv."""
     if callable(value) or isinstance(value, Scenario):
         return str(getattr(value, "__name__", getattr(value, "name", type(value).__name__)))
+    if isinstance(value, Mapping) and "name" in value:
+        return str(value["name"])
     text = str(plain(value))
     return text if len(text) < 200 else f"array {_sha256(text)[:8]}"
 

@@ -17,8 +17,18 @@ from unfolded.tensors import cast
 
 _BOTH = ("bits", "reliable", "llr", "noise_var", "status", "frequency_offset", "misfit_db")
 _NAMES = {
-    "multi_user": ("positions", "position_covariance", "angles", "angle_covariance", "path_count", "reason", *_BOTH),
-    "fixed_site": ("ris_bs_channel", "path_angles", "path_gains", *_BOTH),
+    "multi_user": (
+        "positions",
+        "position_covariance",
+        "angles",
+        "angle_covariance",
+        "path_count",
+        "reason",
+        "delays",
+        "uses_bs",
+        *_BOTH,
+    ),
+    "fixed_site": ("ris_bs_channel", "path_angles", "path_gains", "path_delays", *_BOTH),
 }
 
 

@@ -20,7 +20,13 @@ class Sizes:
     elements: int
     antennas: int
     users: int = 1
-    bands: int = 1
+    bands: int = 1  # of the codebook
+    subcarriers: int = 0  # of a wide band
+
+    @property
+    def rows(self) -> int:
+        """That have a channel of their own: the slots, times any subcarriers."""
+        return self.slots * max(self.subcarriers, 1)
 
     @property
     def links(self) -> int:
@@ -29,8 +35,11 @@ class Sizes:
 
 def frames_within(gigabytes: float, sizes: Sizes, models: Iterable[Any]) -> int:
     """At least one frame. Stages run one after another, so the greediest counts."""
-    arrays = 6 * sizes.slots * (sizes.surfaces * sizes.elements + (sizes.links + sizes.bands) * sizes.antennas)
-    arrays += 3 * sizes.links * sizes.elements * sizes.antennas
+    arrays = 6 * (
+        sizes.slots * sizes.surfaces * sizes.elements + sizes.rows * (sizes.links + sizes.bands) * sizes.antennas
+    )
+    arrays += 3 * (sizes.links + sizes.surfaces * sizes.subcarriers) * sizes.elements * sizes.antennas
+    arrays += 4 * sizes.links * sizes.subcarriers * sizes.elements
     modules = (module for model in models if isinstance(model, nn.Module) for module in model.modules())
     needs = (getattr(module, "memory_need", None) for module in modules)
     greediest = max((need(sizes) for need in needs if need is not None), default=0)

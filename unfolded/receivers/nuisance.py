@@ -44,7 +44,13 @@ class OffsetUpdate:
 
     @classmethod
     def of(
-        cls, score: Tensor, energy: Tensor, before: Tensor | None, floor: Tensor, repeats: Tensor | float = 1.0
+        cls,
+        score: Tensor,
+        energy: Tensor,
+        before: Tensor | None,
+        floor: Tensor,
+        repeats: Tensor | float = 1.0,
+        per_slot: int = 1,
     ) -> "OffsetUpdate":
         """The test takes its variance from the slots' own scatter, so it holds whatever else is unexplained.
 
@@ -52,8 +58,9 @@ class OffsetUpdate:
             score, energy: [B, L, T], each signal's weighted inner product with the residual, and with itself.
             floor: [B, 1], the least weighted variance. A residual below it is rounding, however regular.
             repeats: [B, 1], how many slots may share one error.
+            per_slot: how many of the T rows each slot has.
         """
-        time = block_time(score.shape[-1], score)
+        time = block_time(score.shape[-1], score, per_slot)
         # The gain takes up a turn at the signal's own middle in time.
         middle = (energy * time).sum(-1) / one_if_zero(energy.sum(-1))
         lever = 2 * math.pi * (time - middle[..., None])

@@ -13,6 +13,11 @@ from unfolded.shortcuts import how_many
 from unfolded.solvers.component import Component, is_all_shipped, is_shipped
 from unfolded.tensors import put, take, where
 
+NARROW_ONLY = (
+    "The paper's receiver and its baselines take every band to have one channel, but these frames have `frequencies`, "
+    "so each path has a delay. Use receiver=refined."
+)
+
 
 class Stage(Component):
     """One step of a receiver's round. A subclass holds any layers and `Schedule`s, and defines `forward(state, layer)`.
@@ -33,7 +38,7 @@ class Stage(Component):
     def memory_need(self, sizes: Sizes) -> float:
         """The bytes that it holds at once for each frame, so that batches keep to `memory_gb`.
 
-        `sizes` has `slots`, `surfaces`, `elements`, `antennas`, `users`, `bands` and `links`.
+        `sizes` has `slots`, `surfaces`, `elements`, `antennas`, `users`, `bands`, `subcarriers` and `links`.
         """
         return 0
 

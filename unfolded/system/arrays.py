@@ -79,6 +79,17 @@ class Array:
         order = np.tile(np.arange(len(self)), count)
         return self.remember(("repeated", count), lambda: self._part(order, self.wavelength))
 
+    def as_stack(self, wavelength: float | None) -> "Array":
+        """One array as a stack of one, for waves that are spherical if there is a `wavelength`."""
+        fields = (self.centre[None], self.shape, self.axes, self.spacing, wavelength)
+        return self.remember(("stack", wavelength), lambda: Array(*fields))
+
+    def joined(self, other: "Array") -> "Array":
+        """This stack, and then one `other` array."""
+        names = ("centre", "shape", "axes", "spacing")
+        centre, shape, axes, spacing = (np.concatenate([vars(self)[x], vars(other)[x][None]]) for x in names)
+        return Array(centre, shape, axes, spacing, self.wavelength)
+
     def for_plane_waves(self) -> "Array":
         return self.remember("plane", lambda: self._part(slice(None), None))
 
@@ -166,11 +177,15 @@ class Array:
         slopes = 2 * math.pi * np.concatenate([self.offsets, bend], -2)[..., : self.coordinates, :]
         return np.square(slopes).sum(-1) / self.shape.prod(-1, keepdims=True)
 
-    def response(self, source: Tensor, centred: bool = True) -> Tensor:
-        """sqrt(N) b_N(u, v): coordinates [..., J] to [..., N].
+    def response(self, source: Tensor, centred: bool = True, scale: Tensor | None = None) -> Tensor:
+        """sqrt(N) b_N(u, v): coordinates [..., J] to [..., N], or to [..., S, N] on subcarriers of that `scale` [S].
 
         Referring phases to the centre decouples an angle from its gain. The paper refers them to element 0.
         """
+        if scale is not None:
+            phase = 2 * math.pi * self._lead(source)[0][..., None, :] * scale[:, None]
+            values = phasor(phase if centred else phase + self.centre_phase(source)[..., None, None])
+            return values if self._fills_box else values * self.tensor("present", source)[..., None, :]
         if source.shape[-1] == 3 or not self._fills_box:
             values = phasor(2 * math.pi * self._lead(source)[0]) * self.tensor("present", source)
             return values if centred else values * phasor(self.centre_phase(source))[..., None]
@@ -180,20 +195,23 @@ class Array:
             lines.append(phasor(source[..., axis, None] * (step[..., axis, None] * index)))
         return lines[0] if len(lines) == 1 else (lines[0][..., :, None] * lines[1][..., None, :]).flatten(-2)
 
-    def sloped_response(self, source: Tensor) -> Tensor:
-        """The centred response, and then its derivative in each coordinate [..., 1 + J, N]."""
-        response, slopes = self.response(source)[..., None, :], self.tensor("offsets", source)
+    def sloped_response(self, source: Tensor, scale: Tensor | None = None) -> Tensor:
+        """The centred response, and then its derivative in each coordinate: [..., 1 + J, N] or [..., 1 + J, S, N]."""
+        response, slopes = self.response(source, scale=scale), self.tensor("offsets", source)
         if source.shape[-1] == 3:
             lead, stretch = (x[..., None, :] for x in self._lead(source))
             bend = (lead.square() - slopes.square().sum(-2, keepdim=True)) / self.tensor("radius", source)[..., None]
             slopes = torch.cat([slopes / stretch, bend / (2 * stretch)], -2)
-        return torch.cat([response, 2j * math.pi * slopes[..., : source.shape[-1], :] * response], -2)
+        slopes, axis = 2j * math.pi * slopes[..., : source.shape[-1], :], -2
+        if scale is not None:
+            slopes, axis = slopes[..., None, :] * scale[:, None], -3
+        return torch.cat([response.unsqueeze(axis), slopes * response.unsqueeze(axis)], axis)
 
     def _lead(self, source: Tensor) -> tuple[Tensor, Tensor]:
         """How many wavelengths nearer than the centre each element is [..., N], and its distance over the centre's."""
         offsets = self.tensor("offsets", source)
         along = (source[..., :2, None] * offsets).sum(-2)
-        if source.shape[-1] == 2:
+        if source.shape[-1] < 3:
             return along, torch.ones_like(along)
         curvature = source[..., 2:] / self.tensor("radius", source)
         shortening = 2 * along - curvature * offsets.square().sum(-2)

@@ -10,11 +10,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded.errors import require
 from unfolded.runtime import full_precision
-from unfolded.solvers.linalg import inverse, left_singular, matvec
-from unfolded.system.arrays import Array, phasor
+from unfolded.solvers.linalg import diagonal, identity, inverse, left_singular, matvec
+from unfolded.system.arrays import phasor
+from unfolded.system.band import SPEED_OF_LIGHT, parts
 from unfolded.system.channels import (
     Paths,
     block_time,
@@ -25,9 +27,9 @@ from unfolded.system.channels import (
 )
 from unfolded.system.fitting.atoms import Atoms, parameter_root
 from unfolded.system.fitting.fitter import Fitter
-from unfolded.system.fitting.path_fit import coordinate_blocks
+from unfolded.system.fitting.path_fit import path_blocks
 from unfolded.system.fitting.path_set import PathSet
-from unfolded.system.fitting.subspace import Subspace, sent_columns
+from unfolded.system.fitting.subspace import Subspace, direct_signals
 from unfolded.system.fitting.weights import DiagonalWeights
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
 from unfolded.system.modulation import encode, superimpose
@@ -41,7 +43,8 @@ class MultiUserBound:
     angle_covariance: Tensor  # [B, K, 2 R, 2 R], each link's angles being free; zero for one that a line lacks
     position_covariance: Tensor  # [B, K, 3, 3]
     offset_variance: Tensor | None = None  # [B, K, R], in frames with frequency offsets
-    _source_covariance: Tensor | None = None  # [B, K, R J, R J], of the angles and any nearness
+    _source_information: Tensor | None = None  # [B, K, A J, A J], on the coordinates of `Anchors`
+    delay_variance: Tensor | None = None  # [B, K, R], in s^2, in a wide band; each link's delay being free
 
     @property
     def position_error(self) -> Tensor:
@@ -59,26 +62,40 @@ def multi_user_bound(observation: MultiUserObservation, truth: MultiUserTruth) -
 
 
 def _user_bound(observation: MultiUserObservation, truth: MultiUserTruth) -> MultiUserBound:
-    ris, noise = observation.ris, truth.noise_var[:, None, None, None]
-    users, surfaces = truth.user_paths.gains.shape[1:3]
-    covariance = _link_covariance(observation, truth, ris)
-    sensed = ris.tensor("senses", covariance)[:, :2].flatten()
-    angle_covariance = noise * coordinate_blocks(covariance, users, surfaces, 2) * sensed * sensed[:, None]
-    variance = covariance.diagonal(dim1=1, dim2=2).unflatten(1, (users, surfaces, -1))
-    offset_variance = None if truth.frequency_offset is None else noise[..., 0] * variance[..., -1]
-    of_user = noise * coordinate_blocks(covariance, users, surfaces, ris.coordinates)
-    if not ris.can_locate:
-        return MultiUserBound(angle_covariance, noise.new_full((len(noise), users, 3, 3), math.inf), offset_variance)
+    ris, anchors, band, noise = observation.ris, observation.anchors, observation.band, truth.noise_var
+    covariance, is_seen = _link_covariance(observation, truth)
+    (frames, users, arrays), count = is_seen.shape, anchors.coordinates
+    by_link = covariance.view(frames, users, arrays, -1, users, arrays, covariance.shape[1] // (users * arrays))
+    own = (
+        noise.view(-1, 1, 1, 1, 1, 1) * by_link.diagonal(dim1=1, dim2=4).movedim(-1, 1)[:, :, : len(ris), :, : len(ris)]
+    )
+    sensed, variance = ris.tensor("senses", own)[:, :2].flatten(), diagonal(own.flatten(4).flatten(2, 3))
+    variance = variance.unflatten(2, (len(ris), -1))
+    bound = MultiUserBound(
+        angle_covariance=own[:, :, :, 2:4, :, 2:4].flatten(4).flatten(2, 3) * sensed * sensed[:, None],
+        position_covariance=own.new_full((frames, users, 3, 3), math.inf),
+        offset_variance=None if truth.frequency_offset is None else variance[..., -1],
+        delay_variance=None if band is None else variance[..., 1 + count] / band.spacing**2,
+    )
+    if not anchors.can_locate:
+        return bound
 
-    kept, by_link = slice(2, 2 + ris.coordinates), (users * surfaces, variance.shape[-1])
-    of_sources = covariance.view(-1, *by_link, *by_link)[:, :, kept, :, kept].flatten(3).flatten(1, 2)
-    information = inverse(of_sources).view(len(noise), users, surfaces * ris.coordinates, users, -1)
-    is_seen = ris.tensor("senses", covariance) * (truth.user_paths.gains[..., :1] != 0)
-    jacobian = (ris.sight_slopes(truth.positions[..., None, :]) * is_seen[..., None]).flatten(2, 3)
-    joint = torch.einsum("bkax,bkajc,bjcy->bkxjy", jacobian, information, jacobian)
-    blocks = inverse(joint.flatten(3).flatten(1, 2)).view_as(joint).diagonal(dim1=1, dim2=3).movedim(-1, 1)
-    is_hidden = (is_seen.sum((2, 3)) < 3)[..., None, None]
-    return MultiUserBound(angle_covariance, (noise * blocks).masked_fill(is_hidden, math.inf), offset_variance, of_user)
+    unit = [1.0] * ris.coordinates + ([] if band is None else [SPEED_OF_LIGHT / band.spacing])
+    of_sources = by_link[:, :, :, 2 : 2 + count, :, :, 2 : 2 + count] * constant(unit, own)
+    of_sources = (of_sources * constant(unit, own)[:, None, None, None]).flatten(4).flatten(1, 3)
+    # The clocks' prior is weighed against the noise, and a frame without any is bounded by zero all the same.
+    level = one_if_zero(noise)[:, None, None]
+    slopes = (anchors.slopes(truth.positions) * is_seen[..., None, None]).flatten(2, 3)
+    information = inverse(of_sources * level).view(frames, users, arrays * count, users, -1)
+    joint = torch.einsum("bkax,bkajc,bjcy->bkxjy", slopes, information, slopes).flatten(3).flatten(1, 2)
+    blocks = path_blocks(inverse(anchors.with_clock_prior(joint)), users)[..., :3, :3] * (noise / level[:, 0, 0]).view(
+        -1, 1, 1, 1
+    )
+    is_hidden = (is_seen * constant(anchors.senses.sum(1), own)).sum(2) < anchors.unknowns
+    blocks = blocks.masked_fill(is_hidden[..., None, None], math.inf)
+    seen = is_seen.repeat_interleave(count, 2)
+    of_user = inverse(path_blocks(of_sources * level, users)) * seen[..., None] * seen[..., None, :]
+    return replace(bound, position_covariance=blocks, _source_information=of_user)
 
 
 def recorded_bound(observation: MultiUserObservation, positions: Tensor, bits: Tensor | None) -> MultiUserBound:
@@ -101,7 +118,7 @@ def recorded_bound(observation: MultiUserObservation, positions: Tensor, bits: T
         direct = Subspace.of(symbols.flatten(2).mT)
         columns, y, fitted = direct.remove(columns), direct.remove(y), symbols.shape[1]
     paths = Subspace.of(columns.reshape(frames, y[0].numel(), -1))
-    gains, residual = paths.fit(y.flatten(1)[..., None]), paths.remove(y.flatten(1)[..., None]).view_as(y)
+    gains, residual = paths.fit(y.flatten(1)[..., None])[:, 0], paths.remove(y.flatten(1)[..., None]).view_as(y)
 
     basis, values = left_singular(seen.ris_bs_channel.transpose(1, 2).flatten(2))
     is_reached = values > 1e-5 * values[:, :1]
@@ -120,6 +137,8 @@ def recorded_bound(observation: MultiUserObservation, positions: Tensor, bits: T
         user_paths=Paths(sources[..., None, :2], gains.view(*links.shape[:3], 1), nearness),
         frequency_offset=None,
         direct_channel=None,
+        direct_offset=None,
+        direct_paths=None,
     )
     return _user_bound(seen, truth)
 
@@ -136,28 +155,58 @@ def _matched(observation: Any, truth: Any) -> tuple[Any, Any]:
     return observation, replace(truth, ris_phases=applied)
 
 
-def _link_covariance(observation: MultiUserObservation, truth: MultiUserTruth, ris: Array) -> Tensor:
-    """Of every link's gain, coordinates and any offset, in unit noise [B, K R n, K R n]."""
-    paths, offsets, slots = truth.user_paths, truth.frequency_offset, observation.y.shape[1]
-    gains = paths.gains[..., 0] * phasor(ris.centre_phase(paths.sources[..., 0, :]))
-    if offsets is not None:
-        gains = gains * rotation(offsets, slots)[..., 0].conj()
-    paths = PathSet(**vars(paths), active=torch.ones_like(paths.gains, dtype=torch.bool), offsets=offsets)
-    cascades = paths.first(1).columns(ris, truth.ris_bs_channel, truth.ris_phases)
-    unknown, (users, surfaces) = None, gains.shape[1:]
-    if (direct := truth.direct_channel) is not None:
-        turning = torch.zeros_like(direct.real[..., 0]) if truth.direct_offset is None else truth.direct_offset
-        shapes = rotation(turning, slots, centred=False)
-        unknown = Subspace.of(sent_columns(shapes[:, None], truth.symbols))
+def _link_covariance(observation: MultiUserObservation, truth: MultiUserTruth) -> tuple[Tensor, Tensor]:
+    """Of the parameters of each user's line of sight to each anchor, in unit noise [B, K A n, K A n].
+
+    With it comes which of them exist [B, K, A].
+    """
+    ris, anchors, band, slots = observation.ris, observation.anchors, observation.band, observation.y.shape[1]
+    paths, offsets, direct = truth.user_paths, truth.frequency_offset, truth.direct_channel
+    gains = paths.gains * phasor(ris[:, None].centre_phase(paths.sources))
+    routes = [(replace(paths, gains=gains), offsets, ris, truth.ris_bs_channel, truth.ris_phases)]
+    rows, unknown = slots * (1 if band is None else len(band)), None
+    symbols, y = (
+        truth.symbols.reshape(*gains.shape[:2], rows, -1),
+        observation.y.reshape(len(gains), rows, -1, observation.y.shape[-1]),
+    )
+    turning = torch.zeros_like(gains.real[:, :, 0, 0]) if truth.direct_offset is None else truth.direct_offset
+    if anchors.bs is not None:
+        # The BS is one more array, whose elements are the antennas themselves.
+        bs = anchors.bs.as_stack(ris.wavelength)
+        paths = PathSet.blank(turning[..., None], bs, band) if truth.direct_paths is None else truth.direct_paths
+        paths = Paths(paths.angles, paths.gains, None if ris.wavelength is None else 0 * paths.gains.real, paths.delays)
+        antennas = identity(y).expand(len(y), 1, *truth.ris_bs_channel.shape[2:-1], -1)
+        routes.append(
+            (
+                paths,
+                None if offsets is None else turning[..., None],
+                bs,
+                antennas,
+                torch.ones_like(antennas.flatten(2, -2)[:, :, :1]).expand(-1, -1, slots, -1),
+            )
+        )
+    columns, all_gains = [], []
+    for paths, offsets, arrays, channel, phases in routes:
+        first = PathSet(**vars(paths), active=paths.gains != 0, offsets=offsets, band=band).first(1)
+        columns.append(first.columns(arrays, channel, phases))
+        all_gains.append(first.gains[..., 0] * (1 if offsets is None else rotation(offsets, slots)[..., 0].conj()))
+    if direct is not None and anchors.bs is None:
+        unknown = direct_signals(rotation(turning, slots, centred=False)[:, None], symbols)
         if truth.direct_offset is not None:
             # As one more link of each user, whose only parameter is its offset.
-            slope = 2j * math.pi * (block_time(slots, direct) * shapes)[..., None] * direct[:, :, None]
-            link = torch.nn.functional.pad(slope[:, :, None, None], (0, 0, 0, 0, cascades.shape[3] - 1, 0))
-            cascades, gains = torch.cat([cascades, link], 2), torch.nn.functional.pad(gains, (0, 1), value=1.0)
-    fit = DiagonalWeights.equal(observation.y).fit(cascades, truth.symbols, observation.y, unknown)
-    covariance = Fitter().covariance(fit, gains.flatten(1))
-    by_link = covariance.unflatten(2, (users, gains.shape[2], -1)).unflatten(1, (users, gains.shape[2], -1))
-    return by_link[:, :, :surfaces, :, :, :surfaces].flatten(4).flatten(1, 3)
+            shape = (block_time(slots, direct) * rotation(turning, slots, centred=False))[..., None, None]
+            slope = 2j * math.pi * (shape * direct.view(*direct.shape[:2], 1, -1, direct.shape[-1])).flatten(2, 3)
+            columns.append(pad(slope[:, :, None, None], (0, 0, 0, 0, columns[0].shape[3] - 1, 0)))
+            all_gains.append(torch.ones_like(all_gains[0][..., :1]))
+    gains = torch.cat(all_gains, 2)
+    fit = DiagonalWeights.equal(y).fit(columns[0] if len(columns) == 1 else torch.cat(columns, 2), symbols, y, unknown)
+    by_link = (
+        Fitter()
+        .covariance(fit, gains.flatten(1))
+        .unflatten(2, (*gains.shape[1:], -1))
+        .unflatten(1, (*gains.shape[1:], -1))
+    )
+    return by_link[:, :, : len(anchors), :, :, : len(anchors)].flatten(4).flatten(1, 3), gains[..., : len(anchors)] != 0
 
 
 @dataclass(frozen=True)
@@ -176,19 +225,22 @@ def fixed_site_bound(observation: FixedSiteObservation, truth: Truth) -> FixedSi
         truth.ris_bs_paths is not None, "This bound needs the paths of H, so leave ris_bs_channel to the simulator."
     )
     assert truth.ris_bs_paths is not None
-    reflected = observation.site_ris_channel[:, :, None] * truth.ris_phases
-    angles = truth.ris_bs_paths.angles
-    atoms = Atoms(reflected, observation.bs, observation.ris.for_plane_waves())
-    gains = truth.ris_bs_paths.gains * centre_phasor(angles, atoms.bs, atoms.ris)
-    direct = None if truth.direct_channel is None else Subspace.of(truth.symbols[..., None])
+    paths, band, frames = truth.ris_bs_paths, observation.band, len(truth.noise_var)
+    atoms = Atoms.of(
+        observation.site_ris_channel, truth.ris_phases, observation.bs, observation.ris.for_plane_waves(), band
+    )
+    parameters = atoms.parameters_of(paths.angles, paths.delays)
+    gains, symbols = paths.gains * centre_phasor(paths.angles, atoms.bs, atoms.ris), truth.symbols.flatten(1)
+    has_direct = None if truth.direct_channel is None else torch.ones_like(symbols[:, 0], dtype=torch.bool)
 
     # What a unit of the carrier's offset adds to y, once the offset itself is undone.
-    time, offset = block_time(reflected.shape[2], reflected), truth.frequency_offset
-    still = atoms.cascade(angles, gains) + (0 if truth.direct_channel is None else truth.direct_channel[:, None])
-    slope = 2j * math.pi * ((time - time[0]) * truth.symbols)[..., None] * still
-    slope = slope if direct is None else direct.remove(slope)
+    time, offset = block_time(symbols.shape[1], symbols, atoms.subcarriers), truth.frequency_offset
+    still = atoms.cascade(parameters, gains).view(truth.cascade.shape)
+    still = still if truth.direct_channel is None else still + truth.direct_channel[:, None]
+    slope = 2j * math.pi * ((time - time[0]) * symbols)[..., None] * still.view(frames, len(time), -1)
+    slope = slope if has_direct is None else Subspace.of(symbols[..., None], None, atoms.subcarriers).remove(slope)
 
-    fit = atoms.fit(angles, gains != 0, truth.symbols, slope, direct=direct)
+    fit = atoms.fit(parameters, gains != 0, symbols, slope, has_direct=has_direct)
     root = parameter_root(fit, gains, truth.noise_var)
     if offset is not None:
         # One more mode: the offset's error, and what the paths' parameters do to make up for it.
@@ -196,6 +248,7 @@ def fixed_site_bound(observation: FixedSiteObservation, truth: Truth) -> FixedSi
         pull = matvec(unit.mT @ unit, coupling)
         left = abs2(slope).sum((1, 2)) - (coupling * pull).sum(1)
         root = torch.cat([root, (pull * (truth.noise_var / one_if_zero(2 * left)).sqrt()[:, None])[:, None]], 1)
-    error = abs2(atoms.channel_modes(angles, gains, root)).sum((1, 2, 3, 4))
-    variance = root.square().sum(1).view(*gains.shape, -1)[..., 2:]
-    return FixedSiteBound(error / abs2(truth.ris_bs_channel).sum((1, 2, 3)), variance)
+    by_part = parts(atoms.subcarriers, root.shape[1] * truth.ris_bs_channel.numel() // atoms.subcarriers)
+    error = torch.stack([abs2(atoms.channel_modes(parameters, gains, root, x)).flatten(1).sum(1) for x in by_part])
+    variance = root.square().sum(1).view(*gains.shape, -1)[..., 2 : 2 + paths.angles.shape[-1]]
+    return FixedSiteBound(error.sum(0) / abs2(truth.ris_bs_channel).flatten(1).sum(1), variance)

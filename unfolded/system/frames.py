@@ -5,18 +5,25 @@ Every tensor leads with the frame axis. What all frames share is a number or a N
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from unfolded.errors import check_number, plain, require
+from unfolded.errors import check_flag, check_number, plain, require
+from unfolded.system.anchors import MAX_CLOCK_ERROR, Anchors
 from unfolded.system.arrays import Array, shared_array
-from unfolded.system.channels import Paths
+from unfolded.system.band import SPEED_OF_LIGHT, Band, checked_band
+from unfolded.system.channels import Paths, straight_delays
 from unfolded.system.layout import as_tuples, check_arrays, check_shape
 from unfolded.system.modulation import data_shares, default_codebook
 from unfolded.system.scenario import check_data_power
-from unfolded.tensors import as_tensor
+from unfolded.system.words import Words
+from unfolded.tensors import as_tensor, constant
+
+_NUMBERS = {"data_power", "ris_shape", "pilot_slots", "wavelength", "carrier", "clock_error", "bs_anchor"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +43,9 @@ class Observation:
     bs_axes: Any = None
     bs_spacing: Any = None
     wavelength: float | None = None  # in metres; with it, the users' wavefronts are spherical
+    bs_position: np.ndarray | None = None  # [3]; needed in stage 1, in a wide band, and with `bs_anchor`
+    frequencies: np.ndarray | None = None  # [S], of a wide band's subcarriers, in Hz
+    carrier: float | None = None  # in Hz; by default the middle of `frequencies`
 
     def __post_init__(self) -> None:
         """Any array or sequence will do. What has a frame axis becomes a tensor, and what frames share NumPy's."""
@@ -48,14 +58,27 @@ class Observation:
                 values[name] = array if axes[0] == "B" else array.numpy(force=True)
         if self.noise_var is not None and self.noise_var.ndim == 0 and self.y.ndim:
             values["noise_var"] = self.noise_var.expand(len(self.y))
-        for name in ("data_power", "ris_shape", "pilot_slots", "wavelength"):
+        for name in _NUMBERS & values.keys():
             values[name] = plain(values[name]) if hasattr(values[name], "tolist") else values[name]
 
     @property
     def ris(self) -> Array:
         given = check_arrays(vars(self), len(self.ris_positions))
         centres, shape = (as_tuples(np.asarray(x)) for x in (self.ris_positions, self.ris_shape))
-        return shared_array(centres, shape, given.get("ris_axes"), given.get("ris_spacing"), self.wavelength)
+        # The carrier is known to more digits.
+        is_exact = self.wavelength and self.carrier and self.band
+        wavelength = SPEED_OF_LIGHT / self.band.carrier if is_exact and self.band else self.wavelength
+        return shared_array(centres, shape, given.get("ris_axes"), given.get("ris_spacing"), wavelength)
+
+    @property
+    def bs(self) -> Array:
+        given = check_arrays(vars(self), len(self.ris_positions))
+        centre, shape = as_tuples(np.asarray(self.bs_position)), given.get("bs_shape", (self.y.shape[-1], 1))
+        return shared_array(centre, shape, given.get("bs_axes"), given.get("bs_spacing"))
+
+    @cached_property
+    def band(self) -> Band | None:
+        return None if self.frequencies is None else checked_band(self.frequencies, self.carrier, self.wavelength)
 
     @property
     def data_shares(self) -> np.ndarray:
@@ -64,7 +87,12 @@ class Observation:
 
     def layout(self) -> dict[str, str]:
         """The axes of each array, one letter or digit an axis."""
-        return {"ris_positions": "R3", "ris_phases": "BRTN", "noise_var": "B"}
+        return {"ris_positions": "R3", "ris_phases": "BRTN", "noise_var": "B", "bs_position": "3"}
+
+    def _axes_of(self, name: str, narrow: str, wide: str) -> dict[str, str]:
+        """An array of a wide band may lack the axis of subcarriers."""
+        is_wide = self.frequencies is not None and getattr(getattr(self, name), "ndim", 0) != len(narrow)
+        return {name: wide if is_wide else narrow}
 
     def check(self) -> None:
         surfaces = len(np.atleast_2d(self.ris_positions))
@@ -86,6 +114,8 @@ class Observation:
         require(antennas == sizes["M"], f"bs_shape has {antennas} antennas, but y has {sizes['M']}.")
         if self.wavelength is not None:
             check_number("wavelength", self.wavelength, 0, strict=True)
+        if self.band is not None:
+            require(self.bs_position is not None, "frequencies need bs_position [3] too, in metres.")
 
 
 def _is_plain_array(value: Any) -> bool:
@@ -112,42 +142,85 @@ def check_phases(phases: Tensor) -> None:
 class MultiUserObservation(Observation):
     """What the BS has in stage 2. Its fields are the arrays of a capture, and each may be any array or sequence.
 
-    y is [B, T, S, M] and `pilots` is [B, K, T, S]: codewords, or else on the scale of `codebook`.
+    y is [B, T, S, M] and `pilots` is [B, K, T, S]: codewords, or else on the scale of `codebook`. With `frequencies`,
+    each run of as many subcarriers as the codebook has bands carries one codeword.
     """
 
-    ris_bs_channel: Tensor  # H [B, R, M, N], true or estimated
+    ris_bs_channel: Tensor  # H [B, R, M, N], true or estimated; or [B, R, S, M, N] on each subcarrier
     codebook: np.ndarray = field(default_factory=default_codebook)  # [K, C, S]
     user_region: np.ndarray | None = None  # [3, 2], for receivers that use it as a prior
     channel_error: Tensor | None = None  # [B, E, R, M, N]: H is off by these, weighted by real unit Gaussians
+    clock_error: float | None = None  # the standard deviation of the users' clock offsets in seconds; None: unknown
+    bs_anchor: bool = False  # the BS's array is calibrated, so that a direct line of sight may locate
+
+    @cached_property
+    def anchors(self) -> Anchors:
+        return Anchors.of(self)
+
+    def channel_by_subcarrier(self, channel: Tensor, axes: int = 4) -> Tensor:
+        """H, or anything [..., R, M, N] of so many `axes`, with the lines of sight's delays if it lacks subcarriers."""
+        if self.band is None or channel.ndim > axes:
+            return channel
+        factor = constant(self.band.factor(torch.tensor(straight_delays(self.bs, self.ris))), channel)
+        return channel[..., None, :, :] * factor[..., None, None]
 
     def layout(self) -> dict[str, str]:
-        own = {"codebook": "KCS", "y": "BTSM", "pilots": "BKTS", "ris_bs_channel": "BRMN", "channel_error": "BERMN"}
-        return own | super().layout() | {"user_region": "32"}
+        own = {"codebook": "KCS" if self.frequencies is None else "KCF", "y": "BTSM", "pilots": "BKTS"}
+        own |= self._axes_of("ris_bs_channel", "BRMN", "BRSMN") | self._axes_of("channel_error", "BERMN", "BERSMN")
+        return own | super().layout() | {"user_region": "32", "frequencies": "S"}
+
+    def check(self) -> None:
+        if self.frequencies is None and self.y.ndim == 4 and self.codebook.ndim == 3:
+            check_narrow(self.y.shape[2], self.codebook.shape[2])
+        super().check()
+        if check_flag("bs_anchor", self.bs_anchor):
+            require(self.bs_position is not None, "bs_anchor needs bs_position [3] too, in metres.")
+        if self.clock_error is not None:
+            check_number("clock_error (in seconds)", self.clock_error, 0, MAX_CLOCK_ERROR)
+        if self.band is not None:
+            self.words  # noqa: B018
+
+    @cached_property
+    def words(self) -> Words:
+        """Where the codewords lie."""
+        return Words.of(self.pilots, self.codebook, is_wide=self.band is not None)
+
+
+def check_narrow(subcarriers: int, bands: int) -> None:
+    require(
+        subcarriers == bands or subcarriers % bands != 0,
+        f"y has {subcarriers} subcarriers, but the codebook {bands} bands. For OFDM, give `frequencies` in Hz too.",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class FixedSiteObservation(Observation):
-    """What the BS has in stage 1. Its fields are the arrays of a capture: y is [B, T, M] and `pilots` is [B, T]."""
+    """What the BS has in stage 1. Its fields are the arrays of a capture: y is [B, T, M] and `pilots` is [B, T].
 
-    site_ris_channel: Tensor  # h_b0 [B, R, N]
-    bs_position: np.ndarray  # [3]
+    With `frequencies` they are [B, T, S, M] and [B, T, S]: each subcarrier has a QPSK symbol of its own.
+    """
+
+    site_ris_channel: Tensor  # h_b0 [B, R, N]; with `frequencies` [B, R, S, N], its delays included
+    bs_position: np.ndarray = field()  # [3]
     sector: tuple[float, float] = (-1.0, 1.0)  # what the paper's grids span
 
-    @property
-    def bs(self) -> Array:
-        given = check_arrays(vars(self), len(self.ris_positions))
-        shape = given.get("bs_shape", (self.y.shape[-1], 1))
-        return shared_array(
-            as_tuples(np.asarray(self.bs_position)), shape, given.get("bs_axes"), given.get("bs_spacing")
-        )
+    @cached_property
+    def words(self) -> Words:
+        """Which subcarriers are used."""
+        return Words.of(self.pilots[:, None], np.ones((1, 1, 1)), is_wide=self.band is not None)
 
     def layout(self) -> dict[str, str]:
-        return {"y": "BTM", "pilots": "BT", "site_ris_channel": "BRN", "bs_position": "3"} | super().layout()
+        if self.frequencies is None:
+            return {"y": "BTM", "pilots": "BT", "site_ris_channel": "BRN"} | super().layout()
+        return {"y": "BTSM", "pilots": "BTS", "site_ris_channel": "BRSN", "frequencies": "S"} | super().layout()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Truth:
-    """What really happened in simulated frames. No receiver sees it."""
+    """What really happened in simulated frames. No receiver sees it.
+
+    In a wide band, H, `cascade` and `direct_channel` have an axis of subcarriers before that of the antennas.
+    """
 
     ris_bs_channel: Tensor  # [B, R, M, N]
     ris_bs_paths: Paths | None  # None if H was given
@@ -170,3 +243,5 @@ class MultiUserTruth(Truth):
     user_paths: Paths
     ris: Array  # as the receiver is told
     direct_offset: Tensor | None = None  # the frequency offset of each direct path [B, K]
+    direct_paths: Paths | None = None  # [B, K, 1, Q], with gains that refer to the BS's centre
+    clock_offset: Tensor | None = None  # [B, K], in seconds, in a wide band

@@ -14,8 +14,9 @@ from unfolded.tensors import as_tensor
 
 
 def channel(value: Any, scenario: Scenario, draws: Draws) -> Tensor:
-    """H [B, R, M, N]."""
-    sizes = {"R": scenario.surfaces, "M": scenario.antennas, "N": scenario.elements}
+    """H [B, R, M, N], or [B, R, S, M, N] in a wide band."""
+    wide = {"S": scenario.subcarriers} if scenario.band else {}
+    sizes = {"R": scenario.surfaces, **wide, "M": scenario.antennas, "N": scenario.elements}
     return _for_frames("ris_bs_channel", _drawn("ris_bs_channel", value, draws), sizes, draws).to(torch.complex128)
 
 

@@ -12,7 +12,9 @@ import torch
 
 from unfolded.errors import check_choice, check_flag, check_integer, check_number, check_sizes, plain, require
 from unfolded.runtime import full_precision
+from unfolded.system.anchors import MAX_CLOCK_ERROR, Anchors
 from unfolded.system.arrays import PAPER_AXES, PAPER_SPACING, Array
+from unfolded.system.band import MIN_SPACING, SPEED_OF_LIGHT, Band
 from unfolded.system.layout import as_tuples, check_arrays, check_shape, numbers
 from unfolded.system.modulation import default_codebook, unit_energy
 from unfolded.system.traced import TracedScene
@@ -55,7 +57,7 @@ class Scenario:
     rician_k_db: float = 10.0  # the line of sight's power over that of a user link's other paths
     traced: TracedScene | None = field(default=None, repr=False)  # takes the place of the drawn paths and positions
     path_loss: str = "none"  # or "free_space"
-    wavelength: float = 0.0107  # 28 GHz; only free-space loss and spherical waves depend on it
+    wavelength: float = 0.0107  # 28 GHz; only free-space loss, spherical waves and a wide band depend on it
     ris_axes: Any = (
         PAPER_AXES  # along which the element indices run, or that for each RIS; it faces their cross product
     )
@@ -72,6 +74,12 @@ class Scenario:
     iq_image_db: float | None = None  # the power of the conjugate that the mixer adds
     phase_noise_deg: float = 0.0  # rms of the oscillator's phase, independent from slot to slot
     interferer_db: float | None = None  # its power over y's, during one burst of 5% of the slots
+    subcarriers: int = 0  # S of a wide band, centred on the carrier of `wavelength`; 0 is the paper's narrow band
+    subcarrier_spacing: float = 120e3  # in Hz
+    max_excess_delay: float = 100e-9  # in seconds: drawn scattered paths are up to this later than the line of sight
+    clock_error: float | None = None  # rms of the users' clock offsets in seconds; None: unknown to the receiver
+    bs_anchor: bool = False  # the BS's array is calibrated, so that a direct line of sight may locate
+    direct_blockage: float = 0.0  # the probability that a user's direct line of sight is blocked
 
     @full_precision()
     def __post_init__(self) -> None:
@@ -114,6 +122,14 @@ class Scenario:
             "iq_image_db": _optional("iq_image_db", self.iq_image_db, -200, 0),
             "phase_noise_deg": check_number("scenario.phase_noise_deg", self.phase_noise_deg, 0),
             "interferer_db": _optional("interferer_db", self.interferer_db, -200, 200),
+            "subcarriers": check_integer("scenario.subcarriers", self.subcarriers, 0, 2**16),
+            "subcarrier_spacing": check_number(
+                "scenario.subcarrier_spacing (Hz)", self.subcarrier_spacing, MIN_SPACING
+            ),
+            "max_excess_delay": check_number("scenario.max_excess_delay (seconds)", self.max_excess_delay, 0, 1e-3),
+            "clock_error": _optional("clock_error (seconds)", self.clock_error, 0, MAX_CLOCK_ERROR),
+            "bs_anchor": check_flag("scenario.bs_anchor", self.bs_anchor),
+            "direct_blockage": check_number("scenario.direct_blockage", self.direct_blockage, 0, 1),
             **check_arrays(vars(self), len(positions), "scenario."),
         }
         if self.bs_shape is not None:
@@ -145,6 +161,8 @@ class Scenario:
             "With scenario.active_shape the BS receives nothing, so leave scenario.direct_path_db out.",
         )
         users, _, bands = self.codebook.shape
+        if self.subcarriers:
+            self._check_band(bands)
         if self.traced is not None:
             self._check_traced(self.traced)
         else:
@@ -153,11 +171,26 @@ class Scenario:
         # Stage 1 checks the site in any case. Those who simulate stage 2 alone need not move it.
         if self.site_position != Scenario.site_position:
             self.check_in_front("site_position", [self.site_position])
-        per_slot = max(self.surfaces * self.elements, users * bands * self.antennas)
+        per_slot = max(self.surfaces * self.elements, users * max(bands, self.subcarriers) * self.antennas)
+        per_element = self.surfaces * max(users, self.subcarriers) * self.antennas
         require(
-            max(self.slots * per_slot, users * self.surfaces * self.elements * self.antennas) <= MAX_FRAME_ENTRIES,
-            "One frame would take several GB. Lower scenario.slots, scenario.antennas or scenario.ris_shape.",
+            max(self.slots * per_slot, per_element * self.elements) <= MAX_FRAME_ENTRIES,
+            "One frame would take several GB. Lower scenario.slots, scenario.antennas or scenario.ris_shape"
+            + (", or scenario.subcarriers." if self.subcarriers else "."),
         )
+
+    def _check_band(self, bands: int) -> None:
+        nearest = max(round(self.subcarriers / bands) * bands, bands, 2)
+        require(
+            self.subcarriers == nearest,
+            f"scenario.subcarriers must be 0, or at least 2 and a multiple of the codebook's {bands} bands, such as "
+            f"{nearest}, not {self.subcarriers}.",
+        )
+        require(
+            self.subcarriers * self.subcarrier_spacing < SPEED_OF_LIGHT / self.wavelength / 2,
+            "The band is over half as wide as its carrier. Lower scenario.subcarrier_spacing or scenario.wavelength.",
+        )
+        require(self.active_shape == (0, 0), "scenario.active_shape is for a narrow band. Leave subcarriers at 0.")
 
     def check_in_front(self, name: str, points: list[Any]) -> None:
         in_front = self.ris.faces(self.ris.toward(torch.tensor(points, dtype=torch.float64)[:, None])).all(0)
@@ -191,6 +224,15 @@ class Scenario:
     @cached_property
     def bs(self) -> Array:
         return Array(self.bs_position, self.bs_shape or (self.antennas, 1), self.bs_axes, self.bs_spacing)
+
+    @cached_property
+    def band(self) -> Band | None:
+        carrier, places = SPEED_OF_LIGHT / self.wavelength, np.arange(self.subcarriers) - (self.subcarriers - 1) / 2
+        return Band(carrier + places * self.subcarrier_spacing, carrier) if self.subcarriers else None
+
+    @cached_property
+    def anchors(self) -> Anchors:
+        return Anchors.of(self)
 
     @property
     def surfaces(self) -> int:

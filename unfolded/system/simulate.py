@@ -46,29 +46,32 @@ def simulate_fixed_site(
     paths, channel = _channel(scenario, draws, ris_bs_channel, device)
     site = torch.tensor(scenario.site_position, dtype=torch.float64).expand(len(draws), 1, 3)
     lines_of_sight = cast(propagation.draw_lines_of_sight(scenario, draws, site, "site"), DOUBLE, device)
-    incident = channels.user_ris_channel(lines_of_sight, scenario.ris)
+    incident = channels.user_ris_channel(lines_of_sight, scenario.ris, scenario.band)
     is_drawn = ris_phases is None
     phases = draw_phases(scenario, draws, "site") if is_drawn else given.phases(ris_phases, scenario, draws, channel)
     errors = element_gains(scenario).to(device).expand(len(draws), -1, -1)
     applied = phases.to(device) * errors[:, :, None]
     cascade = channels.link_cascades(channel, applied, incident).sum(2)
-    direct = propagation.draw_direct_channel(scenario, draws, site, cascade, "site")
+    direct_paths = propagation.draw_direct_paths(scenario, draws, site, cascade, "site")
+    direct = None if direct_paths is None else propagation.direct_channel(direct_paths, scenario)
     # The site does not move, so all its paths share its carrier's offset.
     offset = cast(propagation.draw_offsets(scenario, draws, "site"), DOUBLE, device)
-    cascade = channels.rotated(cascade[:, 0] if direct is None else cascade[:, 0] + direct, offset, centred=False)
+    cascade = cascade if direct is None else cascade + _in_every_slot(direct, scenario)
+    cascade = _rotated(cascade[:, 0], offset, scenario)
 
-    bits, pilot_bits = (draws.integers(purpose, 2, scenario.slots, 2) for purpose in ("site data", "site pilots"))
-    pilots = qpsk(1 - 2 * pilot_bits.double())
-    symbols = superimpose(qpsk(1 - 2 * bits.double()), pilots, _shares(scenario)).to(device)
+    shape = (scenario.slots, scenario.subcarriers) if scenario.band else (scenario.slots,)
+    bits, pilot_bits = (draws.integers(purpose, 2, *shape, 2) for purpose in ("site data", "site pilots"))
+    pilots, shares = qpsk(1 - 2 * pilot_bits.double()), _shares(scenario)
+    symbols = superimpose(qpsk(1 - 2 * bits.double()), pilots, shares[:, None] if scenario.band else shares).to(device)
+    cascade = cascade.unflatten(1, shape)
     y, noise_var, power = _add_noise(symbols[..., None] * cascade, linear("snr_db", snr_db), draws, "site noise")
     observation = FixedSiteObservation(
-        **_told(scenario),
+        **_told(scenario, needs_bs=True),
         y=distort(y, scenario, draws, "site"),
         pilots=pilots,
         ris_phases=phases,
         noise_var=noise_var if noise_known else None,
         site_ris_channel=incident[:, 0],
-        bs_position=np.array(scenario.bs_position),
         sector=scenario.sector,
     )
     truth = Truth(
@@ -76,7 +79,7 @@ def simulate_fixed_site(
         ris_bs_paths=paths,
         ris_phases=applied,
         element_gains=errors,
-        bits=bits,
+        bits=bits.flatten(2),
         symbols=symbols,
         cascade=cascade,
         noise_var=noise_var,
@@ -113,7 +116,7 @@ def simulate_multi_user(
         noise_known: whether the observation holds the noise variance.
         ris_phases: the complex factors [B, R, T, N]. `f(H)` is called for the batch, and `f(H, rng)` for each frame.
         positions: [B, K, 3]. `f(rng)` is called for each frame, with that frame's own NumPy generator.
-        ris_bs_channel: H [B, R, M, N], or likewise `f(rng)`.
+        ris_bs_channel: H [B, R, M, N], with subcarriers [B, R, S, M, N], or likewise `f(rng)`.
     """
     draws = Draws(seed, split, frames)
     paths, channel = _channel(scenario, draws, ris_bs_channel, device)
@@ -131,26 +134,26 @@ def simulate_multi_user(
         channel, phases = active_elements(scenario).to(device).expand(len(draws), -1, -1, -1), torch.ones_like(phases)
     errors = element_gains(scenario).to(device).expand(len(draws), -1, -1)
     applied = phases * errors[:, :, None]
-    links = channels.link_cascades(
-        channel, applied, channels.user_ris_channel(cast(user_paths, DOUBLE, device), scenario.ris)
-    )
+    incident = channels.user_ris_channel(cast(user_paths, DOUBLE, device), scenario.ris, scenario.band)
+    links = channels.link_cascades(channel, applied, incident)
     offsets = cast(propagation.draw_offsets(scenario, draws, "link", *links.shape[1:3]), DOUBLE, device)
-    cascade = channels.rotated(links, offsets, centred=False).sum(2)
-    direct, direct_offset = propagation.draw_direct_channel(scenario, draws, positions, cascade, "user"), None
-    if direct is not None:
+    cascade, direct, direct_offset = _rotated(links, offsets, scenario).sum(2), None, None
+    if (direct_paths := propagation.draw_direct_paths(scenario, draws, positions, cascade, "user")) is not None:
+        direct = propagation.direct_channel(direct_paths, scenario)
         direct_offset = cast(propagation.draw_offsets(scenario, draws, "direct path", links.shape[1]), DOUBLE, device)
-        cascade = cascade + channels.rotated(direct[:, :, None].expand_as(cascade), direct_offset, centred=False)
+        cascade = cascade + _rotated(_in_every_slot(direct, scenario), direct_offset, scenario)
 
     codebook = torch.from_numpy(scenario.codebook)
-    users, count, _ = codebook.shape
-    bits_per_word = count.bit_length() - 1
-    words, pilot_words = (draws.integers(name, count, scenario.slots, users).mT for name in ("data", "pilots"))
-    pilots = encode(pilot_words, codebook)
-    symbols = superimpose(encode(words, codebook), pilots, _shares(scenario)[..., None]).to(device)
-    snr = bits_per_word * linear("snr_db", ebn0_db)
-    y, noise_var, power = _add_noise(channels.transmit(symbols, cascade), snr, draws, "user noise")
+    users, count, bands = codebook.shape
+    bits_per_word, by_slot = count.bit_length() - 1, (len(draws), users, scenario.slots, -1)
+    sent = scenario.slots * max(scenario.subcarriers // bands, 1)
+    words, pilot_words = (draws.integers(name, count, sent, users).mT for name in ("data", "pilots"))
+    data, pilots = (encode(numbers, codebook).reshape(by_slot) for numbers in (words, pilot_words))
+    symbols = superimpose(data, pilots, _shares(scenario)[..., None]).to(device)
+    clean = channels.transmit(symbols.reshape(*cascade.shape[:3], -1), cascade).view(len(draws), *symbols.shape[2:], -1)
+    y, noise_var, power = _add_noise(clean, bits_per_word * linear("snr_db", ebn0_db), draws, "user noise")
     observation = MultiUserObservation(
-        **_told(scenario),
+        **_told(scenario, needs_bs=scenario.bs_anchor),
         y=distort(y, scenario, draws, "user"),
         pilots=pilots,
         ris_phases=phases,
@@ -158,15 +161,17 @@ def simulate_multi_user(
         ris_bs_channel=channel,
         codebook=scenario.codebook,
         user_region=np.array(scenario.user_region),
+        clock_error=scenario.clock_error,
+        bs_anchor=scenario.bs_anchor,
     )
     truth = MultiUserTruth(
         ris_bs_channel=channel,
         ris_bs_paths=paths,
         ris_phases=applied,
         element_gains=errors,
-        bits=word_bits(words, bits_per_word),
+        bits=word_bits(words, bits_per_word).reshape(by_slot),
         symbols=symbols,
-        cascade=cascade,
+        cascade=cascade.unflatten(2, symbols.shape[2:]) if scenario.band else cascade,
         noise_var=noise_var,
         received_power=power,
         positions=positions,
@@ -175,6 +180,8 @@ def simulate_multi_user(
         direct_channel=direct,
         frequency_offset=offsets,
         direct_offset=direct_offset,
+        direct_paths=direct_paths,
+        clock_offset=propagation.draw_clock_offsets(scenario, draws),
     )
     return cast((observation, truth), dtype, device)
 
@@ -189,12 +196,24 @@ def _channel(scenario: Scenario, draws: Draws, own: Any, device: torch.device | 
     if own is not None:
         return None, given.channel(own, scenario, draws).to(device)
     paths = cast(propagation.draw_ris_bs_paths(scenario, draws), DOUBLE, device)
-    return paths, channels.ris_bs_channel(paths, scenario.bs, scenario.ris)
+    return paths, channels.ris_bs_channel(paths, scenario.bs, scenario.ris, band=scenario.band)
 
 
-def _told(scenario: Scenario) -> dict[str, Any]:
+def _in_every_slot(direct: Tensor, scenario: Scenario) -> Tensor:
+    """A channel [B, K, M] or [B, K, S, M] in each row [B, K, T, M]."""
+    return direct.view(*direct.shape[:2], -1, direct.shape[-1]).repeat(1, 1, scenario.slots, 1)
+
+
+def _rotated(cascades: Tensor, offsets: Tensor | None, scenario: Scenario) -> Tensor:
+    return channels.rotated(cascades, offsets, centred=False, per_slot=max(scenario.subcarriers, 1))
+
+
+def _told(scenario: Scenario, needs_bs: bool) -> dict[str, Any]:
     """What both stages' receivers know of the scenario."""
+    band = scenario.band
     return {
+        "bs_position": np.array(scenario.bs_position) if band or needs_bs else None,
+        **({"frequencies": band.frequencies, "carrier": band.carrier} if band else {}),
         "ris_positions": np.array(scenario.ris_positions),
         "ris_shape": scenario.ris_shape,
         "data_power": scenario.data_power,

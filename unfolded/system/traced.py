@@ -23,6 +23,10 @@ class TracedScene:
     user_ris_dir_ris: np.ndarray  # [R, U, P, 3]
     user_bs_gain: np.ndarray | None = None  # [U, Q]
     user_bs_dir_bs: np.ndarray | None = None  # [U, Q, 3]
+    # In seconds, each of its gain's shape. Only a wide band needs them.
+    ris_bs_delay: np.ndarray | None = None
+    user_ris_delay: np.ndarray | None = None
+    user_bs_delay: np.ndarray | None = None
 
     def gains_in_front(self, link: str, ris: Array) -> np.ndarray:
         """Of `link`, "ris_bs" or "user_ris", with zeros for the paths that meet their RIS from behind."""

@@ -68,7 +68,7 @@ class CaptureTask(Task):
 
     def references(self, batch: Batch) -> dict[str, Samples]:
         bound = _bound(batch)
-        return {} if bound is None else bound_samples(bound, batch.truth.ris, batch.truth.positions)
+        return {} if bound is None else bound_samples(bound, batch.inputs[0].anchors, batch.truth.positions)
 
     def loss(self, result: Any, truth: Any) -> Tensor:
         return self.like.loss(result, truth)
@@ -76,8 +76,9 @@ class CaptureTask(Task):
     def batch_size(self, memory_gb: float = 1.0, models: Iterable[Any] = ()) -> int:
         seen = self.capture
         _, surfaces, slots, elements = seen.ris_phases.shape
-        senders = seen.pilots.shape[1::2] if seen.pilots.ndim == 4 else ()
-        return frames_within(memory_gb, Sizes(slots, surfaces, elements, seen.y.shape[-1], *senders), models)
+        users, _, bands = seen.codebook.shape if isinstance(seen, MultiUserObservation) else (1, 1, 1)
+        sizes = Sizes(slots, surfaces, elements, seen.y.shape[-1], users, bands, len(seen.band or ()))
+        return frames_within(memory_gb, sizes, models)
 
     def replace(self, **changes: Any) -> Self:
         require(not changes, f"A capture's frames are fixed, so {', '.join(changes)} cannot be varied.")
@@ -95,9 +96,9 @@ class CaptureTask(Task):
 
 
 def _bound(batch: Batch) -> MultiUserBound | None:
-    """It takes the positions, and the bits unless none were sent."""
+    """It takes the positions, and the bits unless none were sent. Clocks and direct paths have no truth in a capture."""
     seen, truth = batch.inputs[0], batch.truth
-    if truth.positions is None or (truth.bits is None and seen.data_shares.any()):
+    if truth.positions is None or not seen.anchors.is_plain or (truth.bits is None and seen.data_shares.any()):
         return None
     return batch.remember("bound", lambda: recorded_bound(seen, truth.positions, truth.bits))
 

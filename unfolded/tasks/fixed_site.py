@@ -33,8 +33,8 @@ def site_samples(seen: FixedSiteObservation, truth: Any, result: Any) -> tuple[d
     """The result's fields, and the scores that a capture's truth allows too."""
     (frames, surfaces, slots, elements), antennas = seen.ris_phases.shape, seen.y.shape[-1]
     shapes = {
-        "ris_bs_channel": (frames, surfaces, antennas, elements),
-        **dict.fromkeys(("bits", "llr"), (frames, slots, 2)),
+        "ris_bs_channel": (frames, surfaces, *seen.y.shape[2:-1], antennas, elements),
+        **dict.fromkeys(("bits", "llr"), (frames, slots, 2 * seen.pilots[0, 0].numel())),
         **dict.fromkeys(("reliable", "misfit_db"), (frames,)),
     }
     fields, samples = read_estimate(result, shapes, seen.y)
@@ -85,6 +85,7 @@ class FixedSiteTask(ReceiverTask):
         if "nmse" in samples and cascade is None:
             channel = fields["ris_bs_channel"].to(seen.y.dtype)
             cascade = link_cascades(channel, seen.ris_phases, seen.site_ris_channel[:, None]).sum((1, 2))
+            cascade = cascade.view(seen.y.shape)
         if "nmse" in samples and truth.ris_bs_paths is not None:
             samples["far_from_bound"] = samples["nmse"] > 10 * _bound(batch).channel_nmse
             paths = fields_of(result, ["ris_bs_channel", "path_angles", "path_gains"])

@@ -15,13 +15,14 @@ from unfolded.tensors import abs2, constant
 def fixed_site_rates(
     estimate: Tensor, cascade: Tensor, noise_var: Tensor, data_power: float | np.ndarray, strict: bool = False
 ) -> Tensor:
-    """log2(1 + SINR_0,eff) of each slot [B, T], from the estimated and true cascades [B, T, M].
+    """log2(1 + SINR_0,eff) of each slot [B, T], from the estimated and true cascades [B, T, M] or [B, T, S, M].
 
     The paper counts the estimation error only where it leaks pilots. `strict` also counts it on the data.
     """
-    share = constant(data_power, cascade)
+    estimate, cascade = (x.reshape(*x.shape[:2], -1, x.shape[-1]) for x in (estimate, cascade))
+    share = constant(np.asarray(data_power)[..., None], cascade)
     leakage = (1 if strict else 1 - share) * abs2(cascade - estimate).sum(-1)
-    return torch.log2(1 + share * abs2(estimate).sum(-1) / (leakage + noise_var[:, None]))
+    return torch.log2(1 + share * abs2(estimate).sum(-1) / (leakage + noise_var[:, None, None])).mean(2)
 
 
 def throughput(ber: Tensor, bits: int) -> Tensor:
@@ -40,15 +41,18 @@ def multi_user_rates(
 ) -> Tensor:
     """The users' summed log2(1 + SINR_k,eff) per band [B, T], from the estimated and true cascades [B, K, T, M].
 
-    A user meets each interferer on the bands that they share, and N0 once.
+    A user meets each interferer on the bands that they share, and N0 once. A wide band's cascades are [B, K, T, S, M].
     """
+    runs = (symbols.shape[-1] // codebook.shape[-1], -1)
     power = constant(np.atleast_1d(data_power)[..., None] * np.square(np.abs(codebook)).mean(1)[:, None], cascade)
-    occupied = constant(codebook.any(1).astype(float), cascade)
-    wanted = abs2(estimate).sum(-1)[..., None] * power
-    leaked = abs2(cascade - estimate).sum(-1)[..., None] * abs2(symbols)
+    occupied = constant(codebook.any(1).astype(float), cascade)[:, None, None]
+    strength, error = (
+        abs2(x).sum(-1).view(*x.shape[:3], -1).unflatten(3, runs) for x in (estimate, cascade - estimate)
+    )
+    wanted, leaked = strength * power[:, :, None], error * abs2(symbols).unflatten(3, runs)  # [B, K, T, G, bands]
     others = (wanted.sum(1, keepdim=True) - wanted).clamp_min(0)
-    unwanted = ((others + leaked.sum(1, keepdim=True)) * occupied[:, None]).sum(-1)
-    return torch.log2(1 + wanted.sum(-1) / (unwanted + noise_var[:, None, None])).sum(1) / codebook.shape[-1]
+    unwanted = ((others + leaked.sum(1, keepdim=True)) * occupied).sum(-1)
+    return torch.log2(1 + wanted.sum(-1) / (unwanted + noise_var.view(-1, 1, 1, 1))).sum(1).mean(2) / codebook.shape[-1]
 
 
 def path_angle_nmse(angles: Tensor, gains: Tensor, truth: Tensor, bs: Array, ris: Array) -> Tensor:

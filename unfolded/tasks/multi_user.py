@@ -13,12 +13,13 @@ from torch import Tensor
 from unfolded.design import design_phases
 from unfolded.design.network import LONG_BLOCK
 from unfolded.design.phases import trust_in_estimate
-from unfolded.design.region import Region, log_bound, modes_of
+from unfolded.design.region import Region, at_carrier, log_bound, modes_of
 from unfolded.errors import check_choice, check_flag, check_integer, require
 from unfolded.receivers import MultiUserEstimate, Reason, make_receiver
 from unfolded.receivers.multi_user.calibration import calibration_misfit
 from unfolded.receivers.multi_user.priors import grid_steps
 from unfolded.solvers.linalg import solve
+from unfolded.system.anchors import Anchors
 from unfolded.system.arrays import Array
 from unfolded.system.bounds import MultiUserBound, multi_user_bound
 from unfolded.system.channels import link_cascades
@@ -71,8 +72,10 @@ def user_samples(
         "positions": (frames, users, 3),
         "position_covariance": (frames, users, 3, 3),
         "angles": (frames, users, surfaces, 2),
-        "user_ris_channel": (frames, users, surfaces, elements),
-        **dict.fromkeys(("bits", "llr"), (frames, users, slots, seen.codebook.shape[1].bit_length() - 1)),
+        "user_ris_channel": (frames, users, surfaces, *([] if seen.band is None else [len(seen.band)]), elements),
+        **dict.fromkeys(
+            ("bits", "llr"), (frames, users, slots, seen.words.runs * (seen.codebook.shape[1].bit_length() - 1))
+        ),
         "reliable": (frames, users),
         "misfit_db": (frames,),
     }
@@ -94,7 +97,7 @@ def user_samples(
         # Grating lobes are different directions, but at half a wavelength only -1 and 1 share a response.
         squares = ((miss if ris.is_ambiguous else ris.wrap(miss)) * ris.tensor("senses", miss)[:, :2]).square()
         samples["angle_error"] = (squares.sum((2, 3)) / ris.senses[:, :2].sum()).sqrt()
-    if "positions" in fields and truth.positions is not None and ris.can_locate:
+    if "positions" in fields and truth.positions is not None and seen.anchors.can_locate:
         samples |= _position_samples(fields, truth.positions, bound())
     return fields, samples
 
@@ -116,10 +119,10 @@ def _position_samples(fields: dict[str, Tensor], positions: Tensor, bound: Multi
     return samples
 
 
-def bound_samples(bound: MultiUserBound, ris: Array, positions: Tensor) -> dict[str, Samples]:
-    variance = bound.angle_covariance.diagonal(dim1=-2, dim2=-1).sum(-1) / ris.senses[:, :2].sum()
+def bound_samples(bound: MultiUserBound, anchors: Anchors, positions: Tensor) -> dict[str, Samples]:
+    variance = bound.angle_covariance.diagonal(dim1=-2, dim2=-1).sum(-1) / anchors.ris.senses[:, :2].sum()
     samples = {"angle_error": variance.sqrt()}
-    if ris.can_locate:
+    if anchors.can_locate:
         samples |= {"error": bound.position_error, "ratio": torch.ones_like(variance), "positions": positions}
     return {BOUND: samples}
 
@@ -190,7 +193,7 @@ class MultiUserTask(ReceiverTask):
         seen, task = batch.inputs[0], batch._origin and batch._origin[0]
         if not (seen.ris_phases.requires_grad and isinstance(task, MultiUserTask) and task.designer is not None):
             return 0.0
-        region, modes = Region.of(task.scenario, seen.y), modes_of(seen.ris_bs_channel)
+        region, modes = Region.of(task.scenario, seen.y), modes_of(at_carrier(seen.ris_bs_channel))
         in_long_block = task.designer(task.scenario.replace(slots=LONG_BLOCK), modes)
         bounds = torch.stack([log_bound(region, modes, phases) for phases in (seen.ris_phases, in_long_block)])
         # Half for a typical user, and half for the root mean square.
@@ -231,11 +234,11 @@ class MultiUserTask(ReceiverTask):
                 incident = fields["user_ris_channel"].to(seen.y.dtype)
                 cascade = link_cascades(seen.ris_bs_channel, seen.ris_phases, incident).sum(2)
             link = (truth.cascade, truth.symbols, truth.noise_var, seen.codebook, seen.data_shares)
-            samples["se"] = multi_user_rates(cascade, *link).mean(1)
+            samples["se"] = multi_user_rates(cascade.reshape(truth.cascade.shape), *link).mean(1)
         return samples
 
     def references(self, batch: Batch) -> dict[str, Samples]:
-        return bound_samples(_bound(batch), self.scenario.ris, batch.truth.positions)
+        return bound_samples(_bound(batch), self.scenario.anchors, batch.truth.positions)
 
     def loss(self, result: Any, truth: Any) -> Tensor:
         fields, terms = fields_of(result, ["positions", "angles", "llr"]), []

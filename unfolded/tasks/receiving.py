@@ -72,7 +72,8 @@ class ReceiverTask(ShippedTask):
         }
         for name, own in self._own().items():
             if name in _AXES:
-                is_data_set = isinstance(own, Tensor) and own.ndim > _AXES[name] and len(own) > 1
+                axes = _AXES[name] + (name == "ris_bs_channel" and self.scenario.band is not None)
+                is_data_set = isinstance(own, Tensor) and own.ndim > axes and len(own) > 1
                 options[name] = own[rows_of(len(own), draws.split_name, draws.indices)] if is_data_set else own
         return options | {"dtype": dtype, "device": device}
 
@@ -94,7 +95,9 @@ class ReceiverTask(ShippedTask):
     def batch_size(self, memory_gb: float = 1.0, models: Iterable[Any] = ()) -> int:
         scenario = self.scenario
         users, _, bands = scenario.codebook.shape if self.kind == "multi_user" else (1, 1, 1)
-        sizes = Sizes(scenario.slots, scenario.surfaces, scenario.elements, scenario.antennas, users, bands)
+        sizes = Sizes(
+            scenario.slots, scenario.surfaces, scenario.elements, scenario.antennas, users, bands, scenario.subcarriers
+        )
         return frames_within(memory_gb, sizes, models)
 
     def conditions(self) -> dict[str, Any]:

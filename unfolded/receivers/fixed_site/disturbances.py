@@ -11,13 +11,15 @@ from unfolded.receivers.fixed_site.detect import qpsk_llr
 from unfolded.receivers.fixed_site.search import nulling_beams
 from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.nuisance import OffsetUpdate, significant_ratio
+from unfolded.receivers.smoothing import smoothed
 from unfolded.receivers.stage import Stage
 from unfolded.shortcuts import possibly_any, rows_where
-from unfolded.solvers.linalg import add_diagonal, diagonal, solve
+from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, whiten
 from unfolded.system.arrays import phasor
 from unfolded.system.channels import rotation
+from unfolded.system.fitting.subspace import Subspace
 from unfolded.system.modulation import qpsk
-from unfolded.tensors import abs2, constant, one_if_zero, put, take, weighted_power, weighted_sum, where
+from unfolded.tensors import abs2, constant, one_if_zero, per_frame, put, take, weighted_power, weighted_sum, where
 
 # Of deciding and refitting before the first search.
 START_ROUNDS = 4
@@ -65,15 +67,17 @@ def _direct_significance(state: State) -> tuple[Tensor, Tensor]:
     Hotelling's test sees a weak one, since the paths that are not yet found fill only some of the dimensions. The
     plain ratio sees a strong one, whose own undecided data are most of the residual.
     """
-    (slots, antennas), direct, residual = state.problem.y.shape[1:], state.direct, state.residual
-    assert direct is not None
-    covariance, energy = residual.mT @ residual.conj() / max(slots - 1, 1), abs2(state.symbols).sum(1)
-    power = diagonal(covariance).mean(1) + state.problem.noise_floor
-    loading = ((antennas / slots) ** 2 + 1e-5) * power + state.problem.noise_floor
-    whitened = energy * (direct.conj() * solve(add_diagonal(covariance, loading[:, None]), direct)).real.mean(1)
-    plain = energy * abs2(direct).mean(1) / power
-    whitened = whitened / significant_ratio(antennas, max(slots - antennas, slots // 2))
-    return whitened.maximum(plain / significant_ratio(1, slots - 1)), plain
+    problem, residual, count = state.problem, state.residual, state.problem.words.per_slot
+    rows, antennas = residual.shape[1:]
+    assert state.direct is not None
+    direct = state.direct * problem.over_slots(abs2(state.symbols)).sqrt()[..., None]
+    direct, covariance = direct.view(len(direct), count, -1).mT, residual.mT @ residual.conj() / max(rows - count, 1)
+    power = diagonal(covariance).mean(1) + problem.noise_floor
+    loading = ((antennas / rows) ** 2 + 1e-5) * power + problem.noise_floor
+    whitened = abs2(whiten(cholesky(add_diagonal(covariance, loading[:, None])), direct)).mean((1, 2))
+    plain = abs2(direct).mean((1, 2)) / power
+    whitened = whitened / significant_ratio(antennas * count, max(rows - antennas * count, rows // 2))
+    return whitened.maximum(plain / significant_ratio(count, rows - count)), plain
 
 
 @torch.no_grad()
@@ -93,7 +97,8 @@ def _offset_update(state: State) -> OffsetUpdate:
     precision = 1 / abs2(state.residual).mean((1, 2)).maximum(state.problem.noise_floor)[:, None, None]
     score, energy = ((signal.conj() * x).sum(-1)[:, None] * precision for x in (state.residual, signal))
     before = None if state.offset is None else state.offset[:, None]
-    return OffsetUpdate.of(score, energy.real, before, precision[:, 0] * state.problem.noise_floor[:, None])
+    floor = precision[:, 0] * state.problem.noise_floor[:, None]
+    return OffsetUpdate.of(score, energy.real, before, floor, per_slot=state.problem.words.per_slot)
 
 
 def _with_offset(state: State) -> State:
@@ -114,7 +119,9 @@ def _scan(state: State) -> tuple[Tensor, Tensor, Tensor]:
     heard = (cascade.conj() * state.y).sum(-1) / one_if_zero(energy)
     is_rough = (energy * abs2(heard - state.symbols)).sum(1) > ROUGH * energy.sum(1)
     shifts, phases = constant(SHIFTS, energy), phasor(constant(PHASES, energy))
-    turns = (rotation(shifts, slots)[:, None] * phases[:, None]).conj().flatten(0, 1)  # [shifts x phases, T]
+    turns = (
+        (rotation(shifts, slots, per_slot=problem.words.per_slot)[:, None] * phases[:, None]).conj().flatten(0, 1)
+    )  # [shifts x phases, T]
     some = slice(None, None, math.ceil(slots / SCANNED_SLOTS))
     data = torch.view_as_real(heard[:, None, some] * turns[:, some] - problem.pilots[:, None, some])
     gaps = (data.abs() - problem.data_gain[some, None] / math.sqrt(2)).flatten(2)
@@ -131,6 +138,16 @@ def _scanned(state: State) -> tuple[State, Tensor]:
     return (turned if possibly_any(jumped) else state), jumped
 
 
+def _for_data(state: State) -> Tensor:
+    """The direct channel, smoothed over any subcarriers unless that fits much worse."""
+    band, is_sent = state.problem.atoms.band, state.problem.words.is_sent
+    assert state.direct is not None
+    if band is None or is_sent is None:
+        return state.direct.detach()
+    smooth, serves = smoothed(Subspace.of(state.symbols[..., None], None, len(band)), state.y, band, is_sent)
+    return where(serves, smooth[:, :, 0], state.direct.detach())
+
+
 def _decided(state: State) -> State:
     """With the symbols that the direct path points to, and y scaled by what is left beside it."""
     problem, present = state.problem, state.has_direct
@@ -138,11 +155,12 @@ def _decided(state: State) -> State:
         scanned, jumped = _scanned(state)
         state = where(jumped, scanned, _with_offset(state).with_direct(present))
         assert state.direct is not None
-        beam = nulling_beams(state.residual.detach(), state.direct.detach()[:, None], 0.1).conj()
-        data = (beam * (state.y - problem.pilots[..., None] * state.direct[:, None])).sum(-1).detach()
+        direct = problem.in_rows(_for_data(state))
+        beam = nulling_beams(state.residual.detach(), direct, 0.1).conj()
+        data = (beam * (state.y - problem.pilots[..., None] * direct)).sum(-1).detach()
         symbols = problem.pilots + problem.data_gain * qpsk(qpsk_llr(data, problem.data_gain).sign())
         state = replace(state, symbols=symbols).with_direct(present)
     state = _with_offset(state).with_direct(present)
     assert state.direct is not None
     scaled = problem.scaled_to(state.residual)
-    return replace(state, problem=scaled, direct=state.direct * (problem.y_unit / scaled.y_unit)[:, None])
+    return replace(state, problem=scaled, direct=state.direct * per_frame(problem.y_unit / scaled.y_unit, state.direct))

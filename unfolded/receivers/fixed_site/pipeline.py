@@ -14,7 +14,6 @@ from unfolded.receivers.misfit import EVEN_RESIDUAL, misfit_ratio
 from unfolded.receivers.stage import as_stage, run_stage, search_in, started
 from unfolded.solvers.loop import Outcome, Solver, Status
 from unfolded.system.channels import (
-    Paths,
     centre_phasor,
     link_cascades,
     ris_bs_channel,
@@ -30,13 +29,21 @@ from unfolded.tensors import abs2, per_frame
 MAX_ERROR = 1e-2
 # A slot's energy over the mean. Random phases reach about 6.
 MAX_PEAK = 10.0
+# The squared coherence from which paths look alike at the BS, as so many subcarriers see it.
+ALIKE, MAX_SUBCARRIERS = 0.6, 256
+# The most complex numbers that such paths may fit for each slot.
+MAX_FITTED = 0.6
 # Paths per RIS, where `acquire` does not say.
 DEFAULT_ROOM = 8
 
 
 @dataclass(frozen=True)
 class FixedSiteEstimate:
-    """The result of a `FixedSiteReceiver`."""
+    """The result of a `FixedSiteReceiver`.
+
+    In a wide band, the channels have an axis of subcarriers before that of the antennas. `bits` and `llr` are then
+    [B, T, 2 S], with each subcarrier's two side by side.
+    """
 
     ris_bs_channel: Tensor  # H in slot 0 [B, R, M, N]
     reliable: Tensor  # [B]
@@ -51,12 +58,14 @@ class FixedSiteEstimate:
     frequency_offset: Tensor | None = None  # [B], of the carrier, in cycles per block; zero where none shows
     direct_channel: Tensor | None = None  # [B, M], straight to the BS, in slot 0; likewise
     misfit_db: Tensor | None = None  # [B], the residual's power over the noise's
+    path_delays: Tensor | None = None  # [B, R, P], in seconds, in a wide band
 
     def cascade(self, observation: FixedSiteObservation) -> Tensor:
-        """The site's channel in each slot of `observation` [B, T, M]."""
+        """The site's channel in each slot of `observation` [B, T, M], or [B, T, S, M]."""
         links = link_cascades(self.ris_bs_channel, observation.ris_phases, observation.site_ris_channel[:, None])
         direct = 0 if self.direct_channel is None else self.direct_channel[:, None]
-        return rotated(links.sum((1, 2)) + direct, self.frequency_offset, centred=False)
+        cascade = links.sum((1, 2)).view(observation.y.shape) + direct
+        return rotated(cascade.flatten(2), self.frequency_offset, centred=False).view(cascade.shape)
 
     def channel_error(self) -> Tensor:
         """[B, E, R, M, N]: H is off by these, weighted by real unit Gaussians. Stage 2 takes it as `channel_error`."""
@@ -66,6 +75,8 @@ class FixedSiteEstimate:
         root = parameter_root(fit, state.gains, state.noise_var, prior=state.noise_var[:, None])
         root = root if root.is_meta else root[:, root.any(2).any(0)]
         modes = atoms.channel_modes(state.angles, state.gains, root)
+        words, band = state.problem.words, state.problem.whole_band
+        modes = modes[:, :, :, 0] if band is None else words.on_subcarriers(modes, 3, len(band))[:, :, :, 0]
         return modes * per_frame(state.problem.gain_unit * _to_first_slot(state), modes)
 
 
@@ -131,7 +142,8 @@ class FixedSiteReceiver(Solver[State]):
         status = outcome.status.masked_fill(~problem.finite, Status.NON_FINITE)
         turn, residual = _to_first_slot(state), state.residual
         gains = state.gains * per_frame(problem.gain_unit * turn, state.gains)
-        angles = wrap_path_angles(state.angles, atoms.bs, atoms.ris)
+        paths, words, band = atoms.paths(state.angles, gains), problem.words, problem.whole_band
+        angles = wrap_path_angles(paths.angles, atoms.bs, atoms.ris)
         if self._search.keeps_to_visible:
             angles = torch.cat(
                 [atoms.bs.nearest_visible(angles[..., :-2]), atoms.ris.nearest_visible(angles[..., -2:])], -1
@@ -139,21 +151,28 @@ class FixedSiteReceiver(Solver[State]):
         everywhere = torch.ones_like(residual[:, 0], dtype=torch.bool)
         freedom = residual[0].numel() - state.fitted
         misfit, _ = misfit_ratio(residual, freedom, everywhere, problem.known_noise_var, state.through_ris, problem.y)
-        direct = torch.zeros_like(residual[:, 0]) if state.direct is None else state.direct
+        direct, llr = (
+            torch.zeros_like(problem.over_slots(residual)) if state.direct is None else state.direct,
+            state.llr,
+        )
+        if band is not None:
+            direct, llr = (words.on_subcarriers(x, 1, len(band)) for x in (direct, llr))
+            direct, llr = direct[:, 0], llr.flatten(2)
         return FixedSiteEstimate(
-            ris_bs_channel=ris_bs_channel(Paths(state.angles, gains), atoms.bs, atoms.ris, centred=True),
+            ris_bs_channel=ris_bs_channel(paths, atoms.bs, atoms.ris, centred=True, band=band),
             reliable=_is_reliable(state, misfit) & (status != Status.NON_FINITE),
-            bits=(state.llr <= 0).long(),
-            llr=state.llr,
+            bits=(llr <= 0).long(),
+            llr=llr,
             path_angles=angles,
-            path_gains=gains * centre_phasor(state.angles, atoms.bs, atoms.ris).conj(),
+            path_gains=gains * centre_phasor(paths.angles, atoms.bs, atoms.ris).conj(),
             noise_var=state.noise_var * problem.y_unit**2,
             status=status,
             iterations=outcome.iterations,
             _state=state,
             frequency_offset=_offset(state),
-            direct_channel=direct * (problem.y_unit * turn)[:, None],
+            direct_channel=direct * per_frame(problem.y_unit * turn, direct),
             misfit_db=10 * misfit.log10(),
+            path_delays=paths.delays,
         )
 
 
@@ -163,7 +182,7 @@ def _offset(state: State) -> Tensor:
 
 def _to_first_slot(state: State) -> Tensor:
     """What turns a channel at the block's middle into that in slot 0 [B]."""
-    return rotation(_offset(state), state.symbols.shape[1])[:, 0]
+    return rotation(_offset(state), state.problem.atoms.reflected.shape[2])[:, 0]
 
 
 @torch.no_grad()
@@ -179,6 +198,16 @@ def _is_reliable(state: State, misfit: Tensor) -> Tensor:
     accurate = accurate & (~state.problem.is_uneven | (misfit < EVEN_RESIDUAL))
     if state.problem.data_shares.any():
         # Where a few slots hold much of the energy, spurious paths can make up for a wrong symbol in one.
-        energy = abs2(state.cascade).sum(2)
+        energy = abs2(state.cascade).sum(2).unflatten(1, (-1, state.problem.words.per_slot)).sum(2)
         accurate = accurate & ~(state.problem.is_uneven & (energy.amax(1) > MAX_PEAK * energy.mean(1)))
-    return accurate & (bit_error.mean(1) < MAX_ERROR)
+    return accurate & ~_is_crowded(state) & (bit_error.mean(1) < MAX_ERROR)
+
+
+def _is_crowded(state: State) -> Tensor:
+    """[B]: so many paths look alike at the BS that, in so few slots, they could fit anything from there."""
+    atoms = state.problem.atoms
+    at_bs = atoms.responses(state.angles, slopes=False, part=slice(MAX_SUBCARRIERS))[0].flatten(3).flatten(1, 2)
+    is_alike = abs2(at_bs @ at_bs.mH) > ALIKE * at_bs.shape[-1] ** 2
+    # Each has a gain and two angles at its RIS, except for a line of sight.
+    fitted = state.active * (1 + (torch.arange(state.active.shape[-1], device=at_bs.device) > 0))
+    return (is_alike * fitted.flatten(1)[:, None]).sum(2).amax(1) > MAX_FITTED * atoms.reflected.shape[2]

@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_integer, check_number
+from unfolded.errors import check_integer, check_number, require
 from unfolded.receivers.fixed_site.state import State
-from unfolded.receivers.stage import Stage
+from unfolded.receivers.stage import NARROW_ONLY, Stage
 from unfolded.receivers.steps import DecayingStep
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
+from unfolded.system.band import by_chance
 from unfolded.system.fitting.fitter import Fit, Fitter
 from unfolded.system.fitting.path_fit import PathFit
 from unfolded.tensors import abs2, epsilon, one_if_zero, where
@@ -68,6 +69,7 @@ class EmRefine(Stage):
 
     def forward(self, state: State, layer: int) -> State:
         problem, atoms, like = state.problem, state.problem.atoms, state.angles
+        require(problem.whole_band is None, NARROW_ONLY)
         active, samples = state.active.flatten(1), problem.y.shape[1] * problem.y.shape[2]
         fit = state.fit(state.angles, state.active)
         noise_var = self.noise_scale(layer, like) * state.noise_var[:, None]
@@ -164,14 +166,15 @@ class JointRefine(Stage):
         limit = self.limit(layer, like) * state.problem.atoms.beamwidth.expand_as(like[0]).flatten(0, 1)
         fitter = Fitter(limit, self.damping(layer, like), self.step_size(layer, like))
         state, fit = self._descend(fitter, state)
-        suspect = self._suspect(state, fitter, fit)
+        price = by_chance(self.significance, state.problem.atoms.band)
+        suspect = _suspect(state, fitter, fit, price)
         # Two atoms can share one path. Only a trial without one of them shows that the other is enough.
         trial, _ = self._descend(fitter, replace(state, active=state.active & ~suspect))
-        better = _error(trial) - _error(state) < self.significance * state.residual_var()
+        better = _error(trial) - _error(state) < price * state.residual_var()
         state = where(better & suspect.flatten(1).any(1), trial, state)
         noise_var, samples = state.residual_var(), state.problem.y[0].numel()
         # Without a price on paths, dropping a spurious one would look like convergence, with others still to go.
-        objective = -samples * (1 + noise_var.log()) - self.significance * state.active.sum((1, 2))
+        objective = -samples * (1 + noise_var.log()) - price * state.active.sum((1, 2))
         return replace(state, noise_var=noise_var, objective=objective)
 
     def _descend(self, fitter: Fitter, state: State) -> tuple[State, Fit]:
@@ -183,14 +186,15 @@ class JointRefine(Stage):
         fit = fitter.descend(model, state.angles.flatten(1, 2), state.gains.flatten(1), self.steps)
         return state.with_paths(fit.parameters.view_as(state.angles), fit.gains), fit
 
-    @torch.no_grad()
-    def _suspect(self, state: State, fitter: Fitter, fit: Fit) -> Tensor:
-        """Marks the path [B, R, P] that the others could best make up for, if they nearly could."""
-        worth, energy = fitter.worth(fit), abs2(fit.gains) * diagonal(fit.equations.response_gram)
-        allowance = self.significance * state.residual_var()[:, None] + 1e-3 * energy
-        is_weak = (state.active & ~_is_line_of_sight(state.active)).flatten(1) & (worth < allowance)
-        weakest = worth.masked_fill(~is_weak, torch.inf).argmin(1, keepdim=True)
-        return (is_weak & (torch.arange(worth.shape[1], device=worth.device) == weakest)).view_as(state.active)
+
+@torch.no_grad()
+def _suspect(state: State, fitter: Fitter, fit: Fit, price: float) -> Tensor:
+    """Marks the path [B, R, P] that the others could best make up for, if they nearly could."""
+    worth, energy = fitter.worth(fit), abs2(fit.gains) * diagonal(fit.equations.response_gram)
+    allowance = price * state.residual_var()[:, None] + 1e-3 * energy
+    is_weak = (state.active & ~_is_line_of_sight(state.active)).flatten(1) & (worth < allowance)
+    weakest = worth.masked_fill(~is_weak, torch.inf).argmin(1, keepdim=True)
+    return (is_weak & (torch.arange(worth.shape[1], device=worth.device) == weakest)).view_as(state.active)
 
 
 def _error(state: State) -> Tensor:

@@ -13,10 +13,13 @@ from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, eigen, solve_factored
 from unfolded.solvers.schedule import Schedule
 from unfolded.system.arrays import at_points
-from unfolded.tensors import abs2, one_if_zero
+from unfolded.system.band import EARLIEST, parts, wrapped
+from unfolded.tensors import abs2, constant, one_if_zero
 
 # Beyond this many slots, every atom has about the same energy.
 SHORT_BLOCK = 64
+# In a wide band, each beam is searched at so many delays.
+TRIED_DELAYS = 3
 
 
 def spectrum(residual: Tensor) -> Tensor:
@@ -63,7 +66,8 @@ class GreedySearch(PathSearch):
 
     def memory_need(self, sizes: Sizes) -> float:
         on_grid = sizes.surfaces * self.oversampling**2 * sizes.elements
-        return ENTRY_BYTES * on_grid * (4 * self.oversampling**2 * sizes.antennas + sizes.slots)
+        by_delay = TRIED_DELAYS if sizes.subcarriers else 1
+        return ENTRY_BYTES * on_grid * (4 * self.oversampling**2 * sizes.antennas * by_delay + sizes.slots)
 
     def start(self, state: State) -> State:
         return state.refitted(state.angles, state.active)
@@ -76,7 +80,7 @@ class GreedySearch(PathSearch):
     def _strongest(self, state: State, layer: int) -> tuple[Tensor, Tensor]:
         """The best new path of each RIS [B, R, J], and whether it is significant [B, R]."""
         atoms, residual, is_uneven = state.problem.atoms, state.residual, state.problem.is_uneven
-        _, surfaces, slots, elements = atoms.reflected.shape
+        (_, surfaces, slots, elements), reflected, count = atoms.reflected.shape, atoms.at_carrier, atoms.subcarriers
         bs, ris, grid = atoms.bs, atoms.ris[:, None], atoms.ris.grid(self.oversampling)
         ris_points = atoms.ris.grid_angles(grid, residual)
         bs_points = bs.grid_angles(bs.grid(self.oversampling), residual)
@@ -86,21 +90,50 @@ class GreedySearch(PathSearch):
         beams = beams / (beams * steering.conj()).sum(-1, keepdim=True)
         outputs = beams @ residual.mH * state.symbols[:, None]
 
-        power = abs2(ris.analyse(outputs[:, None] @ atoms.reflected, grid))
-        energy = abs2(atoms.reflected).sum((2, 3))[..., None]
+        fields, delays = _back_at_the_elements(state, outputs)
+        power = abs2(ris.analyse(fields.flatten(2, 3), grid)).unflatten(
+            2, fields.shape[2:4]
+        )  # [B, R, beams, delays, G]
+        power, by_delay = power.max(3)
+        energy = count * abs2(reflected).sum((2, 3))[..., None]
         if slots <= SHORT_BLOCK or state.problem.any_uneven:
-            weight = torch.where(is_uneven[:, None], abs2(state.symbols), 1)[:, None, None]
-            exact = (weight @ direction_energy(atoms.reflected[:, :, :, None], atoms.ris, grid))[:, :, 0]
+            weight = torch.where(is_uneven[:, None], abs2(state.symbols), 1).unflatten(1, (slots, -1)).sum(2)
+            # An atom holds the conjugate of the RIS's response.
+            exact = (weight[:, None, None] @ direction_energy(reflected[:, :, :, None].conj(), atoms.ris, grid))[
+                :, :, 0
+            ]
             energy = torch.where(is_uneven[:, None, None] | (slots <= SHORT_BLOCK), exact, energy)
         explained = power / one_if_zero(energy[:, :, None]) * is_direction
 
         # In noise, a squared correlation exceeds r with probability (1 - r)^(T - 1), in each of about 10 M N R cells.
-        chance = self.false_alarm / (10 * bs.elements * elements * surfaces)
-        needed = (1 - chance ** (1 / max(slots - 1, 1))) * abs2(outputs).sum(-1)
+        chance = self.false_alarm / (10 * bs.elements * elements * surfaces * count)
+        needed = (1 - chance ** (1 / max(slots * count - 1, 1))) * abs2(outputs).sum(-1)
         # Several paths in one beam of a short block hide each other from that test, but not from this one.
         beam_noise = noise_level(residual)[:, None] * abs2(beams).sum(-1) * abs2(state.symbols).mean(1, keepdim=True)
         needed = needed.minimum(-10 * math.log(chance) * beam_noise)
         # Well above the noise a side lobe correlates as well as its path, so the strongest significant point wins.
         best = (explained * (explained > needed[:, None, :, None])).flatten(2).max(-1)
         beam, point = best.indices // ris_points.shape[1], best.indices % ris_points.shape[1]
-        return torch.cat([bs_points[beam, : bs.angle_count], at_points(ris_points, point)], -1), best.values > 0
+        angles = torch.cat([bs_points[beam, : bs.angle_count], at_points(ris_points, point)], -1)
+        if delays is not None:
+            delays = delays.gather(3, by_delay).flatten(2).gather(2, best.indices[..., None])[..., 0]
+        return atoms.parameters_of(angles, delays), best.values > 0
+
+
+def _back_at_the_elements(state: State, outputs: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The beams' `outputs` [B, beams, T] at each RIS [B, R, beams, delays, N], and any loudest delays that they are for."""
+    atoms = state.problem.atoms
+    if (band := atoms.band) is None or atoms.incident is None:
+        return (outputs[:, None] @ atoms.reflected)[:, :, :, None], None
+    period, by_subcarrier = constant(1 / band.spacing, outputs), outputs.unflatten(2, (-1, len(band))).mT
+    # No path comes before the line of sight, which settles the period that its delay lies in.
+    middle = state.problem.line_of_sight[..., -1:, None] / band.spacing + (0.5 - EARLIEST) * period
+    fields, delays = [], []
+    for part in parts(outputs.shape[1], atoms.incident.numel() // 8):
+        some = by_subcarrier[:, part]
+        back = (some.flatten(1, 2)[:, None] @ atoms.reflected).unflatten(2, some.shape[1:3]) * atoms.incident[
+            :, :, None
+        ]
+        delays.append(middle + wrapped(band.loudest(back.mH, TRIED_DELAYS, period) - middle, period))
+        fields.append(band.factor(delays[-1]) @ back)
+    return torch.cat(fields, 2), torch.cat(delays, 2)

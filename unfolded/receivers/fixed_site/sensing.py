@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.errors import require
 from unfolded.receivers.fixed_site.state import Problem
+from unfolded.receivers.stage import NARROW_ONLY
 from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal
 from unfolded.solvers.operators import Matrix, Operator, UnitaryForm
 from unfolded.tensors import abs2, constant, epsilon
@@ -50,6 +52,7 @@ def dictionary(problem: Problem, grid: tuple[int, ...]) -> tuple[Tensor, Tensor,
 
     A planar BS keeps its G1 points, which then form a lattice over both of its angles.
     """
+    require(problem.whole_band is None, NARROW_ONLY)
     (low, high), straight, atoms = problem.sector, problem.line_of_sight, problem.atoms
 
     def line(axis: int, size: int, shuffled: bool = False) -> Tensor:

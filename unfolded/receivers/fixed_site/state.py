@@ -11,17 +11,21 @@ from torch import Tensor
 from unfolded.receivers.illumination import is_uneven, phases_vary
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, in_units_of, unusual_size
 from unfolded.shortcuts import possibly_any
-from unfolded.system.channels import line_of_sight, rotated
+from unfolded.system.band import Band
+from unfolded.system.channels import line_of_sight, rotated, straight_delays
 from unfolded.system.fitting.atoms import Atoms
 from unfolded.system.fitting.path_fit import PathFit
-from unfolded.system.fitting.subspace import Subspace
 from unfolded.system.frames import FixedSiteObservation
+from unfolded.system.words import Words
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms
 
 
 @dataclass(frozen=True)
 class Problem:
-    """An observation scaled so that the entries of h_b0 and of H have unit power."""
+    """An observation scaled so that the entries of h_b0 and of H have unit power.
+
+    In a wide band, T counts the rows of `words`.
+    """
 
     y: Tensor  # [B, T, M]
     pilots: Tensor  # sqrt(1 - xi) x_p [B, T]
@@ -37,6 +41,16 @@ class Problem:
     any_uneven: bool  # of the frames that were posed together
     data_shares: np.ndarray  # xi [T]
     sector: tuple[float, float]
+    words: Words
+    whole_band: Band | None
+
+    def in_rows(self, direct: Tensor) -> Tensor:
+        """A direct channel in each row [B, T or 1, M]."""
+        return direct[:, None] if self.whole_band is None else direct.tile(self.atoms.reflected.shape[2], 1)
+
+    def over_slots(self, values: Tensor) -> Tensor:
+        """The sum of `values` [B, T, ...] on each subcarrier [B, S, ...], or in a narrow band [B, ...]."""
+        return (values if self.whole_band is None else values.unflatten(1, (-1, self.words.per_slot))).sum(1)
 
     @property
     def data_gain(self) -> Tensor:
@@ -54,7 +68,7 @@ class FixedSiteState:
     """What a stage of a `FixedSiteReceiver` reads and returns. Of each RIS's P paths, the `active` ones count."""
 
     problem: Problem
-    angles: Tensor  # nu [B, R, P, J]
+    angles: Tensor  # nu [B, R, P, J], and last any delay, as `Atoms` takes it
     gains: Tensor  # omega [B, R, P], referred to the arrays' centres
     move: Tensor  # the angles' latest step [B, R, P, J]
     active: Tensor  # [B, R, P]
@@ -66,26 +80,30 @@ class FixedSiteState:
     llr: Tensor  # [B, T, 2]
     noise_var: Tensor  # 1 / beta [B]
     objective: Tensor  # L(chi) [B]
-    direct: Tensor | None = None  # [B, M], straight to the BS; zero in a frame without, and None if all are
+    direct: Tensor | None = (
+        None  # [B, M] or [B, S, M], straight to the BS; zero in a frame without, and None if all are
+    )
     offset: Tensor | None = None  # [B], of the carrier, in cycles per block; likewise
 
     @property
     def has_direct(self) -> Tensor:
-        return torch.zeros_like(self.problem.finite) if self.direct is None else (self.direct != 0).any(1)
+        return torch.zeros_like(self.problem.finite) if self.direct is None else (self.direct != 0).flatten(1).any(1)
 
     @property
     def y(self) -> Tensor:
         """With the carrier's offset undone."""
-        return rotated(self.problem.y, None if self.offset is None else -self.offset)
+        return rotated(
+            self.problem.y, None if self.offset is None else -self.offset, per_slot=self.problem.words.per_slot
+        )
 
     @property
     def through_ris(self) -> Tensor:
         """y without the direct path."""
-        return self.y if self.direct is None else self.y - self.symbols[..., None] * self.direct[:, None]
+        return self.y if self.direct is None else self.y - self.symbols[..., None] * self.problem.in_rows(self.direct)
 
     @property
     def whole_cascade(self) -> Tensor:
-        return self.cascade if self.direct is None else self.cascade + self.direct[:, None]
+        return self.cascade if self.direct is None else self.cascade + self.problem.in_rows(self.direct)
 
     @property
     def residual(self) -> Tensor:
@@ -93,7 +111,7 @@ class FixedSiteState:
 
     def fit(self, angles: Tensor, active: Tensor, slopes: bool = True, y: Tensor | None = None) -> PathFit:
         """The normal equations of these paths for `y`, which by default is all that came through the RISs."""
-        direct = None if self.direct is None else Subspace.static(self.symbols, self.has_direct)
+        direct = None if self.direct is None else self.has_direct
         y = self.through_ris if y is None else y
         return self.problem.atoms.fit(angles, active, self.symbols, y, slopes, direct)
 
@@ -107,12 +125,13 @@ class FixedSiteState:
 
     def with_direct(self, present: Tensor) -> Self:
         """With the least-squares direct path in the frames that `present` [B] marks."""
-        step = (self.symbols.conj()[:, None] @ self.residual)[:, 0] / one_if_zero(abs2(self.symbols).sum(1))[:, None]
-        return replace(self, direct=(step if self.direct is None else self.direct + step) * present[:, None])
+        sent, over_slots = self.symbols[..., None], self.problem.over_slots
+        step = over_slots(sent.conj() * self.residual) / one_if_zero(over_slots(abs2(sent)))
+        return replace(self, direct=(step if self.direct is None else self.direct + step) * per_frame(present, step))
 
     def turned(self, turn: Tensor) -> Self:
         """With every channel times `turn` [B]."""
-        direct = None if self.direct is None else self.direct * turn[:, None]
+        direct = None if self.direct is None else self.direct * per_frame(turn, self.direct)
         turn = turn[:, None, None]
         return replace(self, gains=self.gains * turn, cascade=self.cascade * turn, direct=direct)
 
@@ -125,7 +144,9 @@ class FixedSiteState:
         """How many complex numbers have been fitted [B]."""
         parameters = self.problem.atoms.parameters
         paths = parameters * self.active.sum((1, 2)) - (parameters - 2) * self.active.shape[1]
-        return paths.to(self.noise_var.dtype) / 2 + self.has_direct * self.problem.y.shape[2]
+        return (
+            paths.to(self.noise_var.dtype) / 2 + self.has_direct * self.problem.y.shape[2] * self.problem.words.per_slot
+        )
 
     def with_candidates(self, angles: Tensor, found: Tensor) -> Self:
         """With one more path at `angles` [B, R, J] for each RIS that has `found` [B, R] one and has room."""
@@ -147,29 +168,40 @@ State = FixedSiteState
 def pose(observation: FixedSiteObservation) -> Problem:
     observation.check()
     finite, (y, pilots, incident, phases) = finite_or_zero(observation, observation.site_ris_channel)
-    frames, surfaces, elements = incident.shape
-    incident_unit, y_unit = rms(incident.detach(), 2), rms(y.detach(), 2) / math.sqrt(surfaces * elements)
+    words, band, shares = observation.words, observation.band, observation.data_shares
+    if band is not None:
+        y, pilots = (words.as_rows(x, 1).squeeze(2) for x in (y, pilots))
+        incident, band, shares = words.in_use(incident, 2), band[words.used], shares.repeat(words.per_slot)
+    frames, surfaces, slots, elements = phases.shape
+    incident_unit, y_unit = (
+        rms(incident.detach(), incident.ndim - 1),
+        rms(y.detach(), 2) / math.sqrt(surfaces * elements),
+    )
     phase_unit = unusual_size(rms(phases.detach(), 3))
-    reflected = (incident / per_frame(incident_unit * phase_unit, incident))[:, :, None] * phases
     # Pilots stand beside data of unit power, whatever scale they were given at.
     pilots = pilots / unusual_size(rms(pilots.detach(), 1))[:, None]
     bs, ris, noise = observation.bs, observation.ris.for_plane_waves(), observation.noise_var
+    atoms = Atoms.of(incident / per_frame(incident_unit * phase_unit, incident), phases, bs, ris, band)
+    straight = atoms.parameters_of(line_of_sight(bs, ris), torch.tensor(straight_delays(bs, ris)))
+    reflected = atoms.at_carrier
     uneven = is_uneven(torch.ones_like(reflected[:, :, :1]), reflected, ris)
     return Problem(
         y=y / per_frame(y_unit, y),
-        pilots=pilots * constant(np.sqrt(1 - observation.data_shares), y),
-        atoms=Atoms(reflected, bs, ris),
-        line_of_sight=constant(line_of_sight(bs, ris), y).expand(frames, -1, -1),
+        pilots=pilots * constant(np.sqrt(1 - shares), y),
+        atoms=atoms,
+        line_of_sight=constant(straight, y).expand(frames, -1, -1),
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
         noise_floor=torch.full_like(y_unit, NOISE_FLOOR * surfaces * elements),
         y_unit=y_unit,
         gain_unit=y_unit / incident_unit / phase_unit,
         is_uneven=uneven,
-        may_have_direct=phases_vary(reflected) & (y.shape[1] > 2),
+        may_have_direct=phases_vary(reflected) & (slots > 2),
         any_uneven=possibly_any(uneven),
         finite=finite,
-        data_shares=observation.data_shares,
+        data_shares=shares,
         sector=observation.sector,
+        words=words,
+        whole_band=observation.band,
     )
 
 

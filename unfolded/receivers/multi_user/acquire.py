@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_choice, check_number
+from unfolded.errors import check_choice, check_number, require
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing, link_grams, link_grams_need
 from unfolded.receivers.multi_user.state import State
-from unfolded.receivers.stage import Stage
+from unfolded.receivers.stage import NARROW_ONLY, Stage
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, solve_factored
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.uamp_sbl import UampSbl
@@ -72,6 +72,7 @@ class UampSearch(GridSearch):
 
     def start(self, state: State) -> State:
         problem = state.problem
+        require(problem.band is None, NARROW_ONLY)
         sensing = ElementSensing(problem, problem.pilots)
         solve = sensing.least_squares if self.factorisation == "exact" else partial(_by_links, problem, sensing)
         field = solve(state.through_ris.flatten(1)).unflatten(1, sensing.x_shape)

@@ -7,14 +7,15 @@ from torch import Tensor
 
 from unfolded.receivers.illumination import same_configuration
 from unfolded.receivers.misfit import EVEN_RESIDUAL, misfit_ratio
-from unfolded.receivers.multi_user.direct import direct_subspace
+from unfolded.receivers.multi_user.direct import direct_subspace, unknowns_per_term
 from unfolded.receivers.multi_user.reason import Reason
 from unfolded.receivers.multi_user.refine import KNOWN_SYMBOL, left_by_paths
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import fitting_weights
 from unfolded.shortcuts import possibly_any
 from unfolded.solvers.linalg import diagonal, matvec
-from unfolded.system.channels import link_cascades, rotated, transmit
+from unfolded.system.band import by_chance
+from unfolded.system.channels import link_cascades, transmit
 from unfolded.system.fitting.fitter import Fitter
 from unfolded.system.fitting.path_fit import PathFit, coordinate_blocks, project_on_parameters
 from unfolded.system.fitting.subspace import Subspace
@@ -48,14 +49,17 @@ def assess(state: State) -> tuple[State, Assessment]:
     # A residual larger than the weights foresee widens the covariance, as does a step that is still to be made.
     surplus = (residual.conj() * weights.weigh(residual)).real.flatten(1).sum(1)
     terms = torch.zeros_like(surplus) if state.direct is None else state.direct.terms.to(surplus.dtype)
-    left = problem.samples - terms * state.gains.shape[1]
-    fitted = state.paths.active.sum((1, 2, 3)).to(surplus.dtype) * (1 + problem.ris.coordinates / 2)
+    left, count = problem.samples - terms * unknowns_per_term(problem), state.arrivals.shape[-1]
+    fitted = state.paths.active.sum((1, 2, 3)).to(surplus.dtype) * (1 + count / 2)
     freedom = (left * problem.rank - fitted).clamp_min(1)
     surplus = surplus / freedom
     if problem.care.is_sounding:
         # A noise level from so few configurations gives errors Student's tails.
-        independent = (problem.samples / problem.care.repeats * problem.rank - fitted - terms).clamp_min(1)
-        shared = _persistence(state, residual[..., 0]) * freedom / (independent * problem.care.repeats)
+        # A wide band is judged at the path's own delay, where it has one sample in each slot.
+        samples, rank = problem.care.slots * y.shape[2], problem.rank if problem.band is None else 1
+        independent = (samples / problem.care.repeats * rank - fitted - terms).clamp_min(1)
+        kept = ((samples - terms) * rank - fitted).clamp_min(1)
+        shared = _persistence(state, residual[..., 0]) * kept / (independent * problem.care.repeats)
         surplus = surplus * shared.clamp_min(1) * (1 + STUDENT / independent)
     of_noise, of_step = surplus.clamp_min(1)[:, None, None] * spread / 2, pending[:, :, None] * pending[:, None]
     variance = diagonal(of_noise + of_step).unflatten(1, (*state.gains.shape[1:], -1))
@@ -64,7 +68,7 @@ def assess(state: State) -> tuple[State, Assessment]:
         # Distortion follows the signal, so it pulls harder than noise of its power: each slot's own pull says how hard.
         pulls = _slot_pulls(state, weights, cascades, residual) @ spread
         # In few slots, the fit has taken up much of each pull.
-        pulls = pulls * y.shape[1] / max(y.shape[1] - cascades.shape[3] - 1, 1)
+        pulls = pulls * problem.care.slots / max(problem.care.slots - cascades.shape[3] - 1, 1)
         of_noise = torch.where(is_distorted[:, None, None], of_noise / 2 + pulls.mT @ pulls, of_noise)
     covariance = of_noise + of_step
 
@@ -72,7 +76,7 @@ def assess(state: State) -> tuple[State, Assessment]:
     if problem.channel_error is not None:
         drift = _channel_error_pull(state, weights, cascades, problem.channel_error) @ spread
         covariance, ideal = covariance + drift.mT @ drift, ideal + drift.square().sum(1)
-    blocks = coordinate_blocks(covariance, state.gains.shape[1], len(problem.ris), problem.ris.coordinates)
+    blocks = coordinate_blocks(covariance, state.gains.shape[1], len(problem.ris), count)
     return state, Assessment(blocks, _faults(state, variance, ideal.view_as(variance), misfit), misfit)
 
 
@@ -100,7 +104,9 @@ def _faults(state: State, variance: Tensor, ideal: Tensor, misfit: Tensor) -> di
         is_multipath = state.paths.has_reflections.all((1, 2)) & (state.symbol_var.mean((1, 2, 3)) < KNOWN_SYMBOL)
         is_precise = is_precise | is_multipath[:, None]
     return {
-        Reason.WEAK_SIGNAL: ~(abs2(state.gains) > MIN_GAIN_SNR * variance[..., :2].sum(-1)).all(-1),
+        Reason.WEAK_SIGNAL: ~(
+            abs2(state.gains) > by_chance(MIN_GAIN_SNR, state.problem.band) * variance[..., :2].sum(-1)
+        ).all(-1),
         Reason.AMBIGUOUS: ~(state.uncertainty.confidence > MIN_CONFIDENCE).all(-1),
         Reason.UNEXPLAINED: ~is_precise,
     }
@@ -110,7 +116,7 @@ def _faults(state: State, variance: Tensor, ideal: Tensor, misfit: Tensor) -> di
 def _ideal_variance(state: State, cascades: Tensor, unknown: Subspace | None, noise_var: Tensor) -> Tensor:
     """Of every parameter [B, parameters], were noise all that is left."""
     y, gains = state.problem.y, state.gains.flatten(1)
-    if state.problem.care.weighs_exactly:
+    if state.problem.care.is_short or state.problem.care.any_uneven:
         fit = DiagonalWeights.equal(y).fit(cascades, state.symbols, y, unknown)
         return noise_var[:, None] * diagonal(Fitter(prior=noise_var[:, None]).covariance(fit, gains))
     # In a long block of even phases the links are all but orthogonal, so each is taken alone.
@@ -129,6 +135,10 @@ def _misfit(state: State, residual: Tensor, freedom: Tensor) -> tuple[Tensor, Te
         whole = whole - transmit(state.symbols, state.direct.channel)
     quiet = problem.is_outside | (problem.rank == problem.antennas)[:, None]
     residual = problem.with_inside(residual, whole).flatten(1, 2)
+    if problem.band is not None and (unknown := direct_subspace(state)) is not None:
+        # Each subcarrier's own fit leaves some of its samples far quieter than others.
+        kept = (1 - unknown.leverage).clamp_min(0.02)
+        residual = residual * (kept.mean(1, keepdim=True) / kept).sqrt()[..., None]
     ratio, noise_var = misfit_ratio(residual, freedom, quiet, problem.known_noise_var, whole, problem.whole_y)
     return ratio, noise_var.minimum(state.noise_var)
 
@@ -137,6 +147,9 @@ def _misfit(state: State, residual: Tensor, freedom: Tensor) -> tuple[Tensor, Te
 def _persistence(state: State, residual: Tensor) -> Tensor:
     """[B]: 1 if a lone user's `residual` is new in each sample; more if a configuration's samples share it."""
     matched = state.symbols[:, 0, ..., None].conj() * residual
+    if (modes := state.problem.modes) is not None and (band := state.paths.band) is not None:
+        at_delay = band.factor(state.arrivals[:, 0, 0, -1:] / band.spacing).conj()  # [B, 1, S]
+        matched = (modes.narrowed().gathered(matched[:, None, None, :, 0])[:, 0, 0, :, 0] * at_delay)[..., None]
     per_slot = matched.sum(2)
     together = (per_slot.conj() * (same_configuration(state.problem.phases).to(per_slot.dtype) @ per_slot)).real
     return together.sum((1, 2)) / one_if_zero(abs2(matched).sum((1, 2, 3)))
@@ -146,6 +159,7 @@ def _slot_pulls(state: State, weights: SampleWeights, cascades: Tensor, residual
     """Re J^H (each slot's part of `residual`) [B, T, parameters]."""
     per_user = torch.einsum("bkts,btsd->bktd", state.symbols.conj(), weights.weigh(residual)[..., 0])
     matches = torch.einsum("bkrjtd,bktd->btkrj", cascades.conj(), per_user).flatten(2, 3)
+    matches = matches.unflatten(1, (state.problem.care.slots, -1)).sum(2)
     return project_on_parameters(matches, state.gains.flatten(1)[:, None])
 
 
@@ -153,7 +167,9 @@ def _channel_error_pull(state: State, weights: SampleWeights, cascades: Tensor, 
     """Re J^H (what each mode of H's error adds to y) [B, E, parameters]."""
     problem, count = state.problem, modes.shape[1]
     incident = state.paths.field(problem.ris)
-    stacked = rotated(link_cascades(modes.transpose(1, 2).flatten(2, 3), problem.phases, incident), state.paths.offsets)
+    stacked = problem.rotated(
+        link_cascades(modes.movedim(1, -3).flatten(-3, -2), problem.phases, incident), state.paths.offsets
+    )
     added = transmit(state.symbols, stacked.sum(2)).unflatten(-1, (count, -1))
     matches = weights.matches(cascades.flatten(2, 3), state.symbols, added.mT).mT
     return project_on_parameters(matches.unflatten(-1, (-1, cascades.shape[3])), state.gains.flatten(1)[:, None])

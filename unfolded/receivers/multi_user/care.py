@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded.receivers.illumination import same_configuration
 from unfolded.shortcuts import possibly_any, surely_all
+from unfolded.system.words import Words
 
 # Beyond this, a slot is too small a part of the evidence to need leaving out or an exact weight of its own.
 SHORT_BLOCK = 32
@@ -31,7 +32,8 @@ CANDIDATE_SLOTS, LEAST_CANDIDATES = 256, 16
 class Care:
     """A long block of random phases needs the least: its links are nearly orthogonal, and all directions alike."""
 
-    slots: int
+    slots: int  # T: with few of them, the directions' energies differ
+    words: int  # that each user sends: T, or T G in a wide band
     is_sounding: bool  # one link and no data: nothing interferes, and no symbol can be wrong
     is_uneven: Tensor  # [B]: the phases favour some directions or repeat, so the search looks between its grid points
     any_uneven: bool
@@ -41,35 +43,40 @@ class Care:
     is_sweep: Tensor  # [B]: a sounding of so few configurations that it can tell only one path and a static leak
 
     @classmethod
-    def of(cls, y: Tensor, phases: Tensor, pilot_samples: Tensor, is_sounding: bool, is_uneven: Tensor) -> "Care":
+    def of(cls, words: Words, phases: Tensor, pilot_samples: Tensor, is_sounding: bool, is_uneven: Tensor) -> "Care":
         """`pilot_samples` [B] is the samples that H spans for each link, times the pilots' share of the power."""
-        slots, bands = y.shape[1:3]
-        repeats = torch.ones_like(y.real[:, 0, 0, 0])
+        # Subcarriers do not repeat a sample: a delay tells them apart.
+        slots, bands = phases.shape[2], words.bands if words.used is None else 1
+        repeats = torch.ones_like(phases.real[:, 0, 0, 0])
         if is_sounding:
             repeats = (same_configuration(phases).sum(2).mean(1) * bands).clamp_min(1)
         is_sweep = is_sounding & (slots * bands <= SHORT_BLOCK * repeats)
         uneven, needs_data = (is_uneven, possibly_any(is_uneven), surely_all(is_uneven)), pilot_samples < STRONG_PILOTS
-        return cls(slots, is_sounding, *uneven, repeats, needs_data | is_uneven, is_sweep)
+        return cls(slots, slots * words.runs, is_sounding, *uneven, repeats, needs_data | is_uneven, is_sweep)
 
     @property
     def is_short(self) -> bool:
         """Whether a wrong path and wrong symbols could confirm each other."""
+        return self.words <= SHORT_BLOCK
+
+    @property
+    def has_few_slots(self) -> bool:
         return self.slots <= SHORT_BLOCK
 
     @property
     def weighs_exactly(self) -> bool:
-        """Whether some frame needs each sample's whole covariance over the antennas, and not just its diagonal."""
-        return self.is_short or self.any_uneven
+        """Whether some frame needs each direction's own energy, and each sample's covariance over the antennas."""
+        return self.has_few_slots or self.any_uneven
 
     @property
     def most_oversampling(self) -> float:
         """Of the search's grid. A long block has evidence to spare."""
-        return math.inf if self.is_short or self.is_sounding else 2
+        return math.inf if self.has_few_slots or self.is_sounding else 2
 
     @property
     def is_tiny(self) -> bool:
         """Whether every direction's cascade is computed once, and not a few of them in each round."""
-        return self.slots <= TINY_BLOCK
+        return self.words <= TINY_BLOCK
 
     def candidates(self, off_grid: bool) -> int:
         """How many directions of each link get an exact cascade."""
@@ -80,14 +87,14 @@ class Care:
     @property
     def most_paths(self) -> int:
         """That a link's slots can tell apart."""
-        return max(self.slots // SLOTS_PER_PATH, 3)
+        return max(self.words // SLOTS_PER_PATH, 3)
 
     @property
     def most_unexplained(self) -> float:
         """The share of y's power above which a very short block's residual is more likely mistakes than reflections."""
-        return (self.slots / ANY_RESIDUAL) ** 4
+        return (self.words / ANY_RESIDUAL) ** 4
 
     @property
     def is_coupled(self) -> bool:
         """Whether the reflections of all links need a joint fit."""
-        return self.slots <= COUPLED_BLOCK
+        return self.words <= COUPLED_BLOCK

@@ -110,7 +110,7 @@ def _for_unknown_noise(score: Tensor, total: Tensor, problem: Problem) -> Tensor
 
     `total` is the energy to be explained. A known noise level would be no help: the elements' errors add to it.
     """
-    freedom = (problem.samples / problem.care.repeats - 2).clamp_min(1)[:, None, None, None]
+    freedom = (problem.care.slots * problem.y.shape[2] / problem.care.repeats - 2).clamp_min(1)[:, None, None, None]
     student = -freedom * (1 - score / one_if_zero(total)).clamp_min(LEAST_ENERGY).log()
     return torch.where((problem.rank == 1)[:, None, None, None], student, score)
 

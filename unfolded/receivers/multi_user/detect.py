@@ -25,13 +25,13 @@ def data_model(state: State) -> tuple[Tensor, Tensor]:
     """`Ydns`: y without the pilots [B, T, S, D], and the channel of each user's data [B, K, T, D]."""
     problem, cascade = state.problem, state.cascade
     if state.direct is not None:
-        cascade = cascade + problem.inside(state.direct.channel)
+        cascade = cascade + problem.inside(state.direct.for_data)
     return problem.without_pilots(problem.y, cascade)
 
 
 def _outside_log_likelihood(state: State, direct: Direct) -> Tensor:
     """[S, H, B, T], from the dimensions that only the direct paths reach."""
-    problem, channel = state.problem, direct.channel
+    problem, channel = state.problem, direct.for_data
     variance = direct.residual_var.maximum(state.noise_var[:, None]) + direct.error_var + _rounding(direct)[:, None]
     scale = (problem.is_outside * variance.rsqrt())[:, None, None]
     y, h = problem.without_pilots(problem.whole_y, channel)
@@ -50,7 +50,9 @@ def _log_posterior(belief: Tensor) -> Tensor:
 
 def with_best_codewords(state: State, log_posterior: Tensor) -> State:
     problem = state.problem
-    symbols = problem.pilots + encode(log_posterior.argmax(-1), constant(problem.codebook, problem.y))
+    symbols = problem.pilots + problem.words.by_row(
+        encode(log_posterior.argmax(-1), constant(problem.codebook, problem.y))
+    )
     return replace(state, symbols=symbols, symbol_var=torch.zeros_like(symbols.real), log_posterior=log_posterior)
 
 
@@ -117,21 +119,24 @@ class SoftMpa(Stage):
         variance = self.link_var_scale(layer, problem.y) * LinkPowers.of(state, Whitened.of(state)).variance
         words = constant(problem.codebook, problem.y)
         # [K, S, C, B, T]: with the slots last, every step below runs along long rows.
-        pilots = problem.pilots.permute(1, 3, 0, 2).contiguous()
+        by_word, samples_by_word = problem.words.by_word, problem.words.samples_by_word
+        pilots, variance = samples_by_word(problem.pilots, 2).permute(1, 3, 0, 2).contiguous(), by_word(variance, 3).mT
         sent_power = abs2(pilots[:, :, None] + words.mT[..., None, None])
         usual_power = sent_power.mean(2)
-        power = (variance[:, :, :, None] * usual_power.permute(2, 0, 1, 3)[:, :, None]).sum(1).mT
+        power = (variance * usual_power.permute(2, 0, 1, 3)[:, :, None]).sum(1).mT
         direct, clutter = state.direct, None
         if direct is not None:
             clutter = (problem.inside(direct.error_var) + _rounding(direct)[:, None])[:, None, None]
-        weights = interference_weights(problem, state.noise_var, power + state.uncertainty.excess, clutter)
+        weights = interference_weights(
+            problem, state.noise_var, power + samples_by_word(state.uncertainty.excess, 2), clutter
+        )
         y, h = weights.whiten_seats(*problem.by_band(*data_model(state)))
         misfit = abs2(y).sum(1, keepdim=True) - graph.log_likelihood(y, h)
 
         # The share of the whitened variance that is due to each user, per unit of power sent.
         rank = problem.rank[:, None].to(misfit.dtype)
         reach = weights.reach(problem.channel_gram).mT.contiguous()
-        user_share = (variance[:, :, :, None] * reach[:, None]).sum(2).permute(1, 2, 0, 3) / rank
+        user_share = (variance * reach[:, None]).sum(2).permute(1, 2, 0, 3) / rank
         surplus = graph.seat((sent_power - usual_power[:, :, None]) * user_share[:, :, None]).flatten(3).flatten(1, 2)
         scale = (1 + constant(graph.choice_matrix.T, y) @ surplus).clamp_min(1e-2).view_as(misfit)
         cost = (misfit / scale).addcmul(rank, scale.log())

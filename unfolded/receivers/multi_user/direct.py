@@ -11,32 +11,44 @@ from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.state import Direct, State
 from unfolded.receivers.multi_user.uncertainty import sample_variance
 from unfolded.receivers.nuisance import significant_ratio, time_shapes
+from unfolded.receivers.smoothing import smoothed
 from unfolded.shortcuts import largest, possibly_any
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, whiten
 from unfolded.solvers.mpa import MessagePassing, MpaProblem
 from unfolded.system.channels import transmit
 from unfolded.system.fitting.path_set import MAX_OFFSET
-from unfolded.system.fitting.subspace import Subspace, sent_columns
+from unfolded.system.fitting.subspace import Subspace, direct_signals
 from unfolded.system.modulation import encode
-from unfolded.tensors import abs2, constant, one_if_zero
+from unfolded.tensors import abs2, constant, one_if_zero, where
 
 # Enough for paths that differ by a cycle per block, 100 dB above the noise.
 MAX_TERMS = 10
-# The fit leaves at least this many samples for each number that it fits.
-SAMPLES_PER_UNKNOWN = 4
+# In a wide band each term is fitted on every subcarrier, so fewer must do.
+MAX_WIDE_TERMS = 4
+# The samples that each fitted number needs: for a first term, and for more. Many subcarriers make up for fewer on each.
+SAMPLES_PER_UNKNOWN, WIDE_SAMPLES_PER_UNKNOWN = (2, 4), (1.3, 2)
 # And this many slots for each term beyond the second, or a wrong symbol at the block's edge would be fitted too.
 SLOTS_PER_TERM = 16
 # Where only a fit can tell a direct path from the RISs' signal, it stays if it explains this many times its cost.
 LENIENT = 2.0
+# A subcarrier whose residual is this many times the noise may hold wrong symbols.
+OUTLIER = 4.0
+# The damping that draws its fit toward that of all subcarriers.
+TOWARD_SMOOTH = 1e-2
+
+
+def unknowns_per_term(problem: Problem) -> int:
+    """At each antenna: one for each user, and in a wide band for each of its subcarriers."""
+    return problem.graph.users if problem.words.is_sent is None else int(problem.words.is_sent.sum())
 
 
 def most_terms(problem: Problem) -> int:
-    users, slots = problem.pilots.shape[1:3]
-    if problem.samples < 2 * users:
+    slots, samples_each = problem.care.slots, problem.samples / unknowns_per_term(problem)
+    least, ample = SAMPLES_PER_UNKNOWN if problem.band is None else WIDE_SAMPLES_PER_UNKNOWN
+    if samples_each < least:
         return 0
-    return max(
-        1, min(MAX_TERMS, max(slots // SLOTS_PER_TERM, 2), slots // 3, problem.samples // (SAMPLES_PER_UNKNOWN * users))
-    )
+    most = MAX_TERMS if problem.band is None else MAX_WIDE_TERMS
+    return max(1, min(most, max(slots // SLOTS_PER_TERM, 2), slots // 3, int(samples_each / ample)))
 
 
 def direct_subspace(state: State) -> Subspace | None:
@@ -44,8 +56,8 @@ def direct_subspace(state: State) -> Subspace | None:
     if (direct := state.direct) is None:
         return None
     width = max(largest(direct.terms, most_terms(state.problem)), 1)
-    shapes = time_shapes(direct.offsets, direct.terms, width, state.symbols.shape[2])
-    return Subspace.of(sent_columns(shapes, state.symbols), 1 / sample_variance(state).flatten(1))
+    shapes = time_shapes(direct.offsets, direct.terms, width, state.problem.care.slots)
+    return direct_signals(shapes, state.symbols, 1 / sample_variance(state).flatten(1))
 
 
 def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = False) -> Direct | None:
@@ -57,7 +69,7 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
     if most == 0:
         return None
     offsets = torch.zeros_like(state.gains.real[..., 0]) if before is None else before.offsets
-    values, (users, slots) = left.flatten(1, 2), state.symbols.shape[1:3]
+    values, users, slots = left.flatten(1, 2), problem.graph.users, problem.care.slots
     with torch.no_grad():
         # Most frames have none, and a static fit shows that cheaply: at half a cycle it still holds 40% of the power.
         earlier = torch.zeros_like(problem.rank) if before is None else before.terms
@@ -71,37 +83,57 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
         terms = torch.where((terms == 1) & (offsets != 0).any(1), 2, terms)
     shapes = time_shapes(offsets, terms, max(largest(terms, most), 1), slots)
     weight = 1 / sample_variance(state).flatten(1) if is_weighted else None
-    subspace = Subspace.of(sent_columns(shapes, state.symbols), weight)
+    subspace = direct_signals(shapes, state.symbols, weight)
     coefficients = subspace.fit(values)
-    channel = torch.einsum("bjkt,bjkm->bktm", shapes, coefficients.unflatten(1, (-1, users)))
-    fitted = users * terms[:, None]
-    residual_var = abs2(values - subspace.columns @ coefficients).sum(1) / (problem.samples - fitted)
+    fitted = unknowns_per_term(problem) * terms[:, None]
+    power = abs2(values - subspace.signal(coefficients))
+    residual_var = power.sum(1) / (problem.samples - fitted)
     residual_var = residual_var.maximum(problem.noise_floor[:, None])
-    offsets = _mean_offsets(channel, residual_var)
+
+    def in_rows(coefficients: Tensor) -> Tensor:
+        return torch.einsum("bjkt,bsjkm->bktsm", shapes, coefficients.unflatten(2, (-1, users))).flatten(2, 3)
+
+    channel = for_data = in_rows(coefficients)
+    if problem.band is not None and (is_sent := problem.words.is_sent) is not None and problem.data_gain.any():
+        left_on = power.mean(2).unflatten(1, (slots, -1)).mean(1) * problem.samples / (problem.samples - fitted)
+        is_suspect = left_on > (OUTLIER * state.noise_var[:, None] if is_weighted else 0)
+        if possibly_any(is_suspect):
+            smooth, serves = smoothed(subspace, problem.at_antennas(values[:, None])[:, 0], problem.band, is_sent)
+            smooth = smooth @ problem.basis.conj()
+            # What a subcarrier's own symbols leave open comes from the others.
+            own = smooth + subspace.damped(TOWARD_SMOOTH).fit(values - subspace.signal(smooth))
+            coefficients = where(is_suspect, own, coefficients)
+            channel = in_rows(coefficients)
+            for_data = in_rows(where(is_suspect & serves[:, None], smooth, coefficients))
+    offsets = _mean_offsets(channel.unflatten(2, (slots, -1)), residual_var)
     with torch.no_grad():
         # What a static fit would leave of each path, in the units of `_needed_terms`.
         energy = (abs2(state.symbols).sum(-1)[..., None] * abs2(channel)).sum(2) / residual_var[:, None]
         turning = ((2 * math.pi * offsets[..., None]).square() / 12 * energy).mean((1, 2))
+        turning = turning * users / unknowns_per_term(problem)
     offsets = offsets * ((terms > 1) & (turning > _threshold(problem, most)))[:, None]
-    return Direct(terms, offsets, channel, residual_var * (fitted > 0), residual_var * fitted / problem.samples)
+    return Direct(
+        terms, offsets, channel, for_data, residual_var * (fitted > 0), residual_var * fitted / problem.samples
+    )
 
 
 @torch.no_grad()
 def may_have_direct(state: State, residual: Tensor) -> Tensor:
     """[B]: false only where `fit_direct` would find none. It needs no more than the symbols' products with y."""
-    problem, users = state.problem, state.symbols.shape[1]
+    problem, unknowns = state.problem, unknowns_per_term(state.problem)
     if most_terms(problem) == 0:
         return torch.zeros_like(problem.finite)
-    sent, values = state.symbols.flatten(2).conj(), problem.with_inside(residual, problem.whole_y).flatten(1, 2)
-    explained = abs2(whiten(cholesky(sent @ sent.mH), sent @ values)).sum(1)
+    static = Subspace.of(state.symbols.flatten(2).mT, subcarriers=problem.words.per_slot)
+    values = problem.with_inside(residual, problem.whole_y).flatten(1, 2)
+    explained = static.explained(values)
     energy = torch.view_as_real(values).square().sum(1).sum(-1)
-    variance = ((energy - explained) / (problem.samples - users)).maximum(problem.noise_floor[:, None])
-    return _is_significant(state, (explained / (users * variance))[:, None])[:, 0]
+    variance = ((energy - explained) / (problem.samples - unknowns)).maximum(problem.noise_floor[:, None])
+    return _is_significant(state, (explained / (unknowns * variance))[:, None])[:, 0]
 
 
 def _is_significant(state: State, ratio: Tensor) -> Tensor:
     """[B, terms], from the `ratio` [B, terms, M] of what each term explains to what chance would."""
-    problem, slots = state.problem, state.symbols.shape[2]
+    problem, slots = state.problem, state.problem.care.words
     has_no_spare = problem.rank == problem.antennas
     if problem.care.is_short and not problem.care.is_sounding:
         # Where the RISs reach, symbols that were decided on wrong paths echo the residual. So that counts only
@@ -119,23 +151,23 @@ def _is_significant(state: State, ratio: Tensor) -> Tensor:
 
 def _needed_terms(state: State, values: Tensor, offsets: Tensor, width: int) -> Tensor:
     """[B]: one more than the highest degree below `width` that explains more than chance would."""
-    problem, (users, slots) = state.problem, state.symbols.shape[1:3]
+    problem, users, slots = state.problem, state.problem.graph.users, state.problem.care.slots
     shapes = time_shapes(offsets, torch.full_like(problem.rank, width), width, slots)
-    subspace = Subspace.of(sent_columns(shapes, state.symbols))
+    subspace = direct_signals(shapes, state.symbols)
     ratio = subspace.significance(values, slots, problem.noise_floor).unflatten(1, (width, users)).mean(2)
     significant = _is_significant(state, ratio)
     return (significant * torch.arange(1, width + 1, device=values.device)).amax(1)
 
 
 def _threshold(problem: Problem, terms: int) -> float:
-    users = problem.pilots.shape[1]
-    return significant_ratio(users * problem.antennas, (problem.samples - terms * users) * problem.antennas)
+    unknowns = unknowns_per_term(problem)
+    return significant_ratio(unknowns * problem.antennas, (problem.samples - terms * unknowns) * problem.antennas)
 
 
 def _mean_offsets(channel: Tensor, variance: Tensor) -> Tensor:
-    """[B, K], from the turn of `channel` [B, K, T, M] between neighbouring slots."""
-    steps = ((channel[:, :, 1:] - channel[:, :, :-1]) * channel[:, :, :-1].conj()).imag.sum(2)
-    power = abs2(channel[:, :, :-1]).sum(2)
+    """[B, K], from the turn of `channel` [B, K, T, S, M] between neighbouring slots."""
+    steps = ((channel[:, :, 1:] - channel[:, :, :-1]) * channel[:, :, :-1].conj()).imag.sum((2, 3))
+    power = abs2(channel[:, :, :-1]).sum((2, 3))
     sine = (steps / variance[:, None]).sum(-1) / one_if_zero((power / variance[:, None]).sum(-1))
     return (sine.clamp(-0.9, 0.9).asin() * channel.shape[2] / (2 * math.pi)).clamp(-MAX_OFFSET, MAX_OFFSET)
 
@@ -145,7 +177,7 @@ def decided_by_direct(state: State, mpa: MessagePassing) -> State:
     """With the codewords that the direct paths alone point to. The antennas are whitened against all else."""
     problem, graph = state.problem, state.problem.graph
     assert state.direct is not None
-    channel = state.direct.channel
+    channel = state.direct.for_data
     residual = (problem.whole_y - transmit(state.symbols, channel)).flatten(1, 2)
     covariance = residual.mT @ residual.conj() / problem.samples
     # Few samples understate the weakest directions, and so does rounding.
@@ -155,4 +187,4 @@ def decided_by_direct(state: State, mpa: MessagePassing) -> State:
     y, h = (whiten(factor, x.flatten(1, 2).mT).mT.reshape(x.shape) for x in (y, h))
     belief = mpa.solve(MpaProblem(graph, graph.log_likelihood(*problem.by_band(y, h)))).state.belief
     words = encode(belief.argmax(-1).mT, constant(problem.codebook, y))
-    return replace(state, symbols=problem.pilots + words)
+    return replace(state, symbols=problem.pilots + problem.words.by_row(words))

@@ -8,7 +8,6 @@ from torch import Tensor
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.nuisance import OffsetUpdate
 from unfolded.shortcuts import possibly_any
-from unfolded.system.channels import rotated
 from unfolded.tensors import abs2, weighted_power, weighted_sum
 
 
@@ -22,7 +21,9 @@ def track_offsets(state: State, residual: Tensor) -> State:
     if state.paths.offsets is None and not possibly_any(update.is_significant):
         return state
     paths, (offsets, turn) = state.paths, (x.view(state.gains.shape) for x in (update.offsets, update.turn))
-    path = rotated(state.path * turn[..., None, None], offsets if paths.offsets is None else offsets - paths.offsets)
+    path = state.problem.rotated(
+        state.path * turn[..., None, None], offsets if paths.offsets is None else offsets - paths.offsets
+    )
     return replace(state, paths=replace(paths, offsets=offsets, gains=paths.gains * turn[..., None]), path=path)
 
 
@@ -34,4 +35,7 @@ def _update(state: State, residual: Tensor) -> OffsetUpdate:
     energy = weighted_power(state.path, precision) * weighted_power(state.symbols)[:, :, None]
     before = None if state.paths.offsets is None else state.paths.offsets.flatten(1)
     least = (precision * floor).amax(1, keepdim=True)
-    return OffsetUpdate.of(score.flatten(1, 2), energy.flatten(1, 2), before, least, problem.care.repeats[:, None])
+    # In a sounding, what is left is mostly the elements' errors, which a slot's subcarriers share.
+    per_slot = 1 if problem.care.is_sounding else problem.words.per_slot
+    score, energy = (x.flatten(1, 2).unflatten(2, (problem.care.slots * per_slot, -1)).sum(3) for x in (score, energy))
+    return OffsetUpdate.of(score, energy, before, least, problem.care.repeats[:, None], per_slot)

@@ -1,6 +1,5 @@
 """The multi-user pipeline: detect, acquire and refine in rounds, then locate."""
 
-import inspect
 import math
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
@@ -10,26 +9,23 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.errors import require
-from unfolded.receivers.multi_user.aliases import settle_aliases
 from unfolded.receivers.multi_user.assess import assess
 from unfolded.receivers.multi_user.calibration import ElementCalibration
-from unfolded.receivers.multi_user.locate import WeightedLocate, geometry_faults
+from unfolded.receivers.multi_user.direct_sight import direct_sight
+from unfolded.receivers.multi_user.positions import located
 from unfolded.receivers.multi_user.problem import Problem, pose
 from unfolded.receivers.multi_user.reason import Reason, first_reason
 from unfolded.receivers.multi_user.reflections import Reflections
 from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.receivers.multi_user.uncertainty import remeasure
 from unfolded.receivers.stage import as_stage, run_where_needed, search_in, started
-from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.loop import Outcome, Solver, Status, relative_change
-from unfolded.system.arrays import Array, Shape
+from unfolded.system.arrays import Shape
 from unfolded.system.channels import link_cascades, rotated, rotation
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.modulation import word_bits
-from unfolded.tensors import constant, finite_frames, padded, per_frame
+from unfolded.tensors import constant, one_if_zero, padded, per_frame
 
-# The variance, in m^2, that says a position is unknown.
-UNKNOWN = 1e12
 # A residual up to this many times the noise means that the users are found.
 SETTLED_MISFIT = 2.0
 # Of the grid, where `acquire` has none of its own.
@@ -38,7 +34,11 @@ OVERSAMPLING = 2
 
 @dataclass(frozen=True)
 class MultiUserEstimate:
-    """A position that cannot be told has a variance of 1e12. With one RIS, `reliable` is about the angles."""
+    """A position that cannot be told has a variance of 1e12. With one RIS's angles alone, `reliable` is about them.
+
+    In a wide band, `bits` and `llr` hold a slot's G codewords side by side. The channels have an axis of subcarriers
+    before their last, and are known on those that the user sends on.
+    """
 
     positions: Tensor  # [B, K, 3]
     position_covariance: Tensor  # [B, K, 3, 3]
@@ -60,11 +60,17 @@ class MultiUserEstimate:
     misfit_db: Tensor | None = None  # [B], the residual's power over the noise's
     _learns_positions: bool = False  # `locate` has weights, which only a loss on the positions can train
     reason: Tensor | None = None  # [B, K], values of Reason: why `reliable` is false
+    delays: Tensor | None = (
+        None  # [B, K, R], in a wide band: of each line of sight, in seconds, with the clock's offset
+    )
+    uses_bs: Tensor | None = None  # [B, K], with `bs_anchor`: the direct line of sight passed its test, and counts
 
     def cascade(self, observation: MultiUserObservation) -> Tensor:
-        """Each user's channel in each slot of `observation` [B, K, T, M]."""
-        links = link_cascades(observation.ris_bs_channel, observation.ris_phases, self.user_ris_channel)
-        cascade = rotated(links, self.frequency_offset, centred=False).sum(2)
+        """Each user's channel in each slot of `observation` [B, K, T, M], or [B, K, T, S, M]."""
+        channel, slots = observation.channel_by_subcarrier(observation.ris_bs_channel), observation.y.shape[1]
+        links = link_cascades(channel, observation.ris_phases, self.user_ris_channel)
+        cascade = rotated(links, self.frequency_offset, centred=False, per_slot=links.shape[3] // slots).sum(2)
+        cascade = cascade if observation.band is None else cascade.unflatten(2, (slots, -1))
         return cascade if self.direct_channel is None else cascade + self.direct_channel
 
 
@@ -144,6 +150,11 @@ class MultiUserReceiver(Solver[State]):
 
     def change(self, previous: State, state: State) -> Tensor:
         change = relative_change(previous.sources.flatten(1), state.sources.flatten(1))
+        if state.problem.band is not None:
+            # A delay counts like an angle that moves by as many beamwidths.
+            widths = state.paths.beamwidths(state.problem.ris)[:, 0]
+            moved = (state.arrivals - previous.arrivals)[..., -1] * widths[:, 0] / widths[:, state.sources.shape[-1]]
+            change = change + moved.square().sum((1, 2)) / one_if_zero(state.sources.square().sum((1, 2, 3)))
         return torch.where(state.progress.is_unsettled, change + self.tolerance, change * ~state.progress.is_done)
 
     def _distrust(self, outcome: Outcome[State]) -> Tensor:
@@ -160,7 +171,7 @@ class MultiUserReceiver(Solver[State]):
         state, problem = outcome.state, outcome.state.problem
         return SimpleNamespace(
             angles=problem.ris.wrap(state.angles),
-            llr=problem.graph.bit_llr(state.log_posterior),
+            llr=problem.words.by_slot(problem.graph.bit_llr(state.log_posterior)),
             grid_log_prob=state.grid_log_prob.unflatten(-1, self._grid(problem)),
             element_gains=self._element_gains(problem),
             _state=state,
@@ -170,50 +181,44 @@ class MultiUserReceiver(Solver[State]):
         return None if self.calibration is None else self.calibration(problem.phases).expand(len(problem.y), -1, -1)
 
     def result(self, outcome: Outcome[State]) -> MultiUserEstimate:
-        state, extra = outcome.state, torch.diag_embed(torch.zeros_like(outcome.state.sources))
+        state, extra, sight = outcome.state, torch.diag_embed(torch.zeros_like(outcome.state.arrivals)), None
         if self.reflections is not None:
             state, extra = self.reflections.resolve(state, outcome.status == Status.HIT_CAP)
+        if state.problem.anchors.bs is not None:
+            state, sight = direct_sight(state)
         state, assessment = assess(state)
-        problem, ris, paths = state.problem, state.problem.ris, state.paths
+        problem, ris, words = state.problem, state.problem.ris, state.problem.words
         status = outcome.status.masked_fill(~problem.finite, Status.NON_FINITE)
         if state.uncertainty.spread is not None:
             extra = extra + padded(state.uncertainty.spread, extra.shape[-2:])
-        by_link = torch.diag_embed(extra.movedim(2, -1), dim1=2, dim2=4)
-        covariance = assessment.covariance + by_link.flatten(4).flatten(2, 3)
-        sources, way_to_rival = settle_aliases(
-            torch.cat([ris.wrap(state.angles), state.sources[..., 2:]], -1), covariance, ris
-        )
-        covariance = covariance + way_to_rival.flatten(2)[..., None] * way_to_rival.flatten(2)[..., None, :]
-        angles = (
-            ris.nearest_visible(sources[..., :2])
-            if getattr(self._search, "keeps_to_visible", True)
-            else sources[..., :2]
-        )
-
+        by_link = torch.diag_embed(extra.movedim(2, -1), dim1=2, dim2=4).flatten(4).flatten(2, 3)
         is_finite = (status != Status.NON_FINITE)[:, None]
-        positions, position_covariance, faults = self._positions(sources, covariance, ris, is_finite)
-        if len(ris) == 1 or not ris.can_locate:
-            faults = {Reason.NOT_IN_FRONT: ~_is_a_direction(sources, covariance)}
-        faults |= assessment.faults | {Reason.NOT_FINITE: ~is_finite}
-        faults[Reason.AMBIGUOUS] = faults[Reason.AMBIGUOUS] | (way_to_rival != 0).any((2, 3))
+        found = located(self.locate, state.arrivals, assessment.covariance + by_link, sight, problem, is_finite)
+        faults = found.faults | assessment.faults | {Reason.NOT_FINITE: ~is_finite}
+        faults[Reason.AMBIGUOUS] = faults[Reason.AMBIGUOUS] | found.faults[Reason.AMBIGUOUS]
         reason = first_reason(faults)
 
-        offsets = torch.zeros_like(state.gains.real) if paths.offsets is None else paths.offsets
-        field = paths.field(ris) * rotation(offsets, problem.y.shape[1])[..., :1]
-        field = field * per_frame(problem.y_unit / problem.channel_unit, field)
-        element_gains = self._element_gains(problem)
-        by_coordinate = covariance.unflatten(3, sources.shape[2:]).unflatten(2, sources.shape[2:])
+        offsets = torch.zeros_like(state.gains.real) if state.paths.offsets is None else state.paths.offsets
+        field, element_gains = replace(state.paths, band=problem.whole_band).field(ris), self._element_gains(problem)
+        in_first_slot = rotation(offsets, problem.care.slots)[..., 0] * per_frame(
+            problem.y_unit / problem.channel_unit, offsets
+        )
+        field = field * per_frame(in_first_slot, field)
+        if element_gains is not None:
+            field = field * (element_gains[:, None] if problem.band is None else element_gains[:, None, :, None])
         return MultiUserEstimate(
-            positions=positions,
-            position_covariance=position_covariance,
+            positions=found.positions,
+            position_covariance=found.covariance,
             reliable=reason == Reason.NONE,
             reason=reason,
-            bits=word_bits(state.log_posterior.argmax(-1), problem.graph.bits),
-            llr=problem.graph.bit_llr(state.log_posterior),
-            angles=angles,
-            angle_covariance=by_coordinate[:, :, :, :2, :, :2].flatten(4).flatten(2, 3),
-            user_ris_channel=field if element_gains is None else field * element_gains[:, None],
-            path_count=paths.active.sum(-1),
+            bits=words.by_slot(word_bits(state.log_posterior.argmax(-1), problem.graph.bits)),
+            llr=words.by_slot(problem.graph.bit_llr(state.log_posterior)),
+            angles=ris.nearest_visible(found.angles)
+            if getattr(self._search, "keeps_to_visible", True)
+            else found.angles,
+            angle_covariance=found.angle_covariance,
+            user_ris_channel=field,
+            path_count=state.paths.active.sum(-1),
             element_gains=element_gains,
             _state=state,
             grid_log_prob=state.grid_log_prob.unflatten(-1, self._grid(problem)),
@@ -224,45 +229,15 @@ class MultiUserReceiver(Solver[State]):
             direct_channel=_direct_channel(state),
             misfit_db=10 * assessment.misfit.log10(),
             _learns_positions=self._learns_positions,
+            delays=found.delays,
+            uses_bs=found.uses_bs,
         )
-
-    def _positions(
-        self, sources: Tensor, covariance: Tensor, ris: Array, is_finite: Tensor
-    ) -> tuple[Tensor, Tensor, dict[Reason, Tensor]]:
-        """The positions, their covariance, and what the geometry has against them. Or else the first RIS's own."""
-        centres = ris.tensor("centre", sources)
-        nowhere = centres[0].expand(*sources.shape[:2], 3)
-        unknown = torch.diag_embed(torch.full_like(nowhere, UNKNOWN))
-        if not ris.can_locate:
-            return nowhere, unknown, {}
-        # A stage that knows only the paper's arrays still works with those.
-        takes_arrays = "arrays" in inspect.signature(self.locate.forward).parameters
-        require(
-            takes_arrays or ris.is_as_in_paper, "For these RISs, locate.forward needs `arrays`, as WeightedLocate's."
-        )
-        found = self.locate(sources, covariance, centres, **{"arrays": ris} if takes_arrays else {})
-        is_alone = isinstance(found, Tensor)
-        positions, root = (found, WeightedLocate()(sources, covariance, centres, ris)[1]) if is_alone else found
-        require(positions.shape == nowhere.shape, f"locate must give positions [B, K, 3], not {list(positions.shape)}.")
-        usable = finite_frames([positions, root.square()], 2) & is_finite
-        with torch.no_grad():
-            faults = geometry_faults(positions, root, sources, covariance, ris)
-        faults[Reason.POOR_GEOMETRY] = faults[Reason.POOR_GEOMETRY] | ~usable
-        # One RIS's flag is about its angles, so the covariance has to say that the distance is beyond its reach.
-        is_told = first_reason(faults) == Reason.NONE if len(ris) == 1 else usable
-        spread = torch.where(is_told[..., None, None], root @ root.mT, unknown)
-        return torch.where(usable[..., None], positions, nowhere), spread, faults
-
-
-def _is_a_direction(sources: Tensor, covariance: Tensor) -> Tensor:
-    """[B, K]: no RIS's angles lie farther outside the visible disc than their error explains."""
-    spread = diagonal(covariance).view_as(sources)[..., :2].amin(-1).sqrt()
-    return (sources[..., :2].norm(dim=-1) < 1 + 4 * spread).all(-1)
 
 
 def _direct_channel(state: State) -> Tensor:
-    problem = state.problem
+    problem, (frames, users) = state.problem, state.gains.shape[:2]
+    rows = (problem.care.slots,) if problem.whole_band is None else (problem.care.slots, len(problem.whole_band))
     if state.direct is None:
-        return problem.y.new_zeros(()).expand(*state.symbols.shape[:3], problem.antennas)
-    channel = state.direct.channel @ problem.basis.mT[:, None]
-    return channel * per_frame(problem.y_unit / problem.word_size, channel)
+        return problem.y.new_zeros(()).expand(frames, users, *rows, problem.antennas)
+    channel = problem.at_antennas(state.direct.channel) * per_frame(problem.y_unit / problem.word_size, problem.y)
+    return problem.words.on_subcarriers(channel, 2, rows[-1])

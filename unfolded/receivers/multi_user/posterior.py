@@ -10,10 +10,11 @@ from unfolded.errors import check_flag, check_number, require
 from unfolded.receivers.illumination import direction_energy, interpolated
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.acquire import GridSearch
-from unfolded.receivers.multi_user.belief import Belief, Evidence, Scores, belief_from, is_same_path
+from unfolded.receivers.multi_user.belief import SAME_PATH, Belief, Evidence, Scores, belief_from, is_same_path
 from unfolded.receivers.multi_user.care import CANDIDATES, FINE_CANDIDATES, SHORT_BLOCK, TINY_BLOCK
 from unfolded.receivers.multi_user.cells import score_cells
-from unfolded.receivers.multi_user.focus import best_focus
+from unfolded.receivers.multi_user.focus import Focus, best_focus
+from unfolded.receivers.multi_user.modes import Narrowed
 from unfolded.receivers.multi_user.priors import EXCLUDED, agreement, region_mask
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.state import State
@@ -21,7 +22,8 @@ from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, dire
 from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
 from unfolded.system.arrays import Shape
-from unfolded.system.channels import coordinates, rotated
+from unfolded.system.band import wrapped
+from unfolded.system.channels import coordinates
 from unfolded.tensors import abs2, at_least, blend, flushed_exp, scaled, where
 
 
@@ -98,7 +100,7 @@ class PosteriorSearch(GridSearch):
     def start(self, state: State) -> State:
         problem, white, energy, cascades = state.problem, Whitened.of(state), None, None
         if problem.care.weighs_exactly:
-            rows = problem.phases[:, :, :, None] * (problem.channel * white.scale[:, None, :, None])[:, :, None]
+            rows = problem.phases[:, :, :, None] * _whitened_channel(problem, white)[0][:, :, None]
             energy = direction_energy(rows, problem.ris, self._table(problem)) / white.energy[..., None, None]
             if problem.care.is_tiny and not problem.care.all_uneven:
                 by_element = rows.permute(0, 1, 4, 3, 2).flatten(3)  # [B, R, N, D T]
@@ -115,14 +117,16 @@ class PosteriorSearch(GridSearch):
     def forward(self, state: State, layer: int) -> State:
         problem, care, white = state.problem, state.problem.care, Whitened.of(state)
         scratch, ris, grid = self._gather_evidence(state, white, layer), problem.ris, self.grid(problem)
-        channel, precision = problem.channel * white.scale[:, None, :, None], self.gain_precision(layer, state.angles)
-        weight = scratch.weight * white.energy[:, None, :, None]
+        (channel, narrowed), precision = _whitened_channel(problem, white), self.gain_precision(layer, state.angles)
+        slot_weight = scratch.weight.unflatten(-1, (care.slots, -1)).sum(-1)
+        weight = slot_weight * white.energy[:, None, :, None]
         energy = table = weight.sum(-1, keepdim=True)
         if scratch.energy is not None:
             table = (weight.transpose(1, 2) @ scratch.energy).transpose(1, 2)
-            energy = interpolated(table, self._table(problem), grid) if care.is_short else energy
-        focus = best_focus(state, channel, scratch.evidence, energy, grid)
-        evidence = Evidence(channel, focus, scratch.weight, precision, grid, scratch.energy, scratch.cascades)
+            energy = interpolated(table, self._table(problem), grid) if care.has_few_slots else energy
+        by_slot = scratch.evidence if narrowed is None else narrowed.gathered(scratch.evidence)
+        focus = best_focus(state, channel, by_slot, energy, grid)
+        evidence = Evidence(channel, focus, slot_weight, precision, grid, scratch.energy, scratch.cascades)
 
         beliefs = []
         if not care.all_uneven:
@@ -133,8 +137,8 @@ class PosteriorSearch(GridSearch):
             scores = score_cells(state, evidence, table, self._table(problem), self.level_spread)
             beliefs.append(self._belief(state, evidence, scores, layer))
         belief = beliefs[0] if len(beliefs) == 1 else where(care.is_uneven, beliefs[1], beliefs[0])
-
-        return _placed(state.keeping(self, scratch), belief, evidence, scratch.evidence)
+        belief = belief if narrowed is None else _in_rows(belief, narrowed, focus, problem)
+        return _placed(state.keeping(self, scratch), belief, evidence, scratch)
 
     def _belief(self, state: State, evidence: Evidence, scores: Scores, layer: int) -> Belief:
         """With a Gaussian gain, a direction's likelihood is variance * exp(score)."""
@@ -188,28 +192,51 @@ class PosteriorSearch(GridSearch):
         return log_prior
 
 
-def _placed(state: State, belief: Belief, evidence: Evidence, matched: Tensor) -> State:
-    """With each link's first path at its best direction, and at the gain that its `matched` evidence gives."""
+def _whitened_channel(problem: Problem, white: Whitened) -> tuple[Tensor, Narrowed | None]:
+    """H on whitened antennas [B, R, D, N]. In a wide band its modes stand in for them."""
+    if problem.modes is None:
+        return problem.channel * white.scale[:, None, :, None], None
+    narrowed = problem.modes.narrowed(white.scale)
+    return narrowed.channel, narrowed
+
+
+def _in_rows(belief: Belief, narrowed: Narrowed, focus: Focus, problem: Problem) -> Belief:
+    """With what each slot has on each of its subcarriers."""
+    assert problem.band is not None and focus.delays is not None
+    share, power = (x.repeat_interleave(len(problem.band), -1) for x in (belief.share, belief.power))
+    diffuse = None if belief.diffuse is None else narrowed.spread(belief.diffuse, problem.band.factor(focus.delays))
+    return replace(belief, share=share, power=power, diffuse=diffuse)
+
+
+def _placed(state: State, belief: Belief, evidence: Evidence, scratch: _Scratch) -> State:
+    """With each link's first path at its best direction, and at the gain that its evidence gives."""
     problem, white, focus = state.problem, Whitened.of(state), evidence.focus
     # A path that has been refined beats the grid point beside it. A link with reflections is known already.
     is_known = state.paths.has_reflections
-    keep = is_known | (is_same_path(state.angles, belief.best, problem.ris) & (state.gains != 0))
-    sources = torch.where(keep[..., None], state.sources, coordinates(belief.best, focus.nearness))
+    is_same, best = is_same_path(state.angles, belief.best, problem.ris), coordinates(belief.best, focus.nearness)
+    if (band := problem.band) is not None and focus.delays is not None and problem.periods is not None:
+        gap = wrapped(state.arrivals[..., -1] / band.spacing - focus.delays, problem.periods)
+        is_same, best = (
+            is_same & (gap.abs() < SAME_PATH * band.resolution),
+            coordinates(best, focus.delays * band.spacing),
+        )
+    keep = is_known | (is_same & (state.gains != 0))
+    sources = torch.where(keep[..., None], state.arrivals, best)
     offsets = state.paths.offsets
     if offsets is not None and focus.offsets is not None:
         offsets = torch.where(keep, offsets, focus.offsets)
     paths = replace(state.paths.with_first(sources[:, :, :, None], state.gains[..., None]), offsets=offsets)
     # The fit that follows needs the same columns.
     response = replace(state, paths=paths).columns()[:, :, :, 0].contiguous()
-    energy = (evidence.weight * white.gain_power(response)).sum(-1) * white.energy[:, None] + evidence.gain_precision
-    match = ((response.conj() * matched).sum(-2) * white.scale[:, None, None]).sum(-1)
+    energy = (scratch.weight * white.gain_power(response)).sum(-1) * white.energy[:, None] + evidence.gain_precision
+    match = ((response.conj() * scratch.evidence).sum(-2) * white.scale[:, None, None]).sum(-1)
     gains = torch.where(keep, state.gains, match / energy)
     paths = replace(paths, gains=torch.cat([gains[..., None], paths.gains[..., 1:]], -1))
     path = gains[..., None, None] * response
 
     diffuse, power = belief.diffuse, belief.power / white.energy[:, None, :, None]
     if diffuse is not None:
-        diffuse = rotated(diffuse / white.scale[:, None, None, None], focus.offsets)
+        diffuse = problem.rotated(diffuse / white.scale[:, None, None, None], focus.offsets)
     state = state.with_uncertainty(spread=belief.spread, confidence=belief.confidence, share=belief.share)
     state = state.with_uncertainty(diffuse=diffuse, diffuse_power=power)
     if paths.gains.shape[-1] > 1:

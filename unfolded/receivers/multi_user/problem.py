@@ -14,14 +14,18 @@ from torch.nn.functional import pad
 from unfolded.errors import require
 from unfolded.receivers.illumination import is_uneven, relative_energy
 from unfolded.receivers.multi_user.care import SHORT_BLOCK, Care
+from unfolded.receivers.multi_user.modes import Modes
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, in_units_of, unusual_size
 from unfolded.solvers.factor_graph import FactorGraph, shared_graph
 from unfolded.solvers.linalg import diagonal, left_singular
+from unfolded.system.anchors import Anchors
 from unfolded.system.arrays import Array
+from unfolded.system.band import Band
 from unfolded.system.channels import link_cascades, rotated, transmit
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.layout import spread_points
 from unfolded.system.modulation import codeword_scale
+from unfolded.system.words import Words
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms, where
 
 T = TypeVar("T")
@@ -33,7 +37,11 @@ REGION_POINTS = 64
 
 @dataclass(frozen=True)
 class Problem:
-    """H and the gains have unit power. The antennas are rotated so that the first D span H."""
+    """H and the gains have unit power. The antennas are rotated so that the first D span H.
+
+    In a wide band, T counts the rows of `words` and S is 1, except in `phases`. Each subcarrier has a rotation and an H
+    of its own: `basis`, `channel` and `channel_error` have an axis for them before that of the antennas.
+    """
 
     y: Tensor  # [B, T, S, D]
     whole_y: Tensor  # [B, T, S, M]
@@ -58,6 +66,18 @@ class Problem:
     data_gain: np.ndarray  # sqrt(xi) [K, 1, 1]
     ris: Array
     user_region: np.ndarray | None
+    words: Words
+    anchors: Anchors
+    band: Band | None  # the subcarriers that are used
+    whole_band: Band | None
+    modes: Modes | None  # of H, in a wide band
+
+    @cached_property
+    def periods(self) -> Tensor | None:
+        """[K, 1], in seconds: in a wide band, delays that differ by this look alike to that user."""
+        if self.band is None or self.words.is_sent is None:
+            return None
+        return constant(self.band.periods(self.words.is_sent)[:, None], self.y)
 
     @property
     def antennas(self) -> int:
@@ -67,6 +87,11 @@ class Problem:
     def samples(self) -> int:
         """T S, at each antenna."""
         return self.y.shape[1] * self.y.shape[2]
+
+    @cached_property
+    def channel_power(self) -> Tensor:
+        """Of H [B, R, subcarriers or 1, D], summed over the elements."""
+        return abs2(self.channel.detach()).sum(-1).reshape(*self.channel.shape[:2], -1, self.y.shape[-1])
 
     @cached_property
     def is_outside(self) -> Tensor:
@@ -97,7 +122,19 @@ class Problem:
 
     def cascades(self, fields: Tensor, offsets: Tensor | None = None) -> Tensor:
         """[B, K, R, T, D], of each link's field on its RIS [B, K, R, N] at its frequency offset."""
-        return rotated(link_cascades(self.channel, self.phases, fields), offsets)
+        return self.rotated(link_cascades(self.channel, self.phases, fields), offsets)
+
+    def rotated(self, cascades: Tensor, offsets: Tensor | None) -> Tensor:
+        return rotated(cascades, offsets, per_slot=self.words.per_slot)
+
+    def on_basis(self, values: Tensor, basis: Tensor | None = None) -> Tensor:
+        """[B, K, T, M] at the rotated antennas."""
+        by_subcarrier = values.unflatten(2, (-1, self.words.per_slot)).flatten(1, 2)
+        return _rotated_onto(by_subcarrier, self.basis if basis is None else basis).reshape(values.shape)
+
+    def at_antennas(self, values: Tensor) -> Tensor:
+        """The inverse of `on_basis`."""
+        return self.on_basis(values, self.basis.mH)
 
     def without_pilots(self, y: Tensor, cascade: Tensor) -> tuple[Tensor, Tensor]:
         """y less the pilots sent through `cascade` [B, K, T, antennas], and the channel of each user's data."""
@@ -105,65 +142,81 @@ class Problem:
 
     def by_band(self, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         """y [B, T, S, D] and h [B, K, T, D] as the factor graph takes them: [S, D, B, T] and [S, d, D, B, T]."""
-        return y.permute(2, 3, 0, 1).contiguous(), self.graph.seat(h.permute(1, 3, 0, 2)[:, None])
+        y, h = self.words.samples_by_word(y, 1), self.words.by_word(h, 2)
+        return y.permute(2, 3, 0, 1).contiguous(), self.graph.seat(h.permute(1, 3, 4, 0, 2))
 
     def scaled_to(self, signal: Tensor) -> "Problem":
         """With gains of unit power if `signal` [B, T, S, M], and not all of y, is what came through the RISs."""
-        unit = rms(signal.detach(), 3) / _usual_size(self.phases, self.pilots)
+        unit = rms(signal.detach(), 3) / _usual_size(self.phases, self.codebook)
         whole_y, outside = self.whole_y / per_frame(unit, self.y), self.outside_energy / unit**2
         return replace(in_units_of(self, unit), whole_y=whole_y, outside_energy=outside)
 
 
-def _usual_size(phases: Tensor, pilots: Tensor) -> float:
+def _rotated_onto(y: Tensor, basis: Tensor) -> Tensor:
+    """y [B, T, S, M] along the columns of `basis` [B, M, D], or of each subcarrier's [B, S, M, D]."""
+    if basis.ndim == 3:
+        return (y.flatten(1, 2) @ basis.conj()).unflatten(1, y.shape[1:3])
+    return (y.transpose(1, 2) @ basis.conj()).transpose(1, 2).contiguous()
+
+
+def _usual_size(phases: Tensor, codebook: np.ndarray) -> float:
     """The rms of y at unit gains."""
-    return math.sqrt(phases.shape[1] * phases.shape[3] * pilots.shape[1] / pilots.shape[3])
+    return math.sqrt(phases.shape[1] * phases.shape[3] * codebook.shape[0] / codebook.shape[2])
 
 
 def pose(observation: MultiUserObservation, uses_region: bool = False) -> Problem:
     """If it `uses_region`, power through uneven phases is reckoned as it would come from the users' region."""
     require(observation.pilot_slots == 0, "This receiver needs superimposed pilots. Wrap it in MultiUserPilotsOnly.")
     finite, (y, pilots, channel, phases) = finite_or_zero(observation, observation.ris_bs_channel)
+    words, band, error = observation.words, observation.band, observation.channel_error
+    if band is not None:
+        y, band, pilots = words.in_use(y, 2), band[words.used], words.as_rows(pilots, 2)
+        channel = words.in_use(observation.channel_by_subcarrier(channel), 2)
+        error = None if error is None else words.in_use(observation.channel_by_subcarrier(error, 5), 3)
 
     word_size = math.sqrt(np.square(np.abs(observation.codebook)).sum(-1).mean())
-    _, surfaces, antennas, elements = channel.shape
-    channel_unit, y_unit = rms(channel.detach(), 3), rms(y.detach(), 3) / _usual_size(phases, pilots)
+    surfaces, (antennas, elements) = channel.shape[1], channel.shape[-2:]
+    channel_unit = rms(channel.detach(), channel.ndim - 1)
+    y_unit = rms(y.detach(), 3) / _usual_size(phases, observation.codebook)
     y, channel = y / per_frame(y_unit, y), channel / per_frame(channel_unit, channel)
     phase_unit = unusual_size(rms(phases.detach(), 3))
     phases = phases / per_frame(phase_unit, phases)
-    pilots = pilots / per_frame(codeword_scale(pilots.detach(), observation.codebook)[1], pilots)
+    pilots = pilots / per_frame(codeword_scale(words.whole_words(pilots.detach()), observation.codebook)[1], pilots)
 
     # Columns of zeros make the basis square even where the antennas outnumber the elements.
-    side_by_side = channel.transpose(1, 2).flatten(2)
+    side_by_side = channel.movedim(1, -2).flatten(-2)
     basis, values = left_singular(pad(side_by_side, (0, max(antennas - surfaces * elements, 0))))
-    rank = (values > RANK_THRESHOLD * values[:, :1]).sum(1).clamp_min(1)
+    rank = (values > RANK_THRESHOLD * values[..., :1]).sum(-1).view(len(y), -1).amax(1).clamp_min(1)
     width = min(antennas, surfaces * elements) if rank.is_meta else int(rank.max())
-    is_inside = torch.arange(antennas, device=y.device) < rank[:, None, None]
-    span = (basis * is_inside)[..., :width]
-    inside, channel = y.flatten(1, 2) @ span.conj(), span.mH[:, None] @ channel
+    is_inside = torch.arange(antennas, device=y.device) < rank[:, None]
+    span = (basis * is_inside.view(len(y), *[1] * (basis.ndim - 2), -1))[..., :width]
+    whole_y, channel = words.as_rows(_rotated_onto(y, basis), 1), span.mH[:, None] @ channel
+    modes = None if band is None else Modes.of(channel)
+    narrow = channel if modes is None else modes.narrowed().channel
 
-    error, noise, ris = observation.channel_error, observation.noise_var, observation.ris
+    noise, ris = observation.noise_var, observation.ris
     shares = np.broadcast_to(np.asarray(observation.data_power, float), len(observation.codebook))[:, None, None]
     is_alone, region = len(observation.codebook) == 1, observation.user_region if uses_region else None
     # A lone user's short block has too few samples for any phases to look random.
-    uneven = is_uneven(channel, phases, ris) | (is_alone and y.shape[1] <= SHORT_BLOCK)
+    uneven = is_uneven(narrow, phases, ris) | (is_alone and y.shape[1] <= SHORT_BLOCK)
     pilot_samples = rank * (y.shape[1] * y.shape[2] * (1 - shares.max()) / (len(shares) * surfaces))
-    care = Care.of(y, phases, pilot_samples, is_alone and surfaces == 1 and not shares.any(), uneven)
+    care = Care.of(words, phases, pilot_samples, is_alone and surfaces == 1 and not shares.any(), uneven)
     illumination = None
     if care.any_uneven:
-        illumination = (relative_energy(channel, phases, ris, ris.grid(2)) - 1) * uneven[:, None, None]
+        illumination = (relative_energy(narrow, phases, ris, ris.grid(2)) - 1) * uneven[:, None, None]
     problem = Problem(
-        y=inside.unflatten(1, y.shape[1:3]),
-        whole_y=(y.flatten(1, 2) @ basis.conj()).view_as(y),
+        y=(whole_y * is_inside[:, None, None])[..., :width].contiguous(),
+        whole_y=whole_y,
         basis=basis,
         pilots=pilots * constant(np.sqrt(1 - shares), y) / word_size,
         channel=channel,
-        channel_gram=channel @ channel.mH,
+        channel_gram=channel @ channel.mH if band is None else (channel @ channel.mH).mean(2),
         channel_error=None if error is None else span.mH[:, None, None] @ (error / per_frame(channel_unit, error)),
         phases=phases,
         illumination=illumination,
         care=care,
         rank=rank,
-        outside_energy=abs2(y.flatten(1, 2) - inside @ span.mT).sum((1, 2)),
+        outside_energy=(abs2(whole_y).sum((1, 2)) * ~is_inside).sum(1),
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
         noise_floor=torch.full_like(y_unit, NOISE_FLOOR * surfaces * elements * antennas),
         y_unit=y_unit,
@@ -175,8 +228,13 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         data_gain=np.sqrt(shares),
         ris=ris,
         user_region=observation.user_region,
+        words=words,
+        anchors=observation.anchors,
+        band=band,
+        whole_band=observation.band,
+        modes=modes,
     )
-    if region is None or not care.any_uneven or care.is_sounding:
+    if region is None or band is not None or not care.any_uneven or care.is_sounding:
         return problem
     problem = where(uneven, _for_region(problem, region), problem)
     # Within the region such phases are as good as random, and a short block's grid has its exact energies.

@@ -1,33 +1,31 @@
 """Find out how many paths each link has."""
 
-import math
-
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from unfolded.errors import check_integer, check_number
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
+from unfolded.receivers.multi_user.blur import lines_of_sight
 from unfolded.receivers.multi_user.care import COUPLED_BLOCK
 from unfolded.receivers.multi_user.detect import SoftMpa
 from unfolded.receivers.multi_user.disturbances import Disturbances
-from unfolded.receivers.multi_user.line_of_sight import with_line_of_sight_first
-from unfolded.receivers.multi_user.link_fit import LinkFit, LinkModel, Trials
+from unfolded.receivers.multi_user.link_fit import LinkFit, LinkModel
 from unfolded.receivers.multi_user.refine import GaussNewtonRefine
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.survey import Survey, price_share, shows_reflection
 from unfolded.receivers.multi_user.uncertainty import remeasure
 from unfolded.receivers.stage import Stage, run_where_needed
-from unfolded.shortcuts import largest, possibly_any, rows_where
+from unfolded.shortcuts import possibly_any, rows_where
+from unfolded.system.band import by_chance
 from unfolded.system.fitting.path_set import PathSet
-from unfolded.tensors import abs2, put, take, where
+from unfolded.tensors import put, take, where
 
 # In this many first rounds, a link may gain and lose a path twice. Later it does so once, and tries other places.
 EARLY_ROUNDS = 5
-# Of the fitter, after such a change and for such a place.
-STEPS, MORE_STEPS = 2, 3
-# The share of the price that a path must be worth to stay.
-TO_STAY = 0.5
+# Of the fitter, for such a place.
+MORE_STEPS = 3
+# In a short block that is not explained, wrong paths can have taken up all but one part in this many of the residual.
+OVERFIT = 3.0
 # The share of a round's fall in the cost that the next would bring, once it leaves this share of the residual.
 NEXT_FALL, STALLED = 0.25, 0.9
 
@@ -84,22 +82,21 @@ class Reflections(Stage):
     @torch.no_grad()
     def _refitted(self, state: State, layer: int) -> tuple[PathSet, Tensor]:
         """The new paths, and how far the links' costs have fallen on average, in noise variances [B]."""
-        links, care, shape = LinkModel.of(state), state.problem.care, state.gains.shape
-        price = self.price * price_share(state).flatten()
-        is_allowed = links.ris.is_visible(links.points, margin=1.0) & state.is_found.view(-1, 1)
+        links, care, shape = Survey.of(state).link_model(state), state.problem.care, state.gains.shape
+        price, is_open = by_chance(self.price, links.band) * price_share(state).flatten(), state.is_found.view(-1, 1)
         start = found = links.fitted_from(state.paths, steps=0)
         for _ in range(2 if layer < EARLY_ROUNDS else 1):
             trials = links.trials(found)
             level = Survey.of(state).noise_level(trials.worth.view(*shape, -1)).flatten()
-            found = _changed(links, found, trials, is_allowed, price * level, min(self.max_paths, care.most_paths))
+            found = links.changed(found, trials, price * level, min(self.max_paths, care.most_paths), is_open)
         if layer >= EARLY_ROUNDS and care.any_uneven:
-            moved = _placed_anew(links, found, is_allowed, turn=layer - EARLY_ROUNDS)
+            moved = _placed_anew(links, found, is_open, turn=layer - EARLY_ROUNDS)
             is_uneven = care.is_uneven[:, None, None].expand(shape).flatten()
             found = where(is_uneven & (moved.cost < found.cost), moved, found)
         if layer >= EARLY_ROUNDS:
             found, _ = links.or_mirrored(found, MORE_STEPS)
         fall = start.cost - found.cost + price * (start.active.sum(1) - found.active.sum(1))
-        return links.strongest_first(found, state.paths), (fall / level).clamp_min(0).view(shape[0], -1).mean(1)
+        return links.strongest_first(found), (fall / level).clamp_min(0).view(shape[0], -1).mean(1)
 
     def resolve(self, state: State, is_cut_short: Tensor) -> tuple[State, Tensor]:
         """After the rounds: with each link's line of sight first, and the symbols decided once more.
@@ -118,12 +115,12 @@ class Reflections(Stage):
                 state = put(state, rows, where(is_cut_short[rows], self._round(before, layer), before), before)
             is_cut_short = is_cut_short & state.paths.any_reflections
 
-        extra = torch.diag_embed(torch.zeros_like(state.sources))
+        extra = torch.diag_embed(torch.zeros_like(state.arrivals))
         has_some = state.paths.any_reflections
         if state.paths.gains.shape[-1] == 1 or len(rows := rows_where(has_some)) == 0:
             return state, extra
         before = take(state, rows)
-        after, added = with_line_of_sight_first(before)
+        after, added = _with_line_of_sight_first(before)
         state = put(state, rows, where(has_some[rows], self.detect(after, 0), before), before)
         return state, put(extra, rows, where(has_some[rows], added, extra[rows]))
 
@@ -136,33 +133,24 @@ class Reflections(Stage):
         return self(where(state.paths.any_reflections, others, state), layer)
 
 
-def _changed(links: LinkModel, found: LinkFit, trials: Trials, is_allowed: Tensor, price: Tensor, room: int) -> LinkFit:
-    """After each link has added and dropped at most one path at its `price` [L], among the places `is_allowed`."""
-    active, power, price = found.active, abs2(found.gains), price[:, None]
-    offered, best = (trials.worth * is_allowed).max(1, keepdim=True)
-    may_go = active & (power < power.amax(1, keepdim=True))
-    least, weakest = links.fitter.worth(found).masked_fill(~may_go, math.inf).min(1, keepdim=True)
-    # A link without room makes an exchange only if that clearly pays.
-    is_full = active.sum(1, keepdim=True) >= room
-    drops = (least < TO_STAY * price) | (is_full & (offered > price.maximum(2 * least)))
-    adds = (offered > price) & (drops | ~is_full)
-
-    # The other paths make way at once. Otherwise one inside their beam would seem worthless.
-    gain = adds * trials.gain.gather(1, best)
-    shift = (trials.shift(best) * gain[:, None]).real.reshape(*active.shape, -1)[..., 2:]
-    sources = torch.cat([found.parameters + links.fitter.limited(shift.nan_to_num(0.0)), links.place(best)], 1)
-    active = torch.cat([active & ~torch.zeros_like(active).scatter(1, weakest, drops), adds], 1)
-    gains = pad(found.gains, (0, 1)) * active
-    kept = active.byte().argsort(descending=True, stable=True)[:, : largest(active.sum(1), min(room, active.shape[1]))]
-    return links.fitted(
-        active.gather(1, kept), sources.take_along_dim(kept[..., None], 1), gains.gather(1, kept), STEPS
-    )
-
-
-def _placed_anew(links: LinkModel, found: LinkFit, is_allowed: Tensor, turn: int) -> LinkFit:
+def _placed_anew(links: LinkModel, found: LinkFit, is_open: Tensor, turn: int) -> LinkFit:
     """With one reflection of each link, in turn, sought again. Under uneven phases it may sit on a side lobe."""
     active = found.active
     is_chosen = active & (active.cumsum(1) == 2 + turn % (active.sum(1, keepdim=True) - 1).clamp_min(1))
     without = links.fitted(active & ~is_chosen, found.parameters, found.gains * ~is_chosen, steps=0)
-    place = links.place((links.trials(without).worth * is_allowed).argmax(1, keepdim=True))
+    trials = links.trials(without)
+    place = trials.places.take_along_dim(links.offer(trials, is_open)[1][..., None], 1)
     return links.fitted(active, torch.where(is_chosen[..., None], place, found.parameters), without.gains, MORE_STEPS)
+
+
+@torch.no_grad()
+def _with_line_of_sight_first(state: State) -> tuple[State, Tensor]:
+    """And the covariance [B, K, R, J, J] of its arrival, beyond what it would have alone in white noise."""
+    problem, survey = state.problem, Survey.of(state)
+    # The other links' reflections are fitted too, and each uses up about two of the frame's samples.
+    used = 2 * state.paths.active[..., 1:].sum((1, 2, 3)).to(survey.energy.dtype) / (problem.samples * problem.rank)
+    inflation = 1 / (1 - used).clamp_min(0.1)
+    if problem.care.is_short:
+        inflation = inflation * (state.residual_power / state.noise_var).clamp(1, OVERFIT)
+    paths, covariance, alone = lines_of_sight(survey.link_model(state), survey.energy, inflation)
+    return state.with_path_set(paths), covariance - alone

@@ -11,7 +11,8 @@ from unfolded.receivers.multi_user.problem import Problem
 from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal, solve_min_norm
 from unfolded.solvers.operators import Operator, UnitaryForm
 from unfolded.system.arrays import Shape
-from unfolded.system.channels import link_cascades, rotated, transmit
+from unfolded.system.band import in_parts
+from unfolded.system.channels import link_cascades, transmit
 from unfolded.tensors import abs2, epsilon, rms
 
 MAX_FACTORISED = 12_000
@@ -70,7 +71,16 @@ class ElementSensing(Operator):
 
 
 def back_project(channel: Tensor, phases: Tensor, values: Tensor) -> Tensor:
-    """The adjoint of `link_cascades`: [B, K, R or 1, T, D] to [B, K, R, N]."""
+    """The adjoint of `link_cascades`: [B, K, R or 1, T, D] to [B, K, R, N], or to [B, K, R, S, N]."""
+    if channel.ndim == 5:
+        by_subcarrier = values.unflatten(3, (phases.shape[2], -1)).permute(0, 2, 1, 4, 5, 3)  # [B, R, K, S, D, T]
+
+        def on(part: slice) -> Tensor:
+            some = by_subcarrier[:, :, :, part]
+            by_element = (some.flatten(2, 4).conj() @ phases).unflatten(2, some.shape[2:5])
+            return (by_element * channel[:, :, None, part]).sum(4).transpose(1, 2).conj().resolve_conj()
+
+        return in_parts(on, channel.shape[2], values.shape[1] * channel[:, :, 0].numel(), 3)
     # Conjugating the values, and then the result, spares a copy of the phases.
     by_element = values.permute(0, 2, 1, 4, 3).flatten(2, 3).conj() @ phases  # [B, R, K D, N]
     return (
@@ -186,7 +196,13 @@ class LinkSensing(Operator):
 
 def link_grams(problem: Problem, symbols: Tensor, antenna_weight: Tensor | None = None) -> Tensor:
     """The diagonal blocks [B, K, R, N, N] of V^H V, with any weights on the antennas [B, D]."""
-    weighted, channel = abs2(symbols).sum(-1)[:, :, None, :, None] * problem.phases[:, None], problem.channel
+    sent = abs2(symbols).flatten(2).unflatten(2, (problem.phases.shape[2], -1)).sum(-1)
+    weighted, channel = sent[:, :, None, :, None] * problem.phases[:, None], problem.channel
+    if problem.modes is not None:
+        channel, antenna_weight = (
+            problem.modes.narrowed(None if antenna_weight is None else antenna_weight.sqrt()).channel,
+            None,
+        )
     seen = channel if antenna_weight is None else channel * antenna_weight[:, None, :, None]
     return (problem.phases.mH[:, None] @ weighted) * (channel.mH @ seen)[:, None]
 
@@ -199,4 +215,5 @@ def link_grams_need(sizes: Sizes) -> float:
 def link_matches(problem: Problem, symbols: Tensor, y: Tensor, offsets: Tensor | None = None) -> Tensor:
     """V^H y [B, K, R, N], with each link at its frequency offset."""
     per_user = torch.einsum("bkts,btsd->bktd", symbols.conj(), y)[:, :, None]
-    return back_project(problem.channel, problem.phases, rotated(per_user, None if offsets is None else -offsets))
+    per_link = problem.rotated(per_user, None if offsets is None else -offsets)
+    return back_project(problem.channel, problem.phases, per_link)

@@ -39,6 +39,7 @@ class Direct:
     terms: Tensor  # [B], of the polynomials; 0 in a frame without direct paths
     offsets: Tensor  # [B, K]
     channel: Tensor  # [B, K, T, M]
+    for_data: Tensor  # the same, smoothed over a wide band's subcarriers wherever wrong symbols may have bent it
     residual_var: Tensor  # [B, M], of what their fit left
     error_var: Tensor  # [B, M], what their error adds to a sample
 
@@ -92,6 +93,11 @@ class MultiUserState:
     def sources(self) -> Tensor:
         """The same with any nearness [B, K, R, J]."""
         return self.paths.sources[:, :, :, 0]
+
+    @property
+    def arrivals(self) -> Tensor:
+        """The same with any delay last, times the subcarriers' spacing."""
+        return self.paths.arrivals[:, :, :, 0]
 
     @property
     def gains(self) -> Tensor:
@@ -149,7 +155,8 @@ class MultiUserState:
         """`PathSet.columns` of each link's first `count` paths."""
         problem, paths = self.problem, self.paths
         compute = partial(paths.first(count).columns, problem.ris, problem.channel, problem.phases)
-        return problem.latest("columns", (paths.angles, paths.nearness, paths.offsets, paths.active, count), compute)
+        inputs = (paths.angles, paths.nearness, paths.delays, paths.offsets, paths.active, count)
+        return problem.latest("columns", inputs, compute)
 
     def measured_noise(self, residual: Tensor) -> Tensor:
         """N0 as told, else measured where no RIS reaches, else in `residual` along H's weakest direction."""
@@ -168,10 +175,10 @@ class MultiUserState:
         return replace(self, paths=paths, path=self.problem.cascades(paths.field(self.problem.ris), paths.offsets))
 
     def with_paths(self, angles: Tensor, gains: Tensor) -> Self:
-        """With each link's first path at `angles` [B, K, R, 2], or 3 with the nearness, and `gains` [B, K, R]."""
+        """With each link's first path at `angles` [B, K, R, 2], or any more of its `arrivals`, and `gains` [B, K, R]."""
         links = list(self.gains.shape)
         require(
-            list(gains.shape) == list(angles.shape[:-1]) == links and 2 <= angles.shape[-1] <= self.sources.shape[-1],
+            list(gains.shape) == list(angles.shape[:-1]) == links and 2 <= angles.shape[-1] <= self.arrivals.shape[-1],
             f"with_paths takes angles {[*links, 2]} and gains {links}, not {[*angles.shape]} and {[*gains.shape]}.",
         )
         state = self.with_path_set(self.paths.with_first(angles[:, :, :, None], gains[..., None]))
@@ -190,8 +197,9 @@ class MultiUserState:
         gaps = abs2(words[:, :, None] - words[:, None]).flatten(1, 2) / 2  # [K, C C, S]
         by_word = probabilities.mT.contiguous()
         pairs = (by_word[:, :, :, None] * by_word[:, :, None]).flatten(2, 3).clamp_min(1e-20)  # [B, K, C C, T]
-        symbols = self.problem.pilots + codeword_moment(probabilities, words)
-        return replace(self, symbols=symbols, symbol_var=(gaps.mT @ pairs).mT.contiguous(), log_posterior=log_posterior)
+        by_row = self.problem.words.by_row
+        symbols, variance = by_row(codeword_moment(probabilities, words)), by_row((gaps.mT @ pairs).mT.contiguous())
+        return replace(self, symbols=self.problem.pilots + symbols, symbol_var=variance, log_posterior=log_posterior)
 
     def with_uncertainty(self, **changes: Tensor | None) -> Self:
         return replace(self, uncertainty=replace(self.uncertainty, **changes))  # type: ignore[arg-type]
@@ -233,14 +241,10 @@ def blank_state(problem: Problem, grid_points: int) -> State:
     """Nothing known but the pilots."""
     frames, users, slots, bands = problem.pilots.shape
     links, zeros = (frames, users, problem.channel.shape[1]), problem.y.real.new_zeros
+    word_var = constant(np.square(np.abs(problem.codebook)).mean(1), problem.y)[:, None]
     state = State(
         problem=problem,
-        paths=PathSet(
-            angles=zeros(*links, 1, 2),
-            gains=problem.y.new_zeros(*links, 1),
-            nearness=None if problem.ris.wavelength is None else zeros(*links, 1),
-            active=problem.finite.new_ones(*links, 1),
-        ),
+        paths=PathSet.blank(zeros(links), problem.ris, problem.band),
         path=problem.y.new_zeros(*links, slots, problem.y.shape[-1]),
         uncertainty=Uncertainty(
             path_var=zeros(links),
@@ -252,8 +256,8 @@ def blank_state(problem: Problem, grid_points: int) -> State:
         ),
         direct=None,
         symbols=problem.pilots,
-        symbol_var=constant(np.square(np.abs(problem.codebook)).mean(1), problem.y)[:, None].expand_as(problem.pilots),
-        log_posterior=zeros(frames, users, slots, problem.graph.words),
+        symbol_var=problem.words.by_row(word_var.expand(frames, users, problem.care.words, -1)),
+        log_posterior=zeros(frames, users, problem.care.words, problem.graph.words),
         grid_log_prob=zeros(*links, grid_points),
         noise_var=zeros(frames),
         progress=Progress(torch.zeros_like(problem.finite), torch.zeros_like(problem.finite), zeros(frames)),

@@ -6,13 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded.receivers.multi_user.sensing import link_matches
+from unfolded.receivers.multi_user.care import COUPLED_BLOCK
+from unfolded.receivers.multi_user.link_fit import OVERSAMPLING, TRIED_DELAYS, LinkModel
+from unfolded.receivers.multi_user.sensing import link_grams, link_matches
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import sample_variance
-from unfolded.tensors import abs2, one_if_zero
+from unfolded.solvers.linalg import identity
+from unfolded.system.band import by_chance
+from unfolded.system.fitting.path_set import sloped_factors
+from unfolded.tensors import abs2, one_if_zero, where
 
-# Of the grid on which reflections are sought: points per element along each axis.
-OVERSAMPLING = 2
+# Where the identity stands in for a link's Gram matrix, steps would overshoot unless it counted this much more.
+CAUTION = 1.25
 # The grid's best point may hold only this share of a path's energy.
 OFF_GRID = 0.8
 # A path this far below its link's strongest is rounding error.
@@ -32,7 +37,8 @@ TENTATIVE = 0.6
 class Survey:
     """Samples and antennas are weighted so that the residual has unit variance."""
 
-    match: Tensor  # V^H residual [B, K, R, N]
+    match: Tensor  # V^H residual [B, K, R, S, N], with S = 1 in a narrow band
+    share: Tensor  # of each subcarrier in a link's energy [B, K, R, S]
     sample_weight: Tensor  # [B, T, S]
     antenna_weight: Tensor  # [B, D]
     energy: Tensor  # of a direction, on average [B, K, R]
@@ -51,17 +57,31 @@ class Survey:
         by_antenna = 1 / power.maximum(state.noise_var[:, None])
         weighted = state.residual * by_antenna[:, None, None]
         match = link_matches(problem, state.symbols * weight[:, None], weighted, state.paths.offsets)
-        through = (abs2(problem.channel).sum(-1) * by_antenna[:, None]).sum(-1)  # [B, R]
-        sent = (abs2(state.symbols) * weight[:, None]).sum((2, 3))  # [B, K]
-        energy = one_if_zero(sent[..., None] * through[:, None])
+        match, count = match.reshape(*match.shape[:3], -1, match.shape[-1]), problem.words.per_slot
+        through = (problem.channel_power * by_antenna[:, None, None]).sum(-1)  # [B, R, S]
+        sent = (abs2(state.symbols) * weight[:, None]).sum(3).unflatten(2, (-1, count)).sum(2)  # [B, K, S]
+        by_subcarrier = sent[:, :, None] * through[:, None]
+        energy = one_if_zero(by_subcarrier.sum(-1))
         unresolved = torch.full_like(energy, ROUNDING)
         if problem.channel_error is not None:
             # An error in H's angles leaves a residual that looks like a path beside the true one.
-            error = abs2(problem.channel_error).sum((1, 3, 4)) / one_if_zero(abs2(problem.channel).sum((2, 3)))
+            error = abs2(problem.channel_error).flatten(3).sum((1, 3)) / one_if_zero(problem.channel_power.sum((2, 3)))
             unresolved = unresolved + error[:, None] / 4
         # Were the whole residual spread evenly over the links' elements, a direction would hold about this much.
-        most = 1.5 * problem.samples * problem.rank[:, None, None] / match[0].numel()
-        return cls(match, weight, by_antenna, energy, (unresolved * energy * abs2(state.gains)).clamp_min(1), most)
+        most = 1.5 * problem.samples * problem.rank[:, None, None] / match[0, :, :, 0].numel()
+        least = (unresolved * energy * abs2(state.gains)).clamp_min(1)
+        return cls(match, by_subcarrier / energy[..., None], weight, by_antenna, energy, least, most)
+
+    def link_model(self, state: State) -> LinkModel:
+        problem, care, gram = state.problem, state.problem.care, None
+        multiple = CAUTION * self.energy / problem.ris.tensor("present", self.energy).sum(-1)
+        if (is_short := care.slots <= COUPLED_BLOCK) or care.any_uneven:
+            gram = link_grams(problem, state.symbols * self.sample_weight.sqrt()[:, None], self.antenna_weight)
+            if not (is_short or care.all_uneven):
+                gram = where(care.is_uneven, gram, multiple[..., None, None] * identity(gram))
+            gram = gram.flatten(0, 2)
+        share, match = self.share.flatten(0, 2), self.match.flatten(0, 2)
+        return LinkModel(gram, multiple.reshape(-1, 1), share, match, state.paths, problem.ris, problem.periods)
 
     def noise_level(self, score: Tensor) -> Tensor:
         """What a new path must stand out from [B, K, R], given the `score` of every direction [B, K, R, G]."""
@@ -93,18 +113,28 @@ def shows_reflection(state: State, price: float) -> Tensor:
 
 def _has_peak(state: State, price: float) -> Tensor:
     """[B]: in the residual of some link that is found, one direction stands out."""
-    problem, survey = state.problem, Survey.of(state)
+    problem, band, survey = state.problem, state.problem.band, Survey.of(state)
     # The first path's next step would take up what lies along its response and its slopes, which are orthogonal.
-    first = problem.ris.sloped_response(state.sources)  # [B, K, R, 1 + J, N]
-    along = (first.conj() * survey.match[..., None, :]).sum(-1) / one_if_zero(abs2(first).sum(-1))
-    left = survey.match - (along[..., None] * first).sum(-2)
-    score = abs2(problem.ris.analyse(left, problem.ris.grid(OVERSAMPLING))) / survey.energy[..., None]
+    over_band, first = sloped_factors(problem.ris, band, state.arrivals)  # [B, K, R, 1 + J, S or N]
+    if band is not None:
+        mean = (survey.share * over_band[..., -1, :] * over_band[..., 0, :].conj()).sum(-1, keepdim=True)
+        over_band = torch.cat(
+            [over_band[..., :-1, :], over_band[..., -1:, :] - mean[..., None] * over_band[..., :1, :]], -2
+        )
+    shared = over_band * survey.share[..., None, :]
+    size = one_if_zero((over_band.conj() * shared).real.sum(-1) * abs2(first).sum(-1))
+    along = ((over_band.conj() @ survey.match) * first.conj()).sum(-1) / size
+    left = survey.match - (along[..., None] * shared).mT @ first
+    if band is not None and problem.periods is not None:
+        left = band.factor(band.loudest(left.mT, TRIED_DELAYS, problem.periods[..., None])).conj() @ left
+    score = abs2(problem.ris[:, None].analyse(left, problem.ris.grid(OVERSAMPLING))) / survey.energy[..., None, None]
     if problem.illumination is not None:
-        score = score / (1 + problem.illumination[:, None]).clamp_min(1e-2)
+        score = score / (1 + problem.illumination[:, None, :, None]).clamp_min(1e-2)
     # In few slots a direction's energy strays from the mean.
-    by_chance = OFF_GRID * price * price_share(state, 1 + 4 / problem.care.slots**0.5) * survey.noise_level(score)
+    share, score = price_share(state, 1 + 4 / problem.care.slots**0.5), score.flatten(3)
+    by_noise = OFF_GRID * by_chance(price, band) * share * survey.noise_level(score)
     # A first path that is on its way leaves a peak too. Before a frame's last step, that step's size is known.
-    step = (abs2(survey.match).sum(-1) - abs2(left).sum(-1)) * first.shape[-1] / survey.energy
+    step = (abs2(along) * size).sum(-1) * first.shape[-1] / survey.energy
     leak = LEAK / problem.care.slots * step.sum((1, 2), keepdim=True)
     by_first_path = torch.where(state.progress.is_done[:, None, None], leak, survey.energy * state.uncertainty.path_var)
-    return ((score.amax(-1) > by_chance + by_first_path) & state.is_found).any((1, 2))
+    return ((score.amax(-1) > by_noise + by_first_path) & state.is_found).any((1, 2))

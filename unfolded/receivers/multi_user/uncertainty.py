@@ -96,10 +96,10 @@ def interference_weights(problem: Problem, noise_var: Tensor, power: Tensor, clu
     """For the covariance N0 I + sum_r power_r H_r H_r^H, with `power` [B, R, T, S], plus any `clutter` [B, T, S, D].
 
     The antennas' basis makes it diagonal when the RISs carry equal power. A long block of even phases can afford to
-    assume so.
+    assume so, as can a wide band.
     """
     noise_var = noise_var[:, None, None, None] + (0 if clutter is None else clutter)
-    if not problem.care.weighs_exactly:
+    if not problem.care.weighs_exactly or problem.band is not None:
         return DiagonalWeights(1 / (torch.einsum("brts,brd->btsd", power, diagonal(problem.channel_gram)) + noise_var))
     covariance = torch.einsum("brts,brde->btsde", power.to(problem.y.dtype), problem.channel_gram)
     if not problem.care.is_short:

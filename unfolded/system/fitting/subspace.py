@@ -1,30 +1,37 @@
-"""The one model of a direct path: a signal of known shape in time, and of unknown size at each antenna."""
+"""A direct path as a nuisance: a signal of known shape in time, and of unknown size at each antenna and subcarrier."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from unfolded.solvers.linalg import cholesky, solve_factored, whiten
-from unfolded.tensors import abs2
+from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, solve_factored, whiten
+from unfolded.tensors import abs2, one_if_zero
+
+# On a single subcarrier, a user's data may cancel its pilots in every slot. This much damping keeps that fit finite.
+LEAST_DAMPING = 1e-6
 
 
 @dataclass(frozen=True)
 class Subspace:
-    """Least squares on `columns` [..., n, P], alike for any values [..., n, m]. Zero columns count for nothing."""
+    """Least squares on `columns` [B, S, n, P], alike for any values [B, n S, m]. Zero columns count for nothing.
+
+    Each of S subcarriers has a fit of its own. In a narrow band S is 1.
+    """
 
     columns: Tensor
-    weighted: Tensor  # columns^H W [B, P, n]
+    weighted: Tensor  # columns^H W [B, S, P, n]
     factor: Tensor  # of columns^H W columns
 
     @classmethod
-    def of(cls, columns: Tensor, weight: Tensor | None = None) -> "Subspace":
-        weighted = (columns if weight is None else columns * weight[..., None]).mH
-        return cls(columns, weighted, cholesky(weighted @ columns))
+    def of(cls, columns: Tensor, weight: Tensor | None = None, subcarriers: int = 1) -> "Subspace":
+        """From `columns` [B, n S, P], and any `weight` [B, n S]."""
+        weighted = _apart(columns if weight is None else columns * weight[..., None], subcarriers).mH
+        columns = _apart(columns, subcarriers)
+        return cls(columns, weighted, _factor(weighted @ columns, LEAST_DAMPING * (subcarriers > 1)))
 
-    @classmethod
-    def static(cls, symbols: Tensor, is_present: Tensor) -> "Subspace":
-        """Of one sender's `symbols` [B, T], in the frames that `is_present` [B] marks."""
-        return cls.of((symbols * is_present[:, None])[..., None])
+    def damped(self, share: float) -> "Subspace":
+        """With that `share` of the largest column's energy as a ridge."""
+        return replace(self, factor=_factor(self.weighted @ self.columns, share))
 
     def significance(self, values: Tensor, slots: int, floor: Tensor) -> Tensor:
         """[B, P, m]: the energy that each column explains beyond those before it, over what chance would give.
@@ -32,21 +39,53 @@ class Subspace:
         Chance is judged both by the residual's mean and by each of the `slots` apart, since it may be far from even.
         `floor` [B] is the least variance. The subspace must be without weights.
         """
-        probes, residual = whiten(self.factor, self.weighted), self.remove(values)  # [B, P, n], [B, n, m]
-        per_slot = probes.unflatten(2, (slots, -1)).transpose(1, 2) @ residual.unflatten(1, (slots, -1))
-        chance = abs2(per_slot).sum(1).maximum(abs2(residual).mean(1, keepdim=True))
-        chance = chance * values.shape[1] / (values.shape[1] - probes.shape[1])
-        return abs2(probes @ values) / chance.maximum(floor[:, None, None])
+        probes, is_used = whiten(self.factor, self.weighted), self.weighted.any(-1, keepdim=True)
+        residual, values = self._apart(self.remove(values)), self._apart(values)
+        per_slot = probes.unflatten(3, (slots, -1)).transpose(2, 3) @ residual.unflatten(2, (slots, -1))
+        chance = abs2(per_slot).sum(2).maximum(abs2(residual).mean(2, keepdim=True))
+        chance = chance * values.shape[2] / (values.shape[2] - is_used.sum(2, keepdim=True)).clamp_min(1)
+        chance = chance.maximum(floor[:, None, None, None]) * is_used
+        return abs2(probes @ values).sum(1) / one_if_zero(chance.sum(1))
+
+    @property
+    def leverage(self) -> Tensor:
+        """[B, n S]: the share of each sample's noise that the fit takes up."""
+        shares = (whiten(self.factor, self.weighted) * whiten(self.factor, self.columns.mH).conj()).real
+        return shares.sum(2).mT.flatten(1)
+
+    def explained(self, values: Tensor) -> Tensor:
+        """The energy [B, m] of the fit."""
+        return abs2(whiten(self.factor, self.weighted @ self._apart(values))).sum((1, 2))
 
     def fit(self, values: Tensor) -> Tensor:
-        """The coefficients [B, P, m]. A second pass takes out the first's rounding, which can exceed the noise."""
-        first = solve_factored(self.factor, self.weighted @ values)
-        return first + solve_factored(self.factor, self.weighted @ (values - self.columns @ first))
+        """The coefficients [B, S, P, m]. A second pass takes out the first's rounding, which can exceed the noise."""
+        first = self._solved(values)
+        return first + self._solved(values - self.signal(first))
+
+    def signal(self, coefficients: Tensor) -> Tensor:
+        return (self.columns @ coefficients).transpose(1, 2).flatten(1, 2)
 
     def remove(self, values: Tensor) -> Tensor:
-        return values - self.columns @ solve_factored(self.factor, self.weighted @ values)
+        return values - self.signal(self._solved(values))
+
+    def _solved(self, values: Tensor) -> Tensor:
+        return solve_factored(self.factor, self.weighted @ self._apart(values))
+
+    def _apart(self, values: Tensor) -> Tensor:
+        return _apart(values, self.columns.shape[1])
 
 
-def sent_columns(shapes: Tensor, symbols: Tensor) -> Tensor:
-    """[B, T S, width K], lowest degree first, from `shapes` in time [B, width, K, T] and `symbols` [B, K, T, S]."""
-    return (shapes[..., None] * symbols[:, None]).flatten(3).flatten(1, 2).mT
+def _factor(gram: Tensor, damping: float) -> Tensor:
+    return cholesky(add_diagonal(gram, damping * diagonal(gram).amax(-1, keepdim=True)) if damping else gram)
+
+
+def _apart(values: Tensor, subcarriers: int) -> Tensor:
+    """[B, n S, m] to [B, S, n, m]."""
+    return values.unflatten(1, (-1, subcarriers)).transpose(1, 2)
+
+
+def direct_signals(shapes: Tensor, symbols: Tensor, weight: Tensor | None = None) -> Subspace:
+    """What senders add with `shapes` in time [B, width, K, T] and `symbols` [B, K, rows, bands], lowest degree first."""
+    by_slot = symbols.flatten(2).unflatten(2, (shapes.shape[-1], -1))
+    columns = (shapes[..., None] * by_slot[:, None]).flatten(3).flatten(1, 2).mT
+    return Subspace.of(columns, weight, symbols.shape[2] // shapes.shape[-1])

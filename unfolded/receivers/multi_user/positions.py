@@ -1,0 +1,175 @@
+"""From what each user's lines of sight measure to a position, its covariance, and any reason not to trust it."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import chi2
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from unfolded.errors import require
+from unfolded.receivers.multi_user.aliases import Ranging, Settled, settle_aliases
+from unfolded.receivers.multi_user.direct_sight import DirectSight
+from unfolded.receivers.multi_user.locate import WeightedLocate, geometry_faults
+from unfolded.receivers.multi_user.problem import Problem
+from unfolded.receivers.multi_user.reason import Reason, first_reason
+from unfolded.solvers.linalg import add_diagonal, diagonal
+from unfolded.system.anchors import Anchors
+from unfolded.system.band import EARLIEST, SPEED_OF_LIGHT, wrapped
+from unfolded.system.channels import coordinates
+from unfolded.tensors import cast, constant, epsilon, finite_frames, where
+
+# The variance that says that a position, in m^2, or a coordinate is unknown.
+UNKNOWN = 1e12
+# Of the test that a direct path agrees with the RISs. A user who fails it by chance is ten times worse off.
+FALSE_ALARM = 1e-5
+# In distances from the BS to the farthest RIS: how far a user is taken to be at most, unless that is within its region.
+REACH, BEYOND_REGION = 2.0, 1.2
+
+
+@dataclass(frozen=True)
+class Located:
+    angles: Tensor  # [B, K, R, 2]
+    angle_covariance: Tensor  # [B, K, 2 R, 2 R]
+    delays: Tensor | None  # [B, K, R], in seconds
+    positions: Tensor  # [B, K, 3]
+    covariance: Tensor  # [B, K, 3, 3]
+    faults: dict[Reason, Tensor]  # each [B, K]
+    uses_bs: Tensor | None  # [B, K]
+
+
+def located(
+    locate: nn.Module,
+    arrivals: Tensor,
+    covariance: Tensor,
+    sight: DirectSight | None,
+    problem: Problem,
+    is_finite: Tensor,
+) -> Located:
+    """From the RISs' `arrivals` [B, K, R, J], their `covariance` [B, K, R J, R J], and any `sight` of the BS."""
+    ris, anchors, dtype, uses_bs = problem.ris, problem.anchors, arrivals.dtype, None
+    takes = inspect.signature(locate.forward).parameters
+    sources = torch.cat([ris.wrap(arrivals[..., :2]), arrivals[..., 2:]], -1)
+    if anchors.is_plain:
+        settled = settle_aliases(sources, covariance, anchors)
+    else:
+        # A range may be known to one part in a million, so rounding counts, and the rest takes double precision.
+        if problem.band is not None:
+            covariance = add_diagonal(covariance, (epsilon(sources) * sources).square().flatten(2))
+        sources, covariance = _in_metres(*cast((sources, covariance, sight), torch.complex128), problem)
+        ranging = (
+            None if problem.periods is None else Ranging(SPEED_OF_LIGHT * problem.periods.double(), _reach(problem))
+        )
+        if sight is None:
+            settled = settle_aliases(sources, covariance, anchors, ranging)
+        else:
+            settled, covariance, uses_bs = _with_tested_bs(sources, covariance, sight.is_found, anchors, ranging)
+    sources, way = settled.sources, settled.way.flatten(2)
+    covariance = covariance + way[..., None] * way[..., None, :]
+    own, own_covariance = _part(sources, covariance, len(ris), ris.coordinates)
+
+    # A stage that knows nothing of delays or of the BS gets the RISs' own coordinates.
+    if "anchors" in takes and not anchors.is_plain and anchors.can_locate:
+        options: dict[str, Any] = {"arrays": ris, "anchors": anchors, "start": settled.places}
+        positions, spread, faults = _positions(locate, sources, covariance, anchors, options, is_finite)
+        spread = spread + settled.way_in_space[..., None] * settled.way_in_space[..., None, :]
+    else:
+        is_able = "arrays" in takes or ris.is_as_in_paper or not ris.can_locate
+        require(is_able, "For these RISs, locate.forward needs `arrays`, as WeightedLocate's.")
+        options = {"arrays": ris} if "arrays" in takes else {}
+        positions, spread, faults = _positions(
+            locate, own.to(dtype), own_covariance.to(dtype), Anchors(ris), options, is_finite
+        )
+        if len(ris) == 1 or not ris.can_locate:
+            faults = {Reason.NOT_IN_FRONT: ~_is_a_direction(own, own_covariance)}
+        uses_bs = None if uses_bs is None else torch.zeros_like(uses_bs)
+    faults[Reason.AMBIGUOUS] = (way != 0).any(2) | (settled.way_in_space != 0).any(2)
+    if uses_bs is not None and int(anchors.senses.sum()) == anchors.unknowns:
+        faults[Reason.UNTESTED] = uses_bs
+
+    delays = None
+    if problem.periods is not None:
+        delays, middle = sources[:, :, : len(ris), -1] / SPEED_OF_LIGHT, (0.5 - EARLIEST) * problem.periods
+        delays = delays if anchors.can_locate else middle + wrapped(delays - middle, problem.periods)
+    found = Located(*_part(sources, covariance, len(ris), 2), delays, positions, spread, faults, uses_bs)
+    return cast(found, dtype)
+
+
+def _part(sources: Tensor, covariance: Tensor, arrays: int, count: int) -> tuple[Tensor, Tensor]:
+    """The first `count` coordinates at the first `arrays`, and their covariance."""
+    by_coordinate = covariance.unflatten(3, sources.shape[2:]).unflatten(2, sources.shape[2:])
+    return sources[:, :, :arrays, :count], by_coordinate[:, :, :arrays, :count, :arrays, :count].flatten(4).flatten(
+        2, 3
+    )
+
+
+def _in_metres(
+    sources: Tensor, covariance: Tensor, sight: DirectSight | None, problem: Problem
+) -> tuple[Tensor, Tensor]:
+    """The coordinates of all `Anchors`, with each delay as a range, and their covariance."""
+    anchors, count, others = problem.anchors, sources.shape[-1], covariance.shape[-1]
+    if sight is not None:
+        senses = constant(anchors.senses[-1], covariance)
+        own = add_diagonal(sight.covariance * senses * senses[:, None], 1 - senses)
+        sources = torch.cat([sources, sight.arrivals], 2)
+        covariance = pad(covariance, (0, count, 0, count)) + pad(own, (others, 0, others, 0))
+    if problem.band is None:
+        return sources, covariance
+    metres = SPEED_OF_LIGHT / problem.band.spacing
+    unit = constant(([1.0] * (count - 1) + [metres]) * len(anchors), covariance)
+    return coordinates(sources[..., :-1], sources[..., -1] * metres), covariance * unit * unit[:, None]
+
+
+def _reach(problem: Problem) -> float:
+    first, farthest = problem.ris.centre[0], 0.0
+    if problem.user_region is not None:
+        farthest = BEYOND_REGION * float(np.linalg.norm(np.abs(problem.user_region - first[:, None]).max(1)))
+    assert problem.anchors.bs_position is not None
+    return max(farthest, REACH * float(np.linalg.norm(problem.ris.centre - problem.anchors.bs_position, axis=-1).max()))
+
+
+def _with_tested_bs(
+    sources: Tensor, covariance: Tensor, is_found: Tensor, anchors: Anchors, ranging: Ranging | None
+) -> tuple[Settled, Tensor, Tensor]:
+    """With the BS left out for each user whose direct path disagrees with the RISs, and for which it stays [B, K]."""
+    frames, is_bs = len(sources), np.arange(covariance.shape[-1]) >= len(anchors.ris) * anchors.coordinates
+    without = add_diagonal(covariance, constant(UNKNOWN * is_bs, covariance))
+    both = settle_aliases(torch.cat([sources, sources]), torch.cat([covariance, without]), anchors, ranging)
+    rise = both.cost[:frames] - both.cost[frames:]
+    uses_bs = is_found & (rise < chi2.isf(FALSE_ALARM, max(int(anchors.senses[-1].sum()), 1)))
+    kept, left_out = (Settled(*(x[part] for x in vars(both).values())) for part in (slice(frames), slice(frames, None)))
+    return where(uses_bs, kept, left_out), where(uses_bs, covariance, without), uses_bs
+
+
+def _positions(
+    locate: nn.Module, sources: Tensor, covariance: Tensor, anchors: Anchors, options: dict[str, Any], is_finite: Tensor
+) -> tuple[Tensor, Tensor, dict[Reason, Tensor]]:
+    """The positions, their covariance, and what the geometry has against them. Or else the first RIS's own."""
+    ris, centres = anchors.ris, anchors.ris.tensor("centre", sources)
+    nowhere = centres[0].expand(*sources.shape[:2], 3)
+    unknown = torch.diag_embed(torch.full_like(nowhere, UNKNOWN))
+    if not anchors.can_locate:
+        return nowhere, unknown, {}
+    found = locate(sources, covariance, centres, **options)
+    is_alone = isinstance(found, Tensor)
+    positions, root = (
+        (found, WeightedLocate()(sources, covariance, centres, **options | {"arrays": ris})[1]) if is_alone else found
+    )
+    require(positions.shape == nowhere.shape, f"locate must give positions [B, K, 3], not {list(positions.shape)}.")
+    usable = finite_frames([positions, root.square()], 2) & is_finite
+    with torch.no_grad():
+        faults = geometry_faults(positions, root, sources, covariance, anchors)
+    faults[Reason.POOR_GEOMETRY] = faults[Reason.POOR_GEOMETRY] | ~usable
+    # With one RIS, the covariance has to say that the distance is beyond its reach.
+    is_told = first_reason(faults) == Reason.NONE if len(ris) == 1 else usable
+    spread = torch.where(is_told[..., None, None], root @ root.mT, unknown)
+    return torch.where(usable[..., None], positions, nowhere), spread, faults
+
+
+def _is_a_direction(sources: Tensor, covariance: Tensor) -> Tensor:
+    """[B, K]: no RIS's angles lie farther outside the visible disc than their error explains."""
+    spread = diagonal(covariance).view_as(sources)[..., :2].amin(-1).sqrt()
+    return (sources[..., :2].norm(dim=-1) < 1 + 4 * spread).all(-1)
