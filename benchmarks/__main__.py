@@ -32,6 +32,10 @@ GROUPS["growth"] = (
     + [partial(growth.trials, count) for count in (100, 1000)]
     + [partial(growth.capture, count) for count in (100, 400)],
 )
+GROUPS["subcarriers"] = (
+    "`refined` in a wide band, per frame.",
+    [partial(growth.subcarriers, *size) for size in ((256, 0), (16, 64), (16, 256), (16, 1024), (14, 3300))],
+)
 
 
 def main(names: list[str]) -> None:

@@ -25,6 +25,13 @@ def frames(kind: str, size: str) -> None:
     report(f"{kind}, {size}", timed(lambda: [len(model(*task.frames(p).inputs).bits) for p in parts], 2, 16))
 
 
+def subcarriers(slots: int, count: int) -> None:
+    """Receives with `refined`, in the batches that evaluate.py would use. The peak includes the simulation."""
+    task, model = make_task("multi_user", slots=slots, subcarriers=count), make_receiver()
+    seen = task.frames(range(min(task.batch_size(models=[model]), 16))).inputs[0]
+    report(f"{slots} slots by {count or 'a narrow band'}", timed(lambda: model(seen), 5, len(seen.y)))
+
+
 def capture(count: int) -> None:
     """The peak memory of receiving a file. Each command runs in a process of its own."""
     script = "import unfolded.cli.evaluate as e; e.main(); import benchmarks.timing as t; print(t.peak_megabytes())"

@@ -5,7 +5,9 @@ It uses only what every release has, so PYTHONPATH may name another checkout to 
 
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,30 +45,38 @@ METRICS = (
 
 
 @torch.no_grad()
-def measure(row: str, frames: int, folder: Path) -> None:
-    options, receiver = dict(ROWS[row]), unfolded.make_receiver()
-    if "walls" in options:
-        np.savez(folder / f"{row}.npz", **mirror_scene(options.pop("walls")))
-        options["traced"] = str(folder / f"{row}.npz")
-    task = unfolded.make_task("multi_user", **options)
-    batches = map(task.frames, chunks(frames, task.batch_size(models=[receiver])))
-    parts = [task.score(batch, receiver(*batch.inputs)) for batch in batches]
+def samples(options: dict[str, Any], frames: int) -> dict[str, np.ndarray]:
+    """The scores of `refined` on a task's test frames. `walls` are mirrors, as `mirror_scene` takes them."""
+    options, kind = dict(options), options.get("kind", "multi_user")
+    with tempfile.TemporaryDirectory() as folder:
+        if "walls" in options:
+            np.savez(path := Path(folder, "walls.npz"), **mirror_scene(options.pop("walls")))
+            options["traced"] = str(path)
+        task, receiver = unfolded.make_task(**options | {"kind": kind}), unfolded.make_receiver(kind=kind)
+    parts = []
+    for batch in map(task.frames, chunks(frames, task.batch_size(models=[receiver]))):
+        bound = next(iter(task.references(batch).values()))
+        parts.append(task.score(batch, receiver(*batch.inputs)) | {f"least {name}": x for name, x in bound.items()})
     found = {name: torch.cat([part[name] for part in parts]).double().numpy() for name in parts[0]}
-    found |= {"cm": 100 * found["error"], "far": (found["error"] > 1) * 1.0}
-    cells = []
-    for metric in METRICS:
-        value, unit = interval(metric, found[metric.sample]), 100 if metric.reduce == "rate" else 1
-        cells.append(f"{unit * value.estimate:.3g} [{unit * value.low:.3g}, {unit * value.high:.3g}]")
-    print(f"| {row} | {' | '.join(cells)} |", flush=True)
+    if "error" in found:
+        found |= {"cm": 100 * found["error"], "bound cm": 100 * found["bound"], "far": (found["error"] > 1) * 1.0}
+    return found
+
+
+def table(rows: dict[str, Any], metrics: Sequence[unfolded.Metric], frames: int, names: Sequence[str]) -> None:
+    print(f"| over {frames} frames | {' | '.join(metric.name for metric in metrics)} |")
+    for name in names:
+        found, cells = samples(rows[name], frames), []
+        for metric in metrics:
+            value, unit = interval(metric, found[metric.sample]), 100 if metric.reduce == "rate" else 1
+            cells.append(f"{unit * value.estimate:.3g} [{unit * value.low:.3g}, {unit * value.high:.3g}]")
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def main(frames: str = "200", *rows: str) -> None:
     if unknown := set(rows) - set(ROWS):
         sys.exit(f"error: no row is called {', '.join(unknown)}. Choose from: {', '.join(ROWS)}.")
-    print(f"| over {frames} frames | {' | '.join(metric.name for metric in METRICS)} |")
-    with tempfile.TemporaryDirectory() as folder:
-        for row in rows or ROWS:
-            measure(row, int(frames), Path(folder))
+    table(ROWS, METRICS, int(frames), rows or list(ROWS))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from unfolded import SblEm, Scenario, ScmaMpa, UampSbl, make_receiver, make_task
 
 SMALL = {"ris_shape": (4, 4), "antennas": 8}
 DISTURBED = {"direct_path_db": 5, "frequency_offset": 0.3}
+WIDE = {"subcarriers": 8, "subcarrier_spacing": 2e6}
 SMALL_GRID = {"grid": (3, 3, 3), "max_paths": 6, "iterations": 2}
 
 
@@ -54,6 +55,14 @@ CASES = {
     "refined_disturbed_site": (
         lambda n: receiver("refined", "fixed_site", iterations=n),
         _link("fixed_site", 48, **DISTURBED),
+    ),
+    "refined_disturbed_wide_band": (
+        lambda n: receiver("refined", "multi_user", iterations=n, reflections={"iterations": 1}),
+        _link("multi_user", 8, **WIDE, **DISTURBED, bs_anchor=True, direct_paths=1),
+    ),
+    "refined_disturbed_wide_site": (
+        lambda n: receiver("refined", "fixed_site", iterations=n),
+        _link("fixed_site", 24, **WIDE, direct_path_db=5),
     ),
     "paper_fixed_site": (lambda n: receiver("paper", "fixed_site", iterations=n), _link("fixed_site", 32)),
     "paper_without_duplicates": (

@@ -16,7 +16,7 @@ from torch import Tensor
 from unfolded.errors import check_number, require
 from unfolded.system.arrays import phasor
 from unfolded.system.layout import numbers
-from unfolded.tensors import abs2, constant, indices
+from unfolded.tensors import abs2, constant, epsilon, indices, one_if_zero
 
 SPEED_OF_LIGHT = 299_792_458.0
 # In Hz. A carrier or a spacing below these was most likely given in another unit.
@@ -45,6 +45,12 @@ class Band:
 
     def __getitem__(self, subcarriers: Any) -> "Band":
         return Band(self.frequencies[subcarriers], self.carrier)
+
+    def part(self, subcarriers: slice) -> "Band":
+        """Some of them, with delays in the same unit."""
+        part = self[subcarriers]
+        part.spacing = self.spacing
+        return part
 
     @cached_property
     def spacing(self) -> float:
@@ -100,12 +106,12 @@ class Band:
     def loudest(self, values: Tensor, count: int, period: Tensor) -> Tensor:
         """The delays [..., count], up to a `period` [..., 1], at which `values` [..., n, S] have their highest peaks."""
         grid, size = self.grid(values), max(PART_ENTRIES * values.shape[-2] // values.numel(), 1)
-        power = torch.stack([abs2(self._by_delay(some)).sum(-2) for some in values.detach().split(size, -2)]).sum(0)
+        power = torch.stack([abs2(self._by_delay(some)).sum(-2) for some in values.split(size, -2)]).sum(0)
         # A parabola through the logarithm finds each peak between the grid's points.
-        height = (power + torch.finfo(power.dtype).tiny).log()
+        height = one_if_zero(power + epsilon(power) * power.detach().amax(-1, keepdim=True)).log()
         before, after = height.roll(1, -1), height.roll(-1, -1)
         is_peak = (height > before) & (height >= after)
-        shift = torch.where(is_peak, (after - before) / (2 * (2 * height - before - after)), 0)
+        shift = is_peak * (after - before) / one_if_zero(2 * (2 * height - before - after))
         best = (power * (is_peak & (grid + grid[1] / 2 < period))).topk(min(count, len(grid))).indices
         return wrapped((grid + shift * grid[1]).gather(-1, best), period)
 

@@ -27,7 +27,7 @@ from unfolded.system.channels import (
 )
 from unfolded.system.fitting.atoms import Atoms, parameter_root
 from unfolded.system.fitting.fitter import Fitter
-from unfolded.system.fitting.path_fit import path_blocks
+from unfolded.system.fitting.path_fit import PathFit, path_blocks
 from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.fitting.subspace import Subspace, direct_signals
 from unfolded.system.fitting.weights import DiagonalWeights
@@ -160,53 +160,51 @@ def _link_covariance(observation: MultiUserObservation, truth: MultiUserTruth) -
 
     With it comes which of them exist [B, K, A].
     """
-    ris, anchors, band, slots = observation.ris, observation.anchors, observation.band, observation.y.shape[1]
-    paths, offsets, direct = truth.user_paths, truth.frequency_offset, truth.direct_channel
-    gains = paths.gains * phasor(ris[:, None].centre_phase(paths.sources))
-    routes = [(replace(paths, gains=gains), offsets, ris, truth.ris_bs_channel, truth.ris_phases)]
-    rows, unknown = slots * (1 if band is None else len(band)), None
-    symbols, y = (
-        truth.symbols.reshape(*gains.shape[:2], rows, -1),
-        observation.y.reshape(len(gains), rows, -1, observation.y.shape[-1]),
+    band, count = observation.band, len(observation.anchors)
+    by_part = (
+        [slice(None)] if band is None else parts(len(band), truth.symbols[..., 0].numel() * observation.y.shape[3])
     )
-    turning = torch.zeros_like(gains.real[:, :, 0, 0]) if truth.direct_offset is None else truth.direct_offset
-    if anchors.bs is not None:
-        # The BS is one more array, whose elements are the antennas themselves.
-        bs = anchors.bs.as_stack(ris.wavelength)
-        paths = PathSet.blank(turning[..., None], bs, band) if truth.direct_paths is None else truth.direct_paths
-        paths = Paths(paths.angles, paths.gains, None if ris.wavelength is None else 0 * paths.gains.real, paths.delays)
-        antennas = identity(y).expand(len(y), 1, *truth.ris_bs_channel.shape[2:-1], -1)
-        routes.append(
-            (
-                paths,
-                None if offsets is None else turning[..., None],
-                bs,
-                antennas,
-                torch.ones_like(antennas.flatten(2, -2)[:, :, :1]).expand(-1, -1, slots, -1),
-            )
-        )
-    columns, all_gains = [], []
-    for paths, offsets, arrays, channel, phases in routes:
+    fits, gains = zip(*(_equations(observation, truth, part) for part in by_part), strict=True)
+    fit, links = PathFit(torch.stack([fit.gram for fit in fits]).sum(0), fits[0].matched), (*gains[0].shape[1:], -1)
+    by_link = Fitter().covariance(fit, gains[0].flatten(1)).unflatten(2, links).unflatten(1, links)
+    return by_link[:, :, :count, :, :, :count].flatten(4).flatten(1, 3), gains[0][..., :count] != 0
+
+
+def _equations(observation: MultiUserObservation, truth: MultiUserTruth, part: slice) -> tuple[PathFit, Tensor]:
+    """Of those lines of sight on a `part` of the subcarriers, and their gains [B, K, links]."""
+    ris, bs, band, slots = observation.ris, observation.anchors.bs, observation.band, observation.y.shape[1]
+    channel, direct, symbols, y = truth.ris_bs_channel, truth.direct_channel, truth.symbols, observation.y
+    if band is not None:
+        band, channel, direct = band.part(part), channel[:, :, part], None if direct is None else direct[:, :, part]
+        symbols, y = symbols[..., part].flatten(2)[..., None], y[:, :, part].flatten(1, 2)[:, :, None]
+
+    def line_of_sight(paths: Paths, offsets: Tensor | None, *route: Any) -> tuple[Tensor, Tensor]:
         first = PathSet(**vars(paths), active=paths.gains != 0, offsets=offsets, band=band).first(1)
-        columns.append(first.columns(arrays, channel, phases))
-        all_gains.append(first.gains[..., 0] * (1 if offsets is None else rotation(offsets, slots)[..., 0].conj()))
-    if direct is not None and anchors.bs is None:
-        unknown = direct_signals(rotation(turning, slots, centred=False)[:, None], symbols)
+        to_middle = 1 if offsets is None else rotation(offsets, slots)[..., 0].conj()
+        return first.columns(*route), first.gains[..., 0] * to_middle
+
+    paths, offsets, unknown = truth.user_paths, truth.frequency_offset, None
+    centred = replace(paths, gains=paths.gains * phasor(ris[:, None].centre_phase(paths.sources)))
+    links = [line_of_sight(centred, offsets, ris, channel, truth.ris_phases)]
+    turning = torch.zeros_like(paths.gains.real[:, :, 0, 0]) if truth.direct_offset is None else truth.direct_offset
+    if bs is not None:
+        # The BS is one more array, whose elements are the antennas themselves.
+        bs, antennas = bs.as_stack(ris.wavelength), identity(y).expand(len(y), 1, *channel.shape[2:-1], -1)
+        paths = truth.direct_paths or PathSet.blank(turning[..., None], bs, band)
+        paths = Paths(paths.angles, paths.gains, None if ris.wavelength is None else 0 * paths.gains.real, paths.delays)
+        unchanged = y.new_ones(len(y), 1, slots, y.shape[-1])
+        links.append(line_of_sight(paths, None if offsets is None else turning[..., None], bs, antennas, unchanged))
+    elif direct is not None:
+        shapes = rotation(turning, slots, centred=False)
+        unknown = direct_signals(shapes[:, None], symbols)
         if truth.direct_offset is not None:
             # As one more link of each user, whose only parameter is its offset.
-            shape = (block_time(slots, direct) * rotation(turning, slots, centred=False))[..., None, None]
-            slope = 2j * math.pi * (shape * direct.view(*direct.shape[:2], 1, -1, direct.shape[-1])).flatten(2, 3)
-            columns.append(pad(slope[:, :, None, None], (0, 0, 0, 0, columns[0].shape[3] - 1, 0)))
-            all_gains.append(torch.ones_like(all_gains[0][..., :1]))
-    gains = torch.cat(all_gains, 2)
-    fit = DiagonalWeights.equal(y).fit(columns[0] if len(columns) == 1 else torch.cat(columns, 2), symbols, y, unknown)
-    by_link = (
-        Fitter()
-        .covariance(fit, gains.flatten(1))
-        .unflatten(2, (*gains.shape[1:], -1))
-        .unflatten(1, (*gains.shape[1:], -1))
-    )
-    return by_link[:, :, : len(anchors), :, :, : len(anchors)].flatten(4).flatten(1, 3), gains[..., : len(anchors)] != 0
+            by_offset = (2j * math.pi * block_time(slots, direct) * shapes)[..., None, None]
+            slope = (by_offset * direct.view(*direct.shape[:2], 1, -1, direct.shape[-1])).flatten(2, 3)
+            columns = pad(slope[:, :, None, None], (0, 0, 0, 0, links[0][0].shape[3] - 1, 0))
+            links.append((columns, torch.ones_like(links[0][1][..., :1])))
+    columns, gains = links[0] if len(links) == 1 else (torch.cat(x, 2) for x in zip(*links, strict=True))
+    return DiagonalWeights.equal(y).fit(columns, symbols, y, unknown), gains
 
 
 @dataclass(frozen=True)

@@ -139,13 +139,12 @@ def _scanned(state: State) -> tuple[State, Tensor]:
 
 
 def _for_data(state: State) -> Tensor:
-    """The direct channel, smoothed over any subcarriers unless that fits much worse."""
+    """The direct channel, smoothed over any subcarriers."""
     band, is_sent = state.problem.atoms.band, state.problem.words.is_sent
     assert state.direct is not None
     if band is None or is_sent is None:
         return state.direct.detach()
-    smooth, serves = smoothed(Subspace.of(state.symbols[..., None], None, len(band)), state.y, band, is_sent)
-    return where(serves, smooth[:, :, 0], state.direct.detach())
+    return smoothed(Subspace.of(state.symbols[..., None], None, len(band)), state.y, band, is_sent)[:, :, 0].detach()
 
 
 def _decided(state: State) -> State:

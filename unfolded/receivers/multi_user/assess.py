@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded.receivers.illumination import same_configuration
 from unfolded.receivers.misfit import EVEN_RESIDUAL, misfit_ratio
-from unfolded.receivers.multi_user.direct import direct_subspace, unknowns_per_term
+from unfolded.receivers.multi_user.direct import direct_subspace
 from unfolded.receivers.multi_user.reason import Reason
 from unfolded.receivers.multi_user.refine import KNOWN_SYMBOL, left_by_paths
 from unfolded.receivers.multi_user.state import State
@@ -49,7 +49,7 @@ def assess(state: State) -> tuple[State, Assessment]:
     # A residual larger than the weights foresee widens the covariance, as does a step that is still to be made.
     surplus = (residual.conj() * weights.weigh(residual)).real.flatten(1).sum(1)
     terms = torch.zeros_like(surplus) if state.direct is None else state.direct.terms.to(surplus.dtype)
-    left, count = problem.samples - terms * unknowns_per_term(problem), state.arrivals.shape[-1]
+    left, count = problem.samples - terms * problem.direct_unknowns, state.arrivals.shape[-1]
     fitted = state.paths.active.sum((1, 2, 3)).to(surplus.dtype) * (1 + count / 2)
     freedom = (left * problem.rank - fitted).clamp_min(1)
     surplus = surplus / freedom

@@ -33,9 +33,10 @@ def _outside_log_likelihood(state: State, direct: Direct) -> Tensor:
     """[S, H, B, T], from the dimensions that only the direct paths reach."""
     problem, channel = state.problem, direct.for_data
     variance = direct.residual_var.maximum(state.noise_var[:, None]) + direct.error_var + _rounding(direct)[:, None]
-    scale = (problem.is_outside * variance.rsqrt())[:, None, None]
+    variance = variance[:, None] if direct.bent_var is None else variance[:, None] + direct.bent_var[..., None]
+    scale = problem.is_outside[:, None] * variance.rsqrt()
     y, h = problem.without_pilots(problem.whole_y, channel)
-    return problem.graph.log_likelihood(*problem.by_band(y * scale, h * scale))
+    return problem.graph.log_likelihood(*problem.by_band(y * scale[:, :, None], h * scale[:, None]))
 
 
 def _rounding(direct: Direct) -> Tensor:
@@ -127,6 +128,7 @@ class SoftMpa(Stage):
         direct, clutter = state.direct, None
         if direct is not None:
             clutter = (problem.inside(direct.error_var) + _rounding(direct)[:, None])[:, None, None]
+            clutter = clutter if direct.bent_var is None else clutter + by_word(direct.bent_var, 1)[..., None]
         weights = interference_weights(
             problem, state.noise_var, power + samples_by_word(state.uncertainty.excess, 2), clutter
         )

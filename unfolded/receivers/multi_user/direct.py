@@ -33,17 +33,14 @@ SLOTS_PER_TERM = 16
 LENIENT = 2.0
 # A subcarrier whose residual is this many times the noise may hold wrong symbols.
 OUTLIER = 4.0
-# The damping that draws its fit toward that of all subcarriers.
-TOWARD_SMOOTH = 1e-2
-
-
-def unknowns_per_term(problem: Problem) -> int:
-    """At each antenna: one for each user, and in a wide band for each of its subcarriers."""
-    return problem.graph.users if problem.words.is_sent is None else int(problem.words.is_sent.sum())
+# In the energy of a codeword: the ridge that draws its fit toward that of all subcarriers.
+TOWARD_SMOOTH = 0.05
+# The variance of a suspect subcarrier's channel, in what it leaves unexplained.
+BENT = 2.0
 
 
 def most_terms(problem: Problem) -> int:
-    slots, samples_each = problem.care.slots, problem.samples / unknowns_per_term(problem)
+    slots, samples_each = problem.care.slots, problem.samples / problem.direct_unknowns
     least, ample = SAMPLES_PER_UNKNOWN if problem.band is None else WIDE_SAMPLES_PER_UNKNOWN
     if samples_each < least:
         return 0
@@ -85,7 +82,7 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
     weight = 1 / sample_variance(state).flatten(1) if is_weighted else None
     subspace = direct_signals(shapes, state.symbols, weight)
     coefficients = subspace.fit(values)
-    fitted = unknowns_per_term(problem) * terms[:, None]
+    fitted = problem.direct_unknowns * terms[:, None]
     power = abs2(values - subspace.signal(coefficients))
     residual_var = power.sum(1) / (problem.samples - fitted)
     residual_var = residual_var.maximum(problem.noise_floor[:, None])
@@ -94,33 +91,46 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
         return torch.einsum("bjkt,bsjkm->bktsm", shapes, coefficients.unflatten(2, (-1, users))).flatten(2, 3)
 
     channel = for_data = in_rows(coefficients)
+    bent_var = None
     if problem.band is not None and (is_sent := problem.words.is_sent) is not None and problem.data_gain.any():
         left_on = power.mean(2).unflatten(1, (slots, -1)).mean(1) * problem.samples / (problem.samples - fitted)
         is_suspect = left_on > (OUTLIER * state.noise_var[:, None] if is_weighted else 0)
         if possibly_any(is_suspect):
-            smooth, serves = smoothed(subspace, problem.at_antennas(values[:, None])[:, 0], problem.band, is_sent)
-            smooth = smooth @ problem.basis.conj()
+            at_antennas = problem.at_antennas(values[:, None])[:, 0]
+            smooth = (
+                smoothed(direct_signals(shapes, state.symbols), at_antennas, problem.band, is_sent)
+                @ problem.basis.conj()
+            )
             # What a subcarrier's own symbols leave open comes from the others.
-            own = smooth + subspace.damped(TOWARD_SMOOTH).fit(values - subspace.signal(smooth))
-            coefficients = where(is_suspect, own, coefficients)
-            channel = in_rows(coefficients)
-            for_data = in_rows(where(is_suspect & serves[:, None], smooth, coefficients))
+            own = smooth + subspace.reweighted(torch.ones_like(power[..., 0]), TOWARD_SMOOTH).fit(
+                values - subspace.signal(smooth)
+            )
+            channel, for_data = (in_rows(where(is_suspect, x, coefficients)) for x in (own, smooth))
+            is_judged = (problem.is_outside | (problem.rank == problem.antennas)[:, None])[:, None]
+            bent = (abs2(values - subspace.signal(smooth)) * is_judged).sum(2) / is_judged.sum(2)
+            bent_var = BENT * (bent.unflatten(1, (slots, -1)).mean(1) * is_suspect * (fitted > 0)).tile(slots)
     offsets = _mean_offsets(channel.unflatten(2, (slots, -1)), residual_var)
     with torch.no_grad():
         # What a static fit would leave of each path, in the units of `_needed_terms`.
         energy = (abs2(state.symbols).sum(-1)[..., None] * abs2(channel)).sum(2) / residual_var[:, None]
         turning = ((2 * math.pi * offsets[..., None]).square() / 12 * energy).mean((1, 2))
-        turning = turning * users / unknowns_per_term(problem)
+        turning = turning * users / problem.direct_unknowns
     offsets = offsets * ((terms > 1) & (turning > _threshold(problem, most)))[:, None]
     return Direct(
-        terms, offsets, channel, for_data, residual_var * (fitted > 0), residual_var * fitted / problem.samples
+        terms,
+        offsets,
+        channel,
+        for_data,
+        residual_var * (fitted > 0),
+        residual_var * fitted / problem.samples,
+        bent_var,
     )
 
 
 @torch.no_grad()
 def may_have_direct(state: State, residual: Tensor) -> Tensor:
     """[B]: false only where `fit_direct` would find none. It needs no more than the symbols' products with y."""
-    problem, unknowns = state.problem, unknowns_per_term(state.problem)
+    problem, unknowns = state.problem, state.problem.direct_unknowns
     if most_terms(problem) == 0:
         return torch.zeros_like(problem.finite)
     static = Subspace.of(state.symbols.flatten(2).mT, subcarriers=problem.words.per_slot)
@@ -160,7 +170,7 @@ def _needed_terms(state: State, values: Tensor, offsets: Tensor, width: int) -> 
 
 
 def _threshold(problem: Problem, terms: int) -> float:
-    unknowns = unknowns_per_term(problem)
+    unknowns = problem.direct_unknowns
     return significant_ratio(unknowns * problem.antennas, (problem.samples - terms * unknowns) * problem.antennas)
 
 

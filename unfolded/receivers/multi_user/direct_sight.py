@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.multi_user.blur import lines_of_sight
-from unfolded.receivers.multi_user.direct import unknowns_per_term
 from unfolded.receivers.multi_user.link_fit import LinkModel
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.state import Direct, State
@@ -51,7 +50,7 @@ def direct_sight(state: State) -> tuple[State, DirectSight]:
         direct = Direct(torch.zeros_like(problem.rank), no_offsets, nothing, nothing, no_error, no_error)
     beside_links = problem.with_inside(problem.y - transmit(symbols, state.cascade), problem.whole_y)
     turning = rotation(direct.offsets, symbols.shape[2], per_slot=problem.words.per_slot)[..., None]  # [B, K, T, 1]
-    fitted = direct.terms * unknowns_per_term(problem)
+    fitted = direct.terms * problem.direct_unknowns
     free_error = abs2(beside_links - transmit(symbols, direct.channel)).sum((1, 2, 3))
     noise_var = (free_error / ((problem.samples - fitted) * problem.antennas)).maximum(state.noise_var)
 
@@ -114,6 +113,7 @@ class _Channel:
         if paths is None:
             paths = PathSet.blank(self.values.real[:, :, :1, 0], self.bs, self.problem.band)
             paths = replace(paths, active=~paths.active)
+        is_settled = torch.zeros_like(self.problem.finite)
         for _ in range(room + SPARE_ROUNDS):
             links = self.model(paths)
             start = links.fitted_from(paths, steps=0)
@@ -122,7 +122,10 @@ class _Channel:
             # Among few places, the median is that of the first path's own side lobes.
             level = torch.where(start.active.any(1), level, 1)
             found = links.changed(start, trials, by_chance(PRICE, links.band) * level, room)
-            paths = links.strongest_first(found)
-            if surely_all((start.cost - found.cost).abs() < SETTLED * level):
+            paths = where(is_settled, paths, links.strongest_first(found))
+            is_settled = is_settled | ((start.cost - found.cost).abs() < SETTLED * level).view(len(is_settled), -1).all(
+                1
+            )
+            if surely_all(is_settled):
                 break
         return paths

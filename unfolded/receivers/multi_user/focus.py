@@ -11,7 +11,7 @@ from unfolded.receivers.multi_user.state import State
 from unfolded.system.arrays import Array, Shape
 from unfolded.system.band import Band
 from unfolded.system.channels import coordinates, rotated
-from unfolded.tensors import abs2
+from unfolded.tensors import abs2, one_if_zero
 
 # In cycles per block. Up to half a cycle, the nearest of these loses under half a decibel.
 TRIED_OFFSETS = (-1 / 3, 0.0, 1 / 3)
@@ -48,7 +48,7 @@ def best_focus(state: State, channel: Tensor, evidence: Tensor, energy: Tensor, 
     lens = _lens(ris, state.sources) if bends else 1
     delays = None
     if problem.band is not None:
-        tried = _likely_delays(state, problem.band, channel, evidence.detach())  # [B, K, R, tried]
+        tried = _likely_delays(state, problem.band, channel, evidence)  # [B, K, R, tried]
         by_delay = evidence.flatten(3, 4) @ problem.band.factor(tried).mH
         by_delay = by_delay.unflatten(3, evidence.shape[3:5]).movedim(-1, 1)  # [B, tried, K, R, T, D]
         fields = back_project(channel, problem.phases, by_delay.detach().flatten(1, 2)).unflatten(
@@ -80,10 +80,10 @@ def best_focus(state: State, channel: Tensor, evidence: Tensor, energy: Tensor, 
 def _likely_delays(state: State, band: Band, channel: Tensor, evidence: Tensor) -> Tensor:
     """Each link's present delay, and those at which its evidence is loudest, whatever the direction."""
     assert state.problem.periods is not None
-    strength = abs2(channel.detach()).sum(-1).sqrt()[:, None, :, None, :, None]  # of each mode
+    strength = one_if_zero(abs2(channel).sum(-1)).sqrt()[:, None, :, None, :, None]  # of each mode
     count = TRIED_DELAYS + len(band) // SUBCARRIERS_PER_TRY
     loudest = band.loudest((evidence * strength).flatten(3, 4), count, state.problem.periods[..., None])
-    return torch.cat([state.arrivals[..., -1:].detach() / band.spacing, loudest], -1)
+    return torch.cat([state.arrivals[..., -1:] / band.spacing, loudest], -1)
 
 
 def _lens(ris: Array, sources: Tensor) -> Tensor:

@@ -24,6 +24,8 @@ MAX_WIDE_PENALTY = 9.0
 EARLY_LEAD = 4.0
 # In resolutions of the band: delays that differ by less count as equal.
 SAME_DELAY = 0.15
+# With delays, a place that is farther by this share costs 1 in ln(power).
+SAME_DISTANCE = 3e-3
 
 
 def straight_first(links: LinkModel, paths: PathSet, share_left: Tensor) -> tuple[PathSet, Tensor]:
@@ -77,7 +79,7 @@ def _by_rays(paths: PathSet, share_left: Tensor, ris: Array, periods: Tensor | N
         # The delays must agree with that place, whatever the clock, and a farther place is a later path.
         late, unit = paths.delays[:, :, surfaces, choices] - distances / SPEED_OF_LIGHT, SAME_DELAY * band.resolution
         miss = miss + (wrapped(late - late[..., :1], periods[..., None]) / (2 * unit)).square().sum(-1)
-        farness, most = distances[..., 0] / (SPEED_OF_LIGHT * unit), MAX_WIDE_PENALTY
+        farness, most = farness / SAME_DISTANCE, MAX_WIDE_PENALTY
     power = abs2(paths.gains)[:, :, surfaces, choices].log().sum(-1)
     meets = (miss < 2) & ((power > power[..., :1] - most) | (band is None))
     nearest = torch.where(meets, farness, math.inf).amin(-1, keepdim=True)

@@ -32,7 +32,9 @@ def _update(state: State, residual: Tensor) -> OffsetUpdate:
     precision = 1 / abs2(residual).mean((1, 2)).maximum(floor)  # [B, D]
     matched = torch.einsum("bkts,btsd->bktd", state.symbols.conj(), residual * precision[:, None, None])
     score = weighted_sum(state.path.conj() * matched[:, :, None], torch.ones_like(matched[:, 0, 0]))  # [B, K, R, T]
-    energy = weighted_power(state.path, precision) * weighted_power(state.symbols)[:, :, None]
+    energy = (
+        weighted_power(state.path, precision * state.kept_share[:, None]) * weighted_power(state.symbols)[:, :, None]
+    )
     before = None if state.paths.offsets is None else state.paths.offsets.flatten(1)
     least = (precision * floor).amax(1, keepdim=True)
     # In a sounding, what is left is mostly the elements' errors, which a slot's subcarriers share.

@@ -20,7 +20,7 @@ from unfolded.solvers.factor_graph import FactorGraph, shared_graph
 from unfolded.solvers.linalg import diagonal, left_singular
 from unfolded.system.anchors import Anchors
 from unfolded.system.arrays import Array
-from unfolded.system.band import Band
+from unfolded.system.band import Band, parts
 from unfolded.system.channels import link_cascades, rotated, transmit
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.layout import spread_points
@@ -31,6 +31,8 @@ from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms, where
 T = TypeVar("T")
 
 RANK_THRESHOLD = 1e-5
+# H is scaled by its power on so many subcarriers.
+UNIT_SUBCARRIERS = 64
 # Of the users' region, at which uneven phases are sampled.
 REGION_POINTS = 64
 
@@ -87,6 +89,11 @@ class Problem:
     def samples(self) -> int:
         """T S, at each antenna."""
         return self.y.shape[1] * self.y.shape[2]
+
+    @property
+    def direct_unknowns(self) -> int:
+        """Of static direct paths, at each antenna: one for each user, and in a wide band for each of its subcarriers."""
+        return self.graph.users if self.words.is_sent is None else int(self.words.is_sent.sum())
 
     @cached_property
     def channel_power(self) -> Tensor:
@@ -176,21 +183,19 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
 
     word_size = math.sqrt(np.square(np.abs(observation.codebook)).sum(-1).mean())
     surfaces, (antennas, elements) = channel.shape[1], channel.shape[-2:]
-    channel_unit = rms(channel.detach(), channel.ndim - 1)
     y_unit = rms(y.detach(), 3) / _usual_size(phases, observation.codebook)
-    y, channel = y / per_frame(y_unit, y), channel / per_frame(channel_unit, channel)
+    basis, rank, channel, channel_unit = _on_own_basis(channel if band is not None else channel[:, :, None])
+    basis, channel = (basis[:, 0], channel[:, :, 0]) if band is None else (basis, channel)
+    y, width = y / per_frame(y_unit, y), channel.shape[-2]
     phase_unit = unusual_size(rms(phases.detach(), 3))
     phases = phases / per_frame(phase_unit, phases)
     pilots = pilots / per_frame(codeword_scale(words.whole_words(pilots.detach()), observation.codebook)[1], pilots)
 
-    # Columns of zeros make the basis square even where the antennas outnumber the elements.
-    side_by_side = channel.movedim(1, -2).flatten(-2)
-    basis, values = left_singular(pad(side_by_side, (0, max(antennas - surfaces * elements, 0))))
-    rank = (values > RANK_THRESHOLD * values[..., :1]).sum(-1).view(len(y), -1).amax(1).clamp_min(1)
-    width = min(antennas, surfaces * elements) if rank.is_meta else int(rank.max())
     is_inside = torch.arange(antennas, device=y.device) < rank[:, None]
-    span = (basis * is_inside.view(len(y), *[1] * (basis.ndim - 2), -1))[..., :width]
-    whole_y, channel = words.as_rows(_rotated_onto(y, basis), 1), span.mH[:, None] @ channel
+    whole_y = words.as_rows(_rotated_onto(y, basis), 1)
+    if error is not None:
+        span = (basis * is_inside.view(len(y), *[1] * (basis.ndim - 2), -1))[..., :width]
+        error = span.mH[:, None, None] @ error / per_frame(channel_unit, error)
     modes = None if band is None else Modes.of(channel)
     narrow = channel if modes is None else modes.narrowed().channel
 
@@ -211,7 +216,7 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         pilots=pilots * constant(np.sqrt(1 - shares), y) / word_size,
         channel=channel,
         channel_gram=channel @ channel.mH if band is None else (channel @ channel.mH).mean(2),
-        channel_error=None if error is None else span.mH[:, None, None] @ (error / per_frame(channel_unit, error)),
+        channel_error=error,
         phases=phases,
         illumination=illumination,
         care=care,
@@ -240,6 +245,26 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
     # Within the region such phases are as good as random, and a short block's grid has its exact energies.
     even = replace(care, is_uneven=torch.zeros_like(uneven), any_uneven=False, all_uneven=False)
     return replace(problem, care=even) if care.is_short else problem
+
+
+def _on_own_basis(channel: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The basis [B, S, M, M] of H [B, R, S, M, N], its rank [B], H at unit power on the first D columns, and its unit."""
+    frames, surfaces, subcarriers, antennas, elements = channel.shape
+    some = parts(subcarriers, channel[:, :, 0].numel())
+    unit = rms(channel[:, :, :: math.ceil(subcarriers / UNIT_SUBCARRIERS)].detach(), 4)
+    bases, ranks = [], []
+    for part in some:
+        side_by_side = (channel[:, :, part] / per_frame(unit, channel)).movedim(1, 3).flatten(3)
+        # Columns of zeros make the basis square even where the antennas outnumber the elements.
+        basis, values = left_singular(pad(side_by_side, (0, max(antennas - surfaces * elements, 0))))
+        bases.append(basis)
+        ranks.append((values > RANK_THRESHOLD * values[..., :1]).sum(-1))
+    basis, rank = torch.cat(bases, 1), torch.cat(ranks, 1).amax(1).clamp_min(1)
+    width = min(antennas, surfaces * elements) if rank.is_meta else int(rank.max())
+    is_inside = torch.arange(width, device=rank.device) < rank.view(frames, 1, 1, 1)
+    into = (basis[..., :width] * is_inside).mH[:, None]
+    rotated = torch.cat([into[:, :, part] @ (channel[:, :, part] / per_frame(unit, channel)) for part in some], 2)
+    return basis, rank, rotated, unit
 
 
 def _for_region(problem: Problem, region: np.ndarray) -> Problem:

@@ -42,6 +42,7 @@ class Direct:
     for_data: Tensor  # the same, smoothed over a wide band's subcarriers wherever wrong symbols may have bent it
     residual_var: Tensor  # [B, M], of what their fit left
     error_var: Tensor  # [B, M], what their error adds to a sample
+    bent_var: Tensor | None = None  # [B, T], what it adds beyond that on the subcarriers that are suspect
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,14 @@ class MultiUserState:
         """Per sample and dimension [B]."""
         energy = torch.view_as_real(self.residual.detach()).square().sum((1, 2, 3, 4))
         return energy / (self.problem.samples * self.problem.rank)
+
+    @property
+    def kept_share(self) -> Tensor:
+        """[B]: what the direct paths' fit leaves of any other signal's energy. In a narrow band it is nearly all."""
+        problem, whole = self.problem, torch.ones_like(self.noise_var)
+        if self.direct is None or problem.band is None:
+            return whole
+        return whole - self.direct.terms * problem.direct_unknowns / problem.samples
 
     def columns(self, count: int = 1) -> Tensor:
         """`PathSet.columns` of each link's first `count` paths."""

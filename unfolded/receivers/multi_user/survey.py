@@ -57,6 +57,7 @@ class Survey:
         by_antenna = 1 / power.maximum(state.noise_var[:, None])
         weighted = state.residual * by_antenna[:, None, None]
         match = link_matches(problem, state.symbols * weight[:, None], weighted, state.paths.offsets)
+        weight = weight * state.kept_share[:, None, None]
         match, count = match.reshape(*match.shape[:3], -1, match.shape[-1]), problem.words.per_slot
         through = (problem.channel_power * by_antenna[:, None, None]).sum(-1)  # [B, R, S]
         sent = (abs2(state.symbols) * weight[:, None]).sum(3).unflatten(2, (-1, count)).sum(2)  # [B, K, S]

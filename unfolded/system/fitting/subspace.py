@@ -1,6 +1,6 @@
 """A direct path as a nuisance: a signal of known shape in time, and of unknown size at each antenna and subcarrier."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -27,11 +27,16 @@ class Subspace:
         """From `columns` [B, n S, P], and any `weight` [B, n S]."""
         weighted = _apart(columns if weight is None else columns * weight[..., None], subcarriers).mH
         columns = _apart(columns, subcarriers)
-        return cls(columns, weighted, _factor(weighted @ columns, LEAST_DAMPING * (subcarriers > 1)))
+        gram = weighted @ columns
+        if subcarriers > 1:
+            gram = add_diagonal(gram, LEAST_DAMPING * diagonal(gram).amax(-1, keepdim=True))
+        return cls(columns, weighted, cholesky(gram))
 
-    def damped(self, share: float) -> "Subspace":
-        """With that `share` of the largest column's energy as a ridge."""
-        return replace(self, factor=_factor(self.weighted @ self.columns, share))
+    def reweighted(self, weight: Tensor, ridge: Tensor | float) -> "Subspace":
+        """With another `weight` [B, n S], and a `ridge` [B, 1] as the coefficients' prior precision."""
+        weighted = (self.columns * self._apart(weight[..., None])).mH
+        ridge = ridge[..., None] if isinstance(ridge, Tensor) else ridge
+        return Subspace(self.columns, weighted, cholesky(add_diagonal(weighted @ self.columns, ridge)))
 
     def significance(self, values: Tensor, slots: int, floor: Tensor) -> Tensor:
         """[B, P, m]: the energy that each column explains beyond those before it, over what chance would give.
@@ -57,10 +62,10 @@ class Subspace:
         """The energy [B, m] of the fit."""
         return abs2(whiten(self.factor, self.weighted @ self._apart(values))).sum((1, 2))
 
-    def fit(self, values: Tensor) -> Tensor:
+    def fit(self, values: Tensor, passes: int = 2) -> Tensor:
         """The coefficients [B, S, P, m]. A second pass takes out the first's rounding, which can exceed the noise."""
         first = self._solved(values)
-        return first + self._solved(values - self.signal(first))
+        return first if passes == 1 else first + self._solved(values - self.signal(first))
 
     def signal(self, coefficients: Tensor) -> Tensor:
         return (self.columns @ coefficients).transpose(1, 2).flatten(1, 2)
@@ -73,10 +78,6 @@ class Subspace:
 
     def _apart(self, values: Tensor) -> Tensor:
         return _apart(values, self.columns.shape[1])
-
-
-def _factor(gram: Tensor, damping: float) -> Tensor:
-    return cholesky(add_diagonal(gram, damping * diagonal(gram).amax(-1, keepdim=True)) if damping else gram)
 
 
 def _apart(values: Tensor, subcarriers: int) -> Tensor:
