@@ -37,6 +37,10 @@ def test_the_readme_example_locates_the_users(tmp_path, monkeypatch):
     assert run_example("README.md", tmp_path, monkeypatch).error.median() < 0.06
 
 
+def test_the_ofdm_example_locates_with_one_ris(tmp_path, monkeypatch):
+    assert run_example("docs/ofdm.md", tmp_path, monkeypatch).error.max() < 0.01
+
+
 def test_the_example_of_learned_phases_locates_the_users(tmp_path, monkeypatch):
     assert run_example("docs/design.md", tmp_path, monkeypatch).error.median() < 0.015
 

@@ -62,6 +62,14 @@ def test_own_phases_and_channels_are_received_at_the_bound(example, tmp_path):
     assert 0.5 < estimates(example("own_site").main(tmp_path, frames=4), "error_over_bound", "20")["refined"] < 1.6
 
 
+def test_clocks_and_the_base_station_each_add_to_the_angles(example, tmp_path):
+    rows = example("ofdm").main(
+        tmp_path, frames=1, subcarriers=24, subcarrier_spacing=2e6, user_paths=1, direct_blockage=0
+    )
+    alone, *others = (estimates(rows, "rmse_m", name)["refined"] for name in example("ofdm").SIDE_INFORMATION)
+    assert max(others) < alone / 2 and (tmp_path / "ofdm.png").exists()
+
+
 def test_one_prior_resolves_what_a_beamformer_cannot(example, tmp_path):
     found = estimates(example("arrivals").main(tmp_path, frames=8), "median_error", "20")
     assert found["SBL, one prior"] < 0.03 < found["beamformer"]

@@ -215,3 +215,17 @@ def test_any_site_follows_the_device(kind):
     options = {"reflections": {"iterations": 1}} if kind == "multi_user" else {}
     result = make_receiver("refined", kind, iterations=2, **options)(*map_tensors(lambda x: x.to("meta"), inputs))
     assert all(x.is_meta for x in outputs(result).values())
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("site", [{"slots": 14}, {"slots": 64, "phase_design": "steered", "data_power": 0}], ids=str)
+def test_stage_1_scores_each_direction_by_its_own_energy(site):
+    """With one path left and no noise, that path explains the most, however unevenly the directions are illuminated."""
+    scenario = Scenario(paths=2, ris_positions=[(-30, 28, 21)], ris_shape=(6, 6), **site)
+    seen, truth = simulate_fixed_site(scenario.replace(data_power=0), math.inf, 12)
+    receiver = make_receiver(kind="fixed_site", acquire={"oversampling": 8})
+    state = receiver.init(receiver.pose(seen))
+    paths, atoms = truth.ris_bs_paths, state.problem.atoms
+    left = atoms.cascade(paths.angles, torch.tensor([0, 1 + 0j]).expand_as(paths.gains)) * state.symbols[..., None]
+    state = replace(state, problem=replace(state.problem, y=left), cascade=0 * left)
+    assert (receiver.acquire(state, 0).angles[:, :, 1] - paths.angles[:, :, 1]).abs().amax(-1).quantile(0.9) < 0.035

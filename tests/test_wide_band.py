@@ -1,4 +1,4 @@
-"""Delays, clocks and the BS as an anchor: the model and its bounds against `tests.wide`, and `refined` against those."""
+"""Delays, clocks and the BS as an anchor: the model and its bounds against `tests.wide`, and `refined` at them."""
 
 import math
 from dataclasses import replace

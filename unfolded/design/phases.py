@@ -42,7 +42,8 @@ def design_phases(
     """Phases [B, R, T, N] of modulus one, for the scenario's block length, `user_region` and `phase_bits`.
 
     Args:
-        H: [B, R, M, N] or [B, R, S, M, N], as the receiver has it, at any scale. Without the frame axis, the result has none.
+        H: [B, R, M, N] or [B, R, S, M, N], as the receiver has it, at any scale. Without the frame axis, the
+            result has none.
         method: "random", "dft", "steered", "beams", "optimised" or "learned"; by default the scenario's `phase_design`.
         network: for "learned", a `PhaseNetwork` or a receiver that has one, in place of the shipped one.
         trust: from 0 to 1, the weight of H's scattered paths beside its lines of sight. In an estimated H their angles

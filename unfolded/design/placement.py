@@ -1,7 +1,7 @@
 """Where on the given walls the RISs should hang, and which way they should face.
 
-Under random phases and free-space loss, a link's information on its angles and delay has a closed form, and the RISs' add up. So
-each RIS in turn takes the best of many places while the others stay, first on a grid and then ever closer.
+Under random phases and free-space loss, a link's information on its angles and delay has a closed form, and the RISs'
+add up. So each RIS in turn takes the best of many places while the others stay, first on a grid and then ever closer.
 """
 
 import itertools
@@ -195,7 +195,7 @@ def place_ris(
     has_distance |= site.direct_snr > 0 and scenario.direct_blockage == 0
     require(
         count > 1 or has_distance,
-        "surfaces must be at least 2, unless the scenario has subcarriers with a clock_error, or bs_anchor with a direct path.",
+        "surfaces must be at least 2. One needs subcarriers with a clock_error, or bs_anchor with a direct path.",
     )
     is_alike = all(np.ndim(getattr(scenario, name)) < axes for name, axes in _PER_RIS.items())
     require(

@@ -104,7 +104,7 @@ class Band:
         return torch.fft.ifft(lattice.index_copy(-1, indices(self.bins, values), values))
 
     def loudest(self, values: Tensor, count: int, period: Tensor) -> Tensor:
-        """The delays [..., count], up to a `period` [..., 1], at which `values` [..., n, S] have their highest peaks."""
+        """The delays [..., count], up to a `period` [..., 1], of the highest peaks of `values` [..., n, S]."""
         grid, size = self.grid(values), max(PART_ENTRIES * values.shape[-2] // values.numel(), 1)
         power = torch.stack([abs2(self._by_delay(some)).sum(-2) for some in values.split(size, -2)]).sum(0)
         # A parabola through the logarithm finds each peak between the grid's points.

@@ -32,8 +32,8 @@ def position_bound_map(
 ) -> BoundMap:
     """The bound on a horizontal plane through the users' region, by default at its middle height.
 
-    Under random RIS phases, the information on a link's angles and delay has the same distribution in every direction. So it
-    is drawn once from `frames` frames, and only the geometry and the path loss change over the map. With other
+    Under random RIS phases, the information on a link's angles and delay has the same distribution in every direction.
+    So it is drawn once from `frames` frames, and only the geometry and the path loss change over the map. With other
     phases, or in the near field, that is an approximation. A direct path keeps its level beside the RISs' signal.
     """
     anchors = scenario.anchors

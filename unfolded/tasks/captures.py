@@ -96,7 +96,7 @@ class CaptureTask(Task):
 
 
 def _bound(batch: Batch) -> MultiUserBound | None:
-    """It takes the positions, and the bits unless none were sent. Clocks and direct paths have no truth in a capture."""
+    """It takes the positions, and the bits unless none were sent. A capture has no truth of delays or direct paths."""
     seen, truth = batch.inputs[0], batch.truth
     if truth.positions is None or not seen.anchors.is_plain or (truth.bits is None and seen.data_shares.any()):
         return None

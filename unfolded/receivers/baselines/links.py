@@ -11,6 +11,7 @@ from unfolded.errors import require
 from unfolded.receivers.fixed_site.detect import qpsk_llr
 from unfolded.receivers.fixed_site.pipeline import FixedSiteEstimate, FixedSiteReceiver
 from unfolded.receivers.multi_user.pipeline import MultiUserEstimate, MultiUserReceiver
+from unfolded.receivers.stage import NARROW_ONLY
 from unfolded.solvers.loop import Outcome, Solver, relative_change
 from unfolded.solvers.mpa import ScmaMpa
 from unfolded.system.channels import transmit
@@ -37,6 +38,7 @@ class _PilotsOnly(Solver[_Sensed[Any]]):
 
     def pose(self, observation: Observation) -> Observation:
         observation.check()
+        require(observation.band is None, NARROW_ONLY)
         return observation
 
     def init(self, seen: Observation) -> _Sensed[Any]:
@@ -130,6 +132,7 @@ class StaticLink(Solver[_LinkState]):
 
     def pose(self, observation: FixedSiteObservation) -> FixedSiteObservation:
         observation.check()
+        require(observation.band is None, NARROW_ONLY)
         return observation
 
     def init(self, seen: FixedSiteObservation) -> _LinkState:

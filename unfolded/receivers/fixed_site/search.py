@@ -121,7 +121,7 @@ class GreedySearch(PathSearch):
 
 
 def _back_at_the_elements(state: State, outputs: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The beams' `outputs` [B, beams, T] at each RIS [B, R, beams, delays, N], and any loudest delays that they are for."""
+    """The beams' `outputs` [B, beams, T] at each RIS [B, R, beams, delays, N], and any delays that were tried."""
     atoms = state.problem.atoms
     if (band := atoms.band) is None or atoms.incident is None:
         return (outputs[:, None] @ atoms.reflected)[:, :, :, None], None

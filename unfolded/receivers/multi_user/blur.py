@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.receivers.multi_user.line_of_sight import straight_first
+from unfolded.receivers.multi_user.line_of_sight import SPLIT_GAP, straight_first
 from unfolded.receivers.multi_user.link_fit import LinkFit, LinkModel
 from unfolded.receivers.multi_user.survey import typical
 from unfolded.solvers.linalg import inverse
@@ -26,8 +26,6 @@ RING_DELAY = 0.3
 LEAST_ODDS, CROWDED_ODDS = 0.03, 5.0
 # The powers over the line of sight's between which such a path is taken to be equally likely, in decibels.
 WEAKEST_DB, STRONGEST_DB = -48.0, -35.0
-# In beamwidths: two fitted paths that are closer than this may be one path and the misfit of others.
-SPLIT_GAP = 0.2
 
 
 def lines_of_sight(
@@ -52,7 +50,10 @@ def lines_of_sight(
     mirror_prob = torch.sigmoid((found.cost - mirror.cost) / level)
     to_mirror = (mirror.parameters - found.parameters)[:, :1] * mirror_prob.sqrt()[:, None, None]
     found = links.fitted_from(paths, steps=0)
-    ways, gaps = links.between(found.parameters[:, :1], found.parameters), links.gaps(found)[:, 0]  # from the first
+    ways, gaps = (
+        links.between(found.parameters[:, :1], found.parameters),
+        links.gaps(found.parameters, found.active)[:, 0],
+    )  # from the first
     to_second = (found.parameters[:, 1:2] - found.parameters[:, :1]) if links.band is None else ways[:, 1:2]
     # A path very close to the first may be a part of it: then the first is off by their gap times their gains' ratio.
     ratio = found.gains.abs() / one_if_zero(found.gains[:, :1].abs()) * (gaps < SPLIT_GAP)

@@ -47,6 +47,9 @@ def calibration_misfit(state: State, applied: Tensor, element_gains: Tensor, sou
     Without known angles, a slope of phase across an RIS could not be told from a shift of every user.
     """
     problem = state.problem
+    require(
+        problem.band is None, "A calibration is trained in a narrow band. Leave scenario.subcarriers at 0 for that."
+    )
     fields = problem.ris.response(sources, centred=False) * (element_gains / applied)[:, None]
     columns, y = signal_columns(state.symbols, problem.cascades(fields, state.paths.offsets)), state.through_ris
     if (unknown := direct_subspace(state)) is not None:

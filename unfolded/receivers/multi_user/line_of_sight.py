@@ -12,8 +12,10 @@ from unfolded.solvers.linalg import identity
 from unfolded.system.arrays import Array
 from unfolded.system.band import SPEED_OF_LIGHT, wrapped
 from unfolded.system.fitting.path_set import PathSet
-from unfolded.tensors import abs2
+from unfolded.tensors import abs2, one_if_zero
 
+# In beamwidths: two fitted paths that are closer than this may be one path and the misfit of others.
+SPLIT_GAP = 0.2
 # Rays that miss each other by this angle count as meeting, and so do those that unfitted paths could bend as far.
 RAY_TOLERANCE = 3e-3
 # In ln(power): the most that a miss costs, and the lead below which the choice of a line of sight stays open.
@@ -37,15 +39,31 @@ def straight_first(links: LinkModel, paths: PathSet, share_left: Tensor) -> tupl
     is_second = is_open = torch.zeros_like(paths.active[..., 0])
     if len(order) == 1:
         return paths, is_open
+    whole = _with_parts_joined(links, paths)
+    ranking = abs2(whole.gains).argsort(descending=True, stable=True)
     if paths.band is not None:
-        paths, is_second, is_open = _by_delay(links, paths)
+        by_delay, is_second, is_open = _by_delay(links, whole.picked(ranking))
+        ranking = ranking.gather(3, by_delay)
     if 1 < len(ris) <= 8 and not ris.is_ambiguous:
-        is_second, is_open = _by_rays(paths, share_left, ris, links.periods)
-    return paths.picked(order ^ (is_second[..., None] * (order < 2))), is_open & paths.active[..., 1]
+        is_second, is_open = _by_rays(whole.picked(ranking), share_left, ris, links.periods)
+    paths = paths.picked(ranking.gather(3, order ^ (is_second[..., None] * (order < 2))))
+    return paths, is_open & paths.active[..., 1]
 
 
-def _by_delay(links: LinkModel, paths: PathSet) -> tuple[PathSet, Tensor, Tensor]:
-    """With the earliest path that is not too weak in second place, whether it comes first, and whether that is open."""
+def _with_parts_joined(links: LinkModel, paths: PathSet) -> PathSet:
+    """With each path that lies very close to a stronger one added to that, at their centre of gain."""
+    arrivals, gains = paths.arrivals.flatten(0, 2), paths.gains.flatten(0, 2)
+    is_near = links.gaps(arrivals, paths.active.flatten(0, 2)) < SPLIT_GAP
+    strongest = (is_near | identity(is_near)).byte().argmax(2)  # [L, P], as they are in order of strength
+    joined = torch.zeros_like(gains).scatter_add(1, strongest, gains)
+    share = (gains / one_if_zero(joined.gather(1, strongest))).real.clamp(-1, 1)
+    pull = share[..., None] * links.between(arrivals.take_along_dim(strongest[..., None], 1), arrivals)
+    arrivals = arrivals.scatter_add(1, strongest[..., None].expand_as(pull), pull)
+    return paths.at(arrivals.view_as(paths.arrivals), joined.view_as(paths.gains))
+
+
+def _by_delay(links: LinkModel, paths: PathSet) -> tuple[Tensor, Tensor, Tensor]:
+    """An order with the earliest path that is not too weak second, whether that is straight, and if this stays open."""
     assert paths.band is not None and paths.delays is not None and links.periods is not None
     lead = wrapped(paths.delays[..., :1] - paths.delays, links.periods[..., None])
     weakness = (abs2(paths.gains[..., :1]) / abs2(paths.gains)).log()
@@ -57,7 +75,7 @@ def _by_delay(links: LinkModel, paths: PathSet) -> tuple[PathSet, Tensor, Tensor
     order = merit.nan_to_num(0.0).argsort(descending=True, stable=True)
     is_early, is_credible, weakness = (x.gather(3, order)[..., 1] for x in (is_early, is_credible, weakness))
     # A weak early path may be a late one too, and a strong one that seems very early may really be so.
-    return paths.picked(order), is_credible, is_early & (is_credible == (weakness > EARLY_LEAD / 2))
+    return order, is_credible, is_early & (is_credible == (weakness > EARLY_LEAD / 2))
 
 
 def _by_rays(paths: PathSet, share_left: Tensor, ris: Array, periods: Tensor | None) -> tuple[Tensor, Tensor]:

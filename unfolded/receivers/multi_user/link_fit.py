@@ -168,12 +168,9 @@ class LinkModel:
             else coordinates(angles, wrapped(way[..., -1], self._period * self.band.spacing))
         )
 
-    def gaps(self, found: LinkFit) -> Tensor:
+    def gaps(self, arrivals: Tensor, active: Tensor) -> Tensor:
         """Between each link's paths [L, P, P], in beamwidths. It is infinite unless they are two that are active."""
-        active, (first, second) = (
-            found.active,
-            torch.broadcast_tensors(found.parameters[:, :, None], found.parameters[:, None]),
-        )
+        first, second = torch.broadcast_tensors(arrivals[:, :, None], arrivals[:, None])
         gaps = (
             (self.between(first.flatten(1, 2), second.flatten(1, 2)) / self.widths).norm(dim=-1).view(first.shape[:3])
         )
@@ -185,7 +182,7 @@ class LinkModel:
         Within a beamwidth such a pair looks much like its mirror image, and no small step leads from one to the other.
         Each link tries its closest pair of which one is `among` so many first paths.
         """
-        distance, pair = self.gaps(found)[:, :among].flatten(1).min(1)
+        distance, pair = self.gaps(found.parameters, found.active)[:, :among].flatten(1).min(1)
         both = torch.stack([pair // found.active.shape[1], pair % found.active.shape[1]], 1)  # [L, 2]
         arrivals, gains = found.parameters.take_along_dim(both[..., None], 1), found.gains.gather(1, both)
         share = (gains[:, 1] / one_if_zero(gains.sum(1))).real.clamp(-1, 2)[:, None, None]
@@ -236,7 +233,7 @@ class LinkModel:
         return Trials(places, worth, gain, variance, pseudo_variance, overlap, whitening)
 
     def _grid(self, left: Tensor) -> tuple[Tensor, Tensor]:
-        """Every direction at each of the delays at which `left` is loudest [L, C, J], and their factors [L, delays, S]."""
+        """Every direction at the loudest delays of `left` [L, C, J], and those delays' factors [L, delays, S]."""
         places = pad(self.ris[:, 0].grid_angles(self.ris.grid(OVERSAMPLING), left), (0, self.ris.coordinates - 2))
         if self.band is None:
             return places, torch.ones_like(left[..., :1])

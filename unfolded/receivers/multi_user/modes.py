@@ -19,7 +19,7 @@ MODES, SAMPLED_SUBCARRIERS, WEAKEST = 8, 8, 1e-3
 
 @dataclass(frozen=True)
 class Narrowed:
-    """H on subcarrier s is `mixing`[s] `channel`. On average over the subcarriers, the mixing keeps a vector's power."""
+    """H on subcarrier s is `mixing`[s] `channel`. On average over them, the mixing keeps a vector's power."""
 
     channel: Tensor  # [B, R, Q, N]
     mixing: Tensor  # [B, R, S, D, Q]

@@ -92,7 +92,7 @@ class Problem:
 
     @property
     def direct_unknowns(self) -> int:
-        """Of static direct paths, at each antenna: one for each user, and in a wide band for each of its subcarriers."""
+        """Of static direct paths, at each antenna: one for each user, or in a wide band for each of its subcarriers."""
         return self.graph.users if self.words.is_sent is None else int(self.words.is_sent.sum())
 
     @cached_property
@@ -248,7 +248,7 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
 
 
 def _on_own_basis(channel: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The basis [B, S, M, M] of H [B, R, S, M, N], its rank [B], H at unit power on the first D columns, and its unit."""
+    """The basis [B, S, M, M] of H [B, R, S, M, N], its rank [B], H in it at unit power, and its unit."""
     frames, surfaces, subcarriers, antennas, elements = channel.shape
     some = parts(subcarriers, channel[:, :, 0].numel())
     unit = rms(channel[:, :, :: math.ceil(subcarriers / UNIT_SUBCARRIERS)].detach(), 4)

@@ -184,7 +184,7 @@ class MultiUserState:
         return replace(self, paths=paths, path=self.problem.cascades(paths.field(self.problem.ris), paths.offsets))
 
     def with_paths(self, angles: Tensor, gains: Tensor) -> Self:
-        """With each link's first path at `angles` [B, K, R, 2], or any more of its `arrivals`, and `gains` [B, K, R]."""
+        """With each link's first path at `angles` [B, K, R, 2], or more of its `arrivals`, and `gains` [B, K, R]."""
         links = list(self.gains.shape)
         require(
             list(gains.shape) == list(angles.shape[:-1]) == links and 2 <= angles.shape[-1] <= self.arrivals.shape[-1],

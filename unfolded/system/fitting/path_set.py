@@ -161,7 +161,7 @@ def arrival_widths(ris: Array, band: Band | None, like: Tensor) -> Tensor:
 
 
 def sloped_factors(ris: Array, band: Band | None, arrivals: Tensor) -> tuple[Tensor, Tensor]:
-    """A path's field and its slopes as products: over the subcarriers [..., 1 + J, S], and the elements [..., 1 + J, N].
+    """A path's field and its slopes as factors over the subcarriers [..., 1 + J, S] and the elements [..., 1 + J, N].
 
     This leaves out the squint, which a search can afford. In a narrow band S is 1.
     """

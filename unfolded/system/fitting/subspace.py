@@ -86,7 +86,7 @@ def _apart(values: Tensor, subcarriers: int) -> Tensor:
 
 
 def direct_signals(shapes: Tensor, symbols: Tensor, weight: Tensor | None = None) -> Subspace:
-    """What senders add with `shapes` in time [B, width, K, T] and `symbols` [B, K, rows, bands], lowest degree first."""
+    """What senders add with time `shapes` [B, width, K, T] and `symbols` [B, K, rows, bands], lowest degree first."""
     by_slot = symbols.flatten(2).unflatten(2, (shapes.shape[-1], -1))
     columns = (shapes[..., None] * by_slot[:, None]).flatten(3).flatten(1, 2).mT
     return Subspace.of(columns, weight, symbols.shape[2] // shapes.shape[-1])
