@@ -10,6 +10,7 @@ from functools import partial
 import torch
 
 from benchmarks import growth, pairs, waits
+from benchmarks.calibration import HARDWARE, POSES
 from benchmarks.timing import without_gradients
 
 PAIRS = (
@@ -35,6 +36,10 @@ GROUPS["growth"] = (
 GROUPS["subcarriers"] = (
     "`refined` in a wide band, per frame.",
     [partial(growth.subcarriers, *size) for size in ((256, 0), (16, 64), (16, 256), (16, 1024), (14, 3300))],
+)
+GROUPS["calibration"] = (
+    "`calibrate`, for a whole walk.",
+    [partial(growth.calibration, *case) for case in ((30, POSES), (30, POSES | HARDWARE), (90, POSES | HARDWARE))],
 )
 
 

@@ -1,14 +1,15 @@
 """Time and memory at ten times the usual size, one axis at a time."""
 
+import math
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.timing import report, timed
-from unfolded import evaluate, make_receiver, make_task
-from unfolded.tensors import chunks
+from benchmarks.timing import report, report_ratio, timed
+from unfolded import calibrate, evaluate, make_receiver, make_task
+from unfolded.tensors import chunks, take
 
 SIZES: dict[str, dict[str, Any]] = {
     "usual size": {},
@@ -30,6 +31,18 @@ def subcarriers(slots: int, count: int) -> None:
     task, model = make_task("multi_user", slots=slots, subcarriers=count), make_receiver()
     seen = task.frames(range(min(task.batch_size(models=[model]), 16))).inputs[0]
     report(f"{slots} slots by {count or 'a narrow band'}", timed(lambda: model(seen), 5, len(seen.y)))
+
+
+def calibration(count: int, errors: dict[str, Any]) -> None:
+    """With 12 positions surveyed, beside `refined` on the same frames, and on those of a perfect site."""
+    frames, model = make_task("multi_user", **errors).frames(count), make_receiver()
+    surveyed = frames.truth.positions.clone()
+    surveyed[2:] = math.nan
+    fitting = timed(lambda: calibrate(frames.inputs[0], surveyed), 2, warm_up=False)
+    report(f"{count} frames, {len(errors)} kinds of error", fitting)
+    for name, seen in {"these": frames.inputs[0], "perfect": make_task("multi_user").frames(count).inputs[0]}.items():
+        receiving = timed(lambda seen=seen: [len(model(take(seen, list(p))).bits) for p in chunks(count, 15)], 2)
+        report_ratio(f"calibrating over receiving {name} frames", fitting, receiving, "at most 50")
 
 
 def capture(count: int) -> None:

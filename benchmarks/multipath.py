@@ -57,16 +57,17 @@ def samples(options: dict[str, Any], frames: int) -> dict[str, np.ndarray]:
     for batch in map(task.frames, chunks(frames, task.batch_size(models=[receiver]))):
         bound = next(iter(task.references(batch).values()))
         parts.append(task.score(batch, receiver(*batch.inputs)) | {f"least {name}": x for name, x in bound.items()})
-    found = {name: torch.cat([part[name] for part in parts]).double().numpy() for name in parts[0]}
-    if "error" in found:
-        found |= {"cm": 100 * found["error"], "bound cm": 100 * found["bound"], "far": (found["error"] > 1) * 1.0}
-    return found
+    return {name: torch.cat([part[name] for part in parts]).double().numpy() for name in parts[0]}
 
 
-def table(rows: dict[str, Any], metrics: Sequence[unfolded.Metric], frames: int, names: Sequence[str]) -> None:
-    print(f"| over {frames} frames | {' | '.join(metric.name for metric in metrics)} |")
+def table(
+    rows: dict[str, Any], metrics: Sequence[unfolded.Metric], trials: int, names: Sequence[str], measure: Any = samples
+) -> None:
+    print(f"| over {trials} trials | {' | '.join(metric.name for metric in metrics)} |")
     for name in names:
-        found, cells = samples(rows[name], frames), []
+        found, cells = measure(rows[name], trials), []
+        if "error" in found:
+            found |= {"cm": 100 * found["error"], "bound cm": 100 * found["bound"], "far": (found["error"] > 1) * 1.0}
         for metric in metrics:
             value, unit = interval(metric, found[metric.sample]), 100 if metric.reduce == "rate" else 1
             cells.append(f"{unit * value.estimate:.3g} [{unit * value.low:.3g}, {unit * value.high:.3g}]")

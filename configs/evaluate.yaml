@@ -12,6 +12,7 @@ defaults:
 
 checkpoint: null  # a shipped name or a path
 input: null  # a capture to receive, or a file of A, y and x
+calibrate: false  # fit the site of input, from its surveyed_positions
 walls: null  # place the RISs on the walls of this file, or of a shipped name
 objective: mean  # of the bound over the region, for walls; or worst
 export: null  # write the experiment's frames and their truth to this .npz or .mat file

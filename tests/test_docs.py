@@ -41,6 +41,10 @@ def test_the_ofdm_example_locates_with_one_ris(tmp_path, monkeypatch):
     assert run_example("docs/ofdm.md", tmp_path, monkeypatch).error.max() < 0.01
 
 
+def test_the_calibration_example_locates_on_a_bad_site(tmp_path, monkeypatch):
+    assert run_example("docs/calibration.md", tmp_path, monkeypatch).error.median() < 0.04
+
+
 def test_the_example_of_learned_phases_locates_the_users(tmp_path, monkeypatch):
     assert run_example("docs/design.md", tmp_path, monkeypatch).error.median() < 0.015
 
@@ -61,7 +65,16 @@ def test_every_public_name_has_a_docstring_and_the_citation_has_the_version():
 
 
 def test_imports_point_one_way():
-    tiers = ["solvers", "system", "receivers design data", "tasks", "reports", "training evaluation", "cli"]
+    tiers = [
+        "solvers",
+        "system",
+        "receivers design data",
+        "calibration",
+        "tasks",
+        "reports",
+        "training evaluation",
+        "cli",
+    ]
     tier = {package: number for number, packages in enumerate(tiers) for package in packages.split()}
     for package in tier:
         source = "".join(path.read_text() for path in (ROOT / "unfolded" / package).rglob("*.py"))

@@ -218,7 +218,7 @@ def test_any_site_follows_the_device(kind):
 
 
 @torch.no_grad()
-@pytest.mark.parametrize("site", [{"slots": 14}, {"slots": 64, "phase_design": "steered", "data_power": 0}], ids=str)
+@pytest.mark.parametrize("site", [{"slots": 14}, {"slots": 40}], ids=str)
 def test_stage_1_scores_each_direction_by_its_own_energy(site):
     """With one path left and no noise, that path explains the most, however unevenly the directions are illuminated."""
     scenario = Scenario(paths=2, ris_positions=[(-30, 28, 21)], ris_shape=(6, 6), **site)

@@ -33,6 +33,15 @@ def test_captures(stored, name):
     torch.testing.assert_close(load_capture(stored / name).y.to(seen.y.dtype), seen.y)
 
 
+def test_a_wide_capture(stored):
+    scenario = Scenario(ris_shape=(2, 2), antennas=2, slots=3, subcarriers=4, clock_error=1e-9, bs_anchor=True)
+    seen, _ = simulate_multi_user(scenario.replace(ris_position_error=0.05, ris_angle_error_deg=1), 10)
+    found = load_capture(stored / "capture_of_a_wide_band.npz")
+    torch.testing.assert_close(found.ris_bs_channel.to(seen.y.dtype), seen.ris_bs_channel)
+    assert np.array_equal(found.frequencies, seen.frequencies) and np.array_equal(found.pose_modes, seen.pose_modes)
+    assert found.bs_anchor and found.clock_error == 1e-9
+
+
 @torch.no_grad()
 def test_checkpoint(stored):
     seen, truth = simulate_multi_user(Scenario(), 10, 2)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from unfolded._public import (
         Batch,
+        Calibration,
         FixedSiteObservation,
         InputError,
         Metric,
@@ -24,8 +25,10 @@ if TYPE_CHECKING:
         Status,
         Task,
         UampSbl,
+        calibrate,
         design_phases,
         fixed_site_bound,
+        load_calibration,
         load_capture,
         load_codebook,
         load_model,
@@ -43,7 +46,7 @@ if TYPE_CHECKING:
         simulate_multi_user,
     )
     from unfolded.evaluation.run import evaluate
-    from unfolded.reports.plots import plot_results, plot_scene, plot_schedules
+    from unfolded.reports.plots import plot_calibration, plot_results, plot_scene, plot_schedules
     from unfolded.training.data import TaskDataModule
     from unfolded.training.module import TrainingModule
     from unfolded.training.run import train
@@ -52,6 +55,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Batch",
+    "Calibration",
     "FixedSiteObservation",
     "InputError",
     "Metric",
@@ -69,9 +73,11 @@ __all__ = [
     "TaskDataModule",
     "TrainingModule",
     "UampSbl",
+    "calibrate",
     "design_phases",
     "evaluate",
     "fixed_site_bound",
+    "load_calibration",
     "load_capture",
     "load_codebook",
     "load_model",
@@ -81,6 +87,7 @@ __all__ = [
     "make_task",
     "multi_user_bound",
     "place_ris",
+    "plot_calibration",
     "plot_results",
     "plot_scene",
     "plot_schedules",
@@ -99,6 +106,7 @@ _ON_DEMAND = {
     "train": "unfolded.training.run",
     "TrainingModule": "unfolded.training.module",
     "TaskDataModule": "unfolded.training.data",
+    "plot_calibration": "unfolded.reports.plots",
     "plot_scene": "unfolded.reports.plots",
     "plot_results": "unfolded.reports.plots",
     "plot_schedules": "unfolded.reports.plots",

@@ -1,6 +1,8 @@
 """The public names, which `unfolded` hands out once one is asked for."""
 
 # ruff: noqa: F401
+from unfolded.calibration.result import Calibration, load_calibration
+from unfolded.calibration.walk import calibrate
 from unfolded.data.captures import load_capture, save_capture
 from unfolded.data.codebooks import load_codebook
 from unfolded.data.scenarios import load_scenario

@@ -1,13 +1,14 @@
 """`input=` and `export=`: frames from a file and to a file."""
 
 import dataclasses
-from functools import partial
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from unfolded.calibration.result import load_calibration
 from unfolded.cli.launch import Config, configured_task, given
 from unfolded.cli.terminal import print_tables
 from unfolded.data.arrays import MAX_BYTES, write_arrays
-from unfolded.data.captures import capture_pieces, read_capture, save_capture
+from unfolded.data.captures import Capture, RecordedTruth, capture_pieces, read_capture, save_capture
 from unfolded.data.scenarios import change_scenario
 from unfolded.data.sparse_files import holds_sparse_problems
 from unfolded.errors import check_integer, check_number, notify, require
@@ -30,10 +31,20 @@ from unfolded.tasks.receiving import ReceiverTask
 from unfolded.training.checkpoints import read_checkpoint
 
 
-def _scenario(config: Config, like: Task | None) -> Scenario:
+def scenario_of(config: Config, like: Task | None) -> Scenario:
     if isinstance(like, ReceiverTask):
         return like.scenario
     return change_scenario(Scenario(), given(config["scenario"], "scenario"))
+
+
+def _corrected(
+    config: Config, parts: Iterable[tuple[Capture, RecordedTruth]]
+) -> Iterator[tuple[Capture, RecordedTruth]]:
+    """By the file that `calibration` names, if any."""
+    calibration = None if config["calibration"] is None else load_calibration(str(config["calibration"]))
+    for capture, truth in parts:
+        corrected = capture if calibration is None else calibration(capture)
+        yield corrected, dataclasses.replace(truth, ris=corrected.ris)
 
 
 def task_of_input(config: Config, keys: list[str], like: Task | None = None, frames: int | None = None) -> Task:
@@ -43,13 +54,15 @@ def task_of_input(config: Config, keys: list[str], like: Task | None = None, fra
         name: x for name, x in given(config["task"], "task").items() if f"task.{name}" in keys and name != "kind"
     }
     if holds_sparse_problems(path):
+        require(config["calibration"] is None, "input holds A and x, which have no calibration. Leave that out.")
         require(
             like is None or like.kind == "sparse", "input holds A and x, which do not suit this model. Choose another."
         )
         return make_task("sparse", input=path, **options)
     require(not options, "A capture's frames are fixed, so task has no effect. Leave it out.")
-    scenario = _scenario(config, like)
-    capture, truth = read_capture(path, scenario) if frames is None else next(capture_pieces(path, scenario, frames))
+    scenario = scenario_of(config, like)
+    parts = [read_capture(path, scenario)] if frames is None else capture_pieces(path, scenario, frames)
+    capture, truth = next(_corrected(config, parts))
     like = like or make_task("multi_user" if isinstance(capture, MultiUserObservation) else "fixed_site")
     require(
         frames is not None or not truth.is_empty,
@@ -86,7 +99,10 @@ def receive_capture(config: Config, keys: list[str]) -> None:
         label, model = "unfolded", checkpoint.learned()
 
     size = batch_size or task.batch_size(memory_gb, [model])
-    pieces = partial(capture_pieces, str(config["input"]), _scenario(config, None), size)
+
+    def pieces() -> Iterator[tuple[Capture, RecordedTruth]]:
+        return _corrected(config, capture_pieces(str(config["input"]), scenario_of(config, None), size))
+
     # A first pass finds a fault in a late frame before any time is spent on the early ones.
     frames, digest = count_and_digest(capture for capture, _ in pieces())
     task = dataclasses.replace(task, data_digest=digest)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from unfolded.cli.calibrating import calibrate_capture
 from unfolded.cli.captures import capture_precision, export_frames, receive_capture, task_of_input
 from unfolded.cli.imports import function_named
 from unfolded.cli.launch import Config, configured_task, fixed_options, given, recompose, refuse_unread
@@ -54,8 +55,12 @@ def run(config: Config, keys: list[str]) -> None:
         others = [key for key in keys if key != "task.snr_db"]
         refuse_unread(others, ("walls", "objective", "scenario", "output_dir", "overwrite"), "with walls=")
         place(config)
+    elif check_flag("calibrate", config["calibrate"]):
+        own = ("calibrate", "input", "scenario", "precision", "device", "output_dir", "overwrite")
+        refuse_unread(keys, own, "with calibrate=true")
+        calibrate_capture(config, keys)
     elif config["input"] is not None and not _compares_on_input(config, keys):
-        refuse_unread(keys, ("input", *ALWAYS_READ), "with input=")
+        refuse_unread(keys, ("input", "calibration", *ALWAYS_READ), "with input=")
         receive_capture(config, keys)
     elif config["export"] is not None:
         read = ("export", "experiment", "task", "scenario", "trials", "seed", "split", "precision", "overwrite")
@@ -64,7 +69,8 @@ def run(config: Config, keys: list[str]) -> None:
     elif config["experiments"] is not None:
         _run_several(config, keys)
     else:
-        refuse_unread(keys, (*EXPERIMENT_ONLY, *ALWAYS_READ, *PASSED_ON), "on evaluation")
+        of_input = ["calibration"] * (config["input"] is not None)
+        refuse_unread(keys, (*of_input, *EXPERIMENT_ONLY, *ALWAYS_READ, *PASSED_ON), "on evaluation")
         _run_experiment(config, keys)
 
 

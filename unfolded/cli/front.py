@@ -36,6 +36,7 @@ EXAMPLES = {
         "experiment=multi_user trials=10": "the methods and sweeps of an experiment",
         "checkpoint=uamp_sbl": "a trained model beside its classical rivals",
         "input=capture.mat receiver=refined": "positions and bits from your own frames",
+        "input=walk.mat calibrate=true": "what is wrong with your site, from a few surveyed positions",
         "walls=street": "where to hang the RISs",
     },
     "train": {

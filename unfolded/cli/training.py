@@ -25,8 +25,9 @@ def run(config: Config, keys: list[str]) -> None:
     trainer, sweep = given(config["trainer"], "trainer"), given(config["sweep"], "sweep")
     precision, is_named = config["precision"], "kind" in given(config["task"], "task")
     has_input = config["input"] is not None
+    read = (*ALWAYS_READ, *["calibration"] * has_input)
     if config["checkpoint"] is None:
-        refuse_unread(keys, (*ALWAYS_READ, "model", "baseline", "unfold"), "on training")
+        refuse_unread(keys, (*read, "model", "baseline", "unfold"), "on training")
         require(
             config["model"] is not None and (is_named or has_input),
             "Say what to train: experiment=NAME for one that has a model, or checkpoint=NAME_OR_PATH to fine-tune.",
@@ -50,7 +51,7 @@ def run(config: Config, keys: list[str]) -> None:
             model = model.unfold(**unfolding)
         baseline = None if config["baseline"] is None else task.build_model(config["baseline"])
     else:
-        refuse_unread(keys, ALWAYS_READ, "on fine-tuning a checkpoint")
+        refuse_unread(keys, read, "on fine-tuning a checkpoint")
         start = read_checkpoint(str(config["checkpoint"]))
         model, sweep, task = start.learned(), sweep or start.sweep, start.make_task()
         require(bool(task or is_named or has_input), "The checkpoint does not say what it is for. Add task.kind=KIND.")

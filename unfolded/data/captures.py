@@ -15,7 +15,14 @@ from unfolded.data.shapes import array_fields, conform, fitted_sizes, is_shared
 from unfolded.errors import InputError, notify, require
 from unfolded.files import as_path
 from unfolded.system.arrays import Array
-from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, Truth, check_narrow, check_phases
+from unfolded.system.frames import (
+    SURVEY_FIELDS,
+    FixedSiteObservation,
+    MultiUserObservation,
+    Truth,
+    check_narrow,
+    check_phases,
+)
 from unfolded.system.layout import ARRAY_FIELDS, check_shape, numbers
 from unfolded.system.modulation import codeword_scale, unit_energy
 from unfolded.system.scenario import Scenario, check_data_power
@@ -39,7 +46,7 @@ _WIDE_FIXED_SITE = {
     "true_bits": "BTQ",
 }
 _BAND = ("frequencies", "carrier")
-_OF_USERS = ("clock_error", "bs_anchor")
+_OF_USERS = ("clock_error", "bs_anchor", *SURVEY_FIELDS)
 _REAL = (
     "true_positions",
     "true_bits",
@@ -49,6 +56,7 @@ _REAL = (
     "bs_position",
     "noise_var",
     "format_version",
+    "pose_error",
     *_OPTIONAL,
     *_BAND,
     *_OF_USERS,
@@ -256,6 +264,7 @@ def _capture(arrays: dict[str, np.ndarray], scenario: Scenario) -> tuple[Capture
     values |= {
         **array_fields(arrays, surfaces),
         **_ranging_fields(arrays, is_site),
+        "pose_error": arrays.get("pose_error"),
         "ris_shape": check_shape("ris_shape", arrays["ris_shape"].squeeze(), surfaces),
         "data_power": check_data_power("data_power", arrays["data_power"].ravel(), len(codebook)),
         "noise_var": _noise_var(arrays.get("noise_var"), len(named["y"])),
@@ -283,10 +292,11 @@ def _capture(arrays: dict[str, np.ndarray], scenario: Scenario) -> tuple[Capture
 
 
 def _ranging_fields(arrays: Mapping[str, np.ndarray], is_site: bool) -> dict[str, Any]:
-    """What a file says of a wide band and of the BS as an anchor. Whatever nothing would read is left out."""
+    """What a file says of a wide band, the BS as an anchor, and the survey. Whatever nothing would read is left out."""
     is_wide = "frequencies" in arrays
     fields: dict[str, Any] = {"frequencies": np.array(arrays["frequencies"].real.ravel(), float)} if is_wide else {}
     wanted = {"carrier": is_wide, "clock_error": is_wide and not is_site, "bs_anchor": not is_site}
+    wanted |= dict.fromkeys(SURVEY_FIELDS, not is_site)
     for name in (name for name in wanted if wanted[name] and name in arrays):
         require(arrays[name].size == 1, f"{name} must be one value, not {list(arrays[name].shape)}.")
         fields[name] = float(arrays[name].real.item())
@@ -337,6 +347,7 @@ def save_capture(path: str | Path, observation: Capture, truth: Truth | None = N
         else getattr(observation, name, None)
         for name in (*layout, *_SHARED, *_OPTIONAL, *_BAND, *_OF_USERS, "bs_position", "codebook", "noise_var")
     }
+    arrays["pose_error"] = observation.pose_error
     arrays["bs_anchor"] = arrays["bs_anchor"] or None
     if observation.ris_axes is not None:
         arrays["ris_axes"] = observation.ris.axes

@@ -23,6 +23,13 @@ class Sizes:
     bands: int = 1  # of the codebook
     subcarriers: int = 0  # of a wide band
 
+    @classmethod
+    def of(cls, observation: Any) -> "Sizes":
+        """Of either stage's."""
+        _, surfaces, slots, elements = observation.ris_phases.shape
+        users, _, bands = observation.codebook.shape if hasattr(observation, "codebook") else (1, 1, 1)
+        return cls(slots, surfaces, elements, observation.y.shape[-1], users, bands, len(observation.band or ()))
+
     @property
     def rows(self) -> int:
         """That have a channel of their own: the slots, times any subcarriers."""

@@ -36,6 +36,7 @@ _AXIS_LABELS = {
     "iq_image_db": "I/Q image (dB)",
     "phase_noise_deg": "Phase noise (degrees rms)",
     "interferer_db": "Interferer over the signal (dB)",
+    "surveyed_points": "Surveyed positions",
     LAYER: "Layer or iteration",
 }
 

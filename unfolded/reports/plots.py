@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import nn
 
+from unfolded.calibration.result import Calibration
 from unfolded.errors import check_choice, require
 from unfolded.reports import figures
 from unfolded.reports.rows import LAYER, Row, known_metrics, load_results
@@ -104,4 +106,31 @@ def plot_schedules(model: nn.Module) -> Figure:
     for unused in panels[len(schedules) :]:
         unused.set_visible(False)
     figure.supxlabel("Layer", fontsize=8)
+    return figure
+
+
+@matplotlib.rc_context(figures.STYLE)
+def plot_calibration(calibration: Calibration) -> Figure:
+    """Each RIS's element errors, laid out by the elements' two indices, and below them the response curve."""
+    require(isinstance(calibration, Calibration), "plot_calibration takes what calibrate or load_calibration gives.")
+    shapes, gains = calibration._correction.nominal.shape, calibration.element_gains
+    errors = {
+        "Gain error (dB)": 20 * np.log10(np.abs(gains) + 1e-6),
+        "Phase error (degrees)": np.angle(gains, deg=True),
+    }
+    figure = figures.StyledFigure(1.7 * figures.COLUMN_WIDTH, 2.1 * len(shapes) + 1.5)
+    panels = figure.subplots(len(shapes) + 1, 2, height_ratios=[1.5] * len(shapes) + [1])
+    for column, (label, values) in enumerate(errors.items()):
+        # A dead element must not set the scale for all the others.
+        limit = max(1.3 * float(np.quantile(np.abs(values), 0.95)), 0.1)
+        for number, (axes, shape) in enumerate(zip(panels[:-1, column], shapes, strict=True)):
+            image = axes.imshow(values[number, : shape.prod()].reshape(shape).T, "RdBu_r", vmin=-limit, vmax=limit)
+            axes.set(title=f"RIS {number}", xlabel="First index", ylabel="Second index")
+            axes.locator_params(integer=True, nbins=4, min_n_ticks=1)
+        figure.colorbar(image, ax=panels[:-1, column], label=label, extend="both")
+    commanded, ratio = calibration._curve_samples()
+    curves = {"Amplitude": np.abs(ratio) / np.abs(ratio).max(), "Phase error (degrees)": np.angle(ratio, deg=True)}
+    for axes, (label, values) in zip(panels[-1], curves.items(), strict=True):
+        axes.plot(np.degrees(commanded), values.round(6), color=figures.colours(1)[0])
+        axes.set(xlabel="Commanded phase (degrees)", ylabel=label, xticks=range(-180, 181, 90))
     return figure

@@ -30,24 +30,30 @@ class Anchors:
     Args:
         bs: the base station, if its direct line of sight may locate.
         clock_error: in a wide band, the standard deviation of the clocks' offsets in seconds; infinite if unknown.
+        assumes_delays: H's delays are taken from the geometry, so that a shift of an RIS changes both hops of a range.
     """
 
     def __init__(
-        self, ris: Array, bs: Array | None = None, clock_error: float | None = None, bs_position: Any = None
+        self,
+        ris: Array,
+        bs: Array | None = None,
+        clock_error: float | None = None,
+        bs_position: Any = None,
+        assumes_delays: bool = False,
     ) -> None:
         self.ris, self.bs, self.clock_error = ris, bs, clock_error
         self.bs_position = bs_position
         self.has_ranges = clock_error is not None
+        self.assumes_delays = assumes_delays and self.has_ranges
         self.arrays = ris if bs is None else ris.joined(bs)
         self.coordinates = ris.coordinates + self.has_ranges
 
     @classmethod
-    def of(cls, site: Any) -> "Anchors":
+    def of(cls, site: Any, assumes_delays: bool = False) -> "Anchors":
         """Of a scenario or a multi-user observation."""
         clock_error = math.inf if site.clock_error is None else site.clock_error
-        return cls(
-            site.ris, site.bs if site.bs_anchor else None, None if site.band is None else clock_error, site.bs_position
-        )
+        bs = site.bs if site.bs_anchor else None
+        return cls(site.ris, bs, None if site.band is None else clock_error, site.bs_position, assumes_delays)
 
     def __len__(self) -> int:
         return len(self.arrays)

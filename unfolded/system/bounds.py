@@ -54,7 +54,7 @@ class MultiUserBound:
 
 @full_precision()
 def multi_user_bound(observation: MultiUserObservation, truth: MultiUserTruth) -> MultiUserBound:
-    """For the true H and each link's line of sight. Any other path counts as known.
+    """For a perfectly known site, the true H, and each link's line of sight. Any other path counts as known.
 
     The phases are the observation's, with any errors of the elements, and gradients flow back to them.
     """
@@ -144,14 +144,20 @@ def recorded_bound(observation: MultiUserObservation, positions: Tensor, bits: T
 
 
 def _matched(observation: Any, truth: Any) -> tuple[Any, Any]:
-    """In double precision, and with the phases that the observation's would apply."""
+    """In double precision, with the RISs where they are, and with the phases that the observation's would apply."""
     observation, truth = cast((observation, truth), torch.complex128)
     phases, simulated = observation.ris_phases.to(torch.complex128), list(truth.ris_phases.shape)
     require(
         list(phases.shape) == simulated,
         f"The observation's ris_phases are {list(phases.shape)}, but its truth's {simulated}. Give the same frames.",
     )
+    if (ris := getattr(truth, "true_ris", None)) is not None:
+        observation = observation.replace(ris_positions=ris.centre, ris_axes=ris.axes)
+    if observation.pose_error is not None:
+        # A calibration has put its own guess of the applied phases in place of the commanded ones.
+        return observation, truth
     applied = phases if truth.element_gains is None else phases * truth.element_gains[:, :, None]
+    applied = applied if truth.element_response is None else applied * truth.element_response
     return observation, replace(truth, ris_phases=applied)
 
 

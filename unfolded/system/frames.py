@@ -3,27 +3,30 @@
 Every tensor leads with the frame axis. What all frames share is a number or a NumPy array.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_flag, check_number, plain, require
+from unfolded.errors import check_choice, check_flag, check_number, plain, require
 from unfolded.system.anchors import MAX_CLOCK_ERROR, Anchors
 from unfolded.system.arrays import Array, shared_array
 from unfolded.system.band import SPEED_OF_LIGHT, Band, checked_band
 from unfolded.system.channels import Paths, straight_delays
 from unfolded.system.layout import as_tuples, check_arrays, check_shape
 from unfolded.system.modulation import data_shares, default_codebook
+from unfolded.system.poses import MAX_ANGLE_ERROR, MAX_POSITION_ERROR, POSE_SIZE, independent_modes, survey_spread
 from unfolded.system.scenario import check_data_power
 from unfolded.system.words import Words
 from unfolded.tensors import as_tensor, constant
 
 _NUMBERS = {"data_power", "ris_shape", "pilot_slots", "wavelength", "carrier", "clock_error", "bs_anchor"}
+SURVEY_FIELDS = ("ris_position_error", "ris_angle_error_deg")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,8 @@ class Observation:
     bs_position: np.ndarray | None = None  # [3]; needed in stage 1, in a wide band, and with `bs_anchor`
     frequencies: np.ndarray | None = None  # [S], of a wide band's subcarriers, in Hz
     carrier: float | None = None  # in Hz; by default the middle of `frequencies`
+    # Set by a calibration [E, R, 10]: the RISs' poses are off by these changes, weighted by unit Gaussians.
+    pose_error: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         """Any array or sequence will do. What has a frame axis becomes a tensor, and what frames share NumPy's."""
@@ -58,8 +63,14 @@ class Observation:
                 values[name] = array if axes[0] == "B" else array.numpy(force=True)
         if self.noise_var is not None and self.noise_var.ndim == 0 and self.y.ndim:
             values["noise_var"] = self.noise_var.expand(len(self.y))
-        for name in _NUMBERS & values.keys():
+        for name in {*_NUMBERS, *SURVEY_FIELDS} & values.keys():
             values[name] = plain(values[name]) if hasattr(values[name], "tolist") else values[name]
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with these fields changed."""
+        for name in changes:
+            check_choice("field of an observation", name, (entry.name for entry in dataclasses.fields(self)))
+        return dataclasses.replace(self, **changes)
 
     @property
     def ris(self) -> Array:
@@ -87,7 +98,7 @@ class Observation:
 
     def layout(self) -> dict[str, str]:
         """The axes of each array, one letter or digit an axis."""
-        return {"ris_positions": "R3", "ris_phases": "BRTN", "noise_var": "B", "bs_position": "3"}
+        return {"ris_positions": "R3", "ris_phases": "BRTN", "noise_var": "B", "bs_position": "3", "pose_error": "URP"}
 
     def _axes_of(self, name: str, narrow: str, wide: str) -> dict[str, str]:
         """An array of a wide band may lack the axis of subcarriers."""
@@ -97,7 +108,7 @@ class Observation:
     def check(self) -> None:
         surfaces = len(np.atleast_2d(self.ris_positions))
         elements = int(np.prod(check_shape("ris_shape", self.ris_shape, surfaces), -1).max())
-        sizes = {"2": 2, "3": 3, "N": elements}
+        sizes = {"2": 2, "3": 3, "N": elements, "P": POSE_SIZE}
         for name, axes in self.layout().items():
             if (array := getattr(self, name)) is None:
                 continue
@@ -152,10 +163,19 @@ class MultiUserObservation(Observation):
     channel_error: Tensor | None = None  # [B, E, R, M, N]: H is off by these, weighted by real unit Gaussians
     clock_error: float | None = None  # the standard deviation of the users' clock offsets in seconds; None: unknown
     bs_anchor: bool = False  # the BS's array is calibrated, so that a direct line of sight may locate
+    ris_position_error: float | None = None  # the standard deviation of `ris_positions` along each axis, in metres
+    ris_angle_error_deg: float | None = None  # and that of each RIS's orientation, about each axis
 
     @cached_property
     def anchors(self) -> Anchors:
-        return Anchors.of(self)
+        return Anchors.of(self, assumes_delays=self.ris_bs_channel.ndim == 4)
+
+    @property
+    def pose_modes(self) -> np.ndarray | None:
+        """`pose_error` and the stated errors together [E, R, 10], if there are any."""
+        modes = independent_modes(survey_spread(self), len(self.ris_positions))
+        modes = modes if self.pose_error is None else np.concatenate([modes, self.pose_error])
+        return modes if modes.any() else None
 
     def channel_by_subcarrier(self, channel: Tensor, axes: int = 4) -> Tensor:
         """H, or anything [..., R, M, N] of so many `axes`, with the lines of sight's delays if it lacks subcarriers."""
@@ -177,6 +197,8 @@ class MultiUserObservation(Observation):
             require(self.bs_position is not None, "bs_anchor needs bs_position [3] too, in metres.")
         if self.clock_error is not None:
             check_number("clock_error (in seconds)", self.clock_error, 0, MAX_CLOCK_ERROR)
+        check_number("ris_position_error (in metres)", self.ris_position_error or 0, 0, MAX_POSITION_ERROR)
+        check_number("ris_angle_error_deg", self.ris_angle_error_deg or 0, 0, MAX_ANGLE_ERROR)
         if self.band is not None:
             self.words  # noqa: B018
 
@@ -233,6 +255,7 @@ class Truth:
     direct_channel: Tensor | None = None  # straight to the BS, in slot 0: [B, K, M] or [B, M]
     frequency_offset: Tensor | None = None  # in cycles per block: [B, K, R], or [B] for all the fixed site's paths
     element_gains: Tensor | None = None  # [B, R, N], by which the applied phases differ from the observation's
+    element_response: Tensor | None = None  # [B, R, T, N], by which they differ as well if that depends on the phase
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -245,3 +268,4 @@ class MultiUserTruth(Truth):
     direct_offset: Tensor | None = None  # the frequency offset of each direct path [B, K]
     direct_paths: Paths | None = None  # [B, K, 1, Q], with gains that refer to the BS's centre
     clock_offset: Tensor | None = None  # [B, K], in seconds, in a wide band
+    true_ris: Array | None = None  # where the RISs really hang, if not as told

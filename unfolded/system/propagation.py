@@ -184,7 +184,7 @@ def _amplitudes(scenario: Scenario, draws: Draws) -> Tensor:
 
 def _traced_users(scenario: Scenario, scene: TracedScene, places: Tensor) -> tuple[Tensor, Paths]:
     """A path list does not say where a reflection comes from, so only the lines of sight can be spherical."""
-    ris, positions = scenario.ris, torch.tensor(scene.user_positions)[places]
+    ris, positions = true_ris(scenario), torch.tensor(scene.user_positions)[places]
     angles = ris[:, None].angles_along(torch.tensor(scene.user_ris_dir_ris).transpose(0, 1)[places])
     gains = _traced_gains(scenario, scene, "user_ris")[0].transpose(0, 1)[places]
     nearness = None

@@ -17,6 +17,8 @@ from unfolded.system.arrays import PAPER_AXES, PAPER_SPACING, Array
 from unfolded.system.band import MIN_SPACING, SPEED_OF_LIGHT, Band
 from unfolded.system.layout import as_tuples, check_arrays, check_shape, numbers
 from unfolded.system.modulation import default_codebook, unit_energy
+from unfolded.system.poses import MAX_ANGLE_ERROR
+from unfolded.system.response import check_response
 from unfolded.system.traced import TracedScene
 
 Point = tuple[float, float, float]
@@ -51,7 +53,7 @@ class Scenario:
     phase_error_deg: float = 0.0  # rms of each element's fixed phase error
     gain_error_db: float = 0.0  # rms of each element's fixed gain error
     ris_position_error: float = 0.0  # rms along each axis; the receiver is told `ris_positions` all the same
-    hardware_seed: int = 0  # of those three
+    hardware_seed: int = 0  # of these and the other fixed errors
     power_spread_db: float = 0.0  # the users' powers are uniform in dB over a range this wide
     user_paths: int = 1  # per user link, the line of sight included
     rician_k_db: float = 10.0  # the line of sight's power over that of a user link's other paths
@@ -80,6 +82,10 @@ class Scenario:
     clock_error: float | None = None  # rms of the users' clock offsets in seconds; None: unknown to the receiver
     bs_anchor: bool = False  # the BS's array is calibrated, so that a direct line of sight may locate
     direct_blockage: float = 0.0  # the probability that a user's direct line of sight is blocked
+    ris_angle_error_deg: float = 0.0  # rms of each RIS's rotation about each axis
+    antenna_phase_error_deg: float = 0.0  # rms of the fixed phase error of each antenna's receiver chain
+    antenna_gain_error_db: float = 0.0  # rms of its fixed gain error
+    element_response: Any = None  # "varactor", or rows of [commanded phase, amplitude, applied phase] in degrees
 
     @full_precision()
     def __post_init__(self) -> None:
@@ -130,6 +136,14 @@ class Scenario:
             "clock_error": _optional("clock_error (seconds)", self.clock_error, 0, MAX_CLOCK_ERROR),
             "bs_anchor": check_flag("scenario.bs_anchor", self.bs_anchor),
             "direct_blockage": check_number("scenario.direct_blockage", self.direct_blockage, 0, 1),
+            "ris_angle_error_deg": check_number(
+                "scenario.ris_angle_error_deg", self.ris_angle_error_deg, 0, MAX_ANGLE_ERROR
+            ),
+            "antenna_phase_error_deg": check_number(
+                "scenario.antenna_phase_error_deg", self.antenna_phase_error_deg, 0
+            ),
+            "antenna_gain_error_db": check_number("scenario.antenna_gain_error_db", self.antenna_gain_error_db, 0, 40),
+            "element_response": check_response(self.element_response),
             **check_arrays(vars(self), len(positions), "scenario."),
         }
         if self.bs_shape is not None:

@@ -13,7 +13,7 @@ from unfolded.runtime import full_precision
 from unfolded.system import channels, given, propagation
 from unfolded.system.draws import Draws
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
-from unfolded.system.hardware import distort, element_gains
+from unfolded.system.hardware import applied_phases, distort, true_ris
 from unfolded.system.layout import ARRAY_FIELDS
 from unfolded.system.modulation import data_shares, encode, qpsk, superimpose, word_bits
 from unfolded.system.phases import DESIGNERS, active_elements, draw_phases
@@ -36,6 +36,7 @@ def simulate_fixed_site(
     device: torch.device | str = "cpu",
     ris_phases: Any = None,
     ris_bs_channel: Any = None,
+    ris_response: Any = None,
 ) -> tuple[FixedSiteObservation, Truth]:
     """Stage 1 (`Y0`) at the transmit SNR 1 / N0. The other arguments are as for `simulate_multi_user`."""
     scenario.check_in_front("site_position", [scenario.site_position])
@@ -49,9 +50,8 @@ def simulate_fixed_site(
     incident = channels.user_ris_channel(lines_of_sight, scenario.ris, scenario.band)
     is_drawn = ris_phases is None
     phases = draw_phases(scenario, draws, "site") if is_drawn else given.phases(ris_phases, scenario, draws, channel)
-    errors = element_gains(scenario).to(device).expand(len(draws), -1, -1)
-    applied = phases.to(device) * errors[:, :, None]
-    cascade = channels.link_cascades(channel, applied, incident).sum(2)
+    applied = applied_phases(phases.to(device), scenario, ris_response)
+    cascade = channels.link_cascades(channel, applied["ris_phases"], incident).sum(2)
     direct_paths = propagation.draw_direct_paths(scenario, draws, site, cascade, "site")
     direct = None if direct_paths is None else propagation.direct_channel(direct_paths, scenario)
     # The site does not move, so all its paths share its carrier's offset.
@@ -77,8 +77,7 @@ def simulate_fixed_site(
     truth = Truth(
         ris_bs_channel=channel,
         ris_bs_paths=paths,
-        ris_phases=applied,
-        element_gains=errors,
+        **applied,
         bits=bits.flatten(2),
         symbols=symbols,
         cascade=cascade,
@@ -104,11 +103,12 @@ def simulate_multi_user(
     ris_phases: Any = None,
     positions: Any = None,
     ris_bs_channel: Any = None,
+    ris_response: Any = None,
 ) -> tuple[MultiUserObservation, MultiUserTruth]:
     """Stage 2 (`YU`) at the transmit Eb/N0. A frame has the H of the fixed-site frame of the same index.
 
-    The last three arguments replace what the scenario would draw. Each is an array, with or without the frame axis, or
-    a function. They are used as given, and gradients flow back to them.
+    `ris_phases`, `positions` and `ris_bs_channel` replace what the scenario would draw. Each is an array, with or
+    without the frame axis, or a function. They are used as given, and gradients flow back to them.
 
     Args:
         frames: a count, or the frames' indices.
@@ -117,6 +117,8 @@ def simulate_multi_user(
         ris_phases: the complex factors [B, R, T, N]. `f(H)` is called for the batch, and `f(H, rng)` for each frame.
         positions: [B, K, 3]. `f(rng)` is called for each frame, with that frame's own NumPy generator.
         ris_bs_channel: H [B, R, M, N], with subcarriers [B, R, S, M, N], or likewise `f(rng)`.
+        ris_response: a function or a module from the commanded factors [B, R, T, N] to those that the RISs apply. The
+            observation holds the commanded ones.
     """
     draws = Draws(seed, split, frames)
     paths, channel = _channel(scenario, draws, ris_bs_channel, device)
@@ -132,10 +134,9 @@ def simulate_multi_user(
             ris_phases is ris_bs_channel is None, "With scenario.active_shape there are no phases and no H to give."
         )
         channel, phases = active_elements(scenario).to(device).expand(len(draws), -1, -1, -1), torch.ones_like(phases)
-    errors = element_gains(scenario).to(device).expand(len(draws), -1, -1)
-    applied = phases * errors[:, :, None]
+    applied = applied_phases(phases, scenario, ris_response)
     incident = channels.user_ris_channel(cast(user_paths, DOUBLE, device), scenario.ris, scenario.band)
-    links = channels.link_cascades(channel, applied, incident)
+    links = channels.link_cascades(channel, applied["ris_phases"], incident)
     offsets = cast(propagation.draw_offsets(scenario, draws, "link", *links.shape[1:3]), DOUBLE, device)
     cascade, direct, direct_offset = _rotated(links, offsets, scenario).sum(2), None, None
     if (direct_paths := propagation.draw_direct_paths(scenario, draws, positions, cascade, "user")) is not None:
@@ -163,12 +164,13 @@ def simulate_multi_user(
         user_region=np.array(scenario.user_region),
         clock_error=scenario.clock_error,
         bs_anchor=scenario.bs_anchor,
+        ris_position_error=scenario.ris_position_error or None,
+        ris_angle_error_deg=scenario.ris_angle_error_deg or None,
     )
     truth = MultiUserTruth(
         ris_bs_channel=channel,
         ris_bs_paths=paths,
-        ris_phases=applied,
-        element_gains=errors,
+        **applied,
         bits=word_bits(words, bits_per_word).reshape(by_slot),
         symbols=symbols,
         cascade=cascade.unflatten(2, symbols.shape[2:]) if scenario.band else cascade,
@@ -182,6 +184,7 @@ def simulate_multi_user(
         direct_offset=direct_offset,
         direct_paths=direct_paths,
         clock_offset=propagation.draw_clock_offsets(scenario, draws),
+        true_ris=None if (ris := true_ris(scenario)) is scenario.ris else ris,
     )
     return cast((observation, truth), dtype, device)
 

@@ -20,7 +20,7 @@ def make_task(kind: str, **options: Any) -> Task:
     Args:
         options: those of the task or of its scenario. `input` names a file to take the frames from: a capture, or A, y
             and x for "sparse". A "sparse" task takes your `matrix`, and a "multi_user" task the simulator's
-            `ris_phases`, `positions` and `ris_bs_channel`.
+            `ris_phases`, `positions`, `ris_bs_channel` and `ris_response`.
     """
     if check_choice("task.kind", kind, {**TASKS, **OWN_TASKS}) not in TASKS:
         return OWN_TASKS[kind].from_description(options)

@@ -74,11 +74,7 @@ class CaptureTask(Task):
         return self.like.loss(result, truth)
 
     def batch_size(self, memory_gb: float = 1.0, models: Iterable[Any] = ()) -> int:
-        seen = self.capture
-        _, surfaces, slots, elements = seen.ris_phases.shape
-        users, _, bands = seen.codebook.shape if isinstance(seen, MultiUserObservation) else (1, 1, 1)
-        sizes = Sizes(slots, surfaces, elements, seen.y.shape[-1], users, bands, len(seen.band or ()))
-        return frames_within(memory_gb, sizes, models)
+        return frames_within(memory_gb, Sizes.of(self.capture), models)
 
     def replace(self, **changes: Any) -> Self:
         require(not changes, f"A capture's frames are fixed, so {', '.join(changes)} cannot be varied.")

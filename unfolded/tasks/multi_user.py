@@ -1,20 +1,22 @@
 """Stage 2: decode and locate the users."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
 from scipy.stats import chi2
 from torch import Tensor
 
+from unfolded.calibration.result import Calibration
+from unfolded.calibration.survey import MAX_SURVEY_ERROR
 from unfolded.design import design_phases
 from unfolded.design.network import LONG_BLOCK
 from unfolded.design.phases import trust_in_estimate
 from unfolded.design.region import Region, at_carrier, log_bound, modes_of
-from unfolded.errors import check_choice, check_flag, check_integer, require
+from unfolded.errors import check_choice, check_flag, check_integer, check_number, require
 from unfolded.receivers import MultiUserEstimate, Reason, make_receiver
 from unfolded.receivers.multi_user.calibration import calibration_misfit
 from unfolded.receivers.multi_user.priors import grid_steps
@@ -24,7 +26,7 @@ from unfolded.system.arrays import Array
 from unfolded.system.bounds import MultiUserBound, multi_user_bound
 from unfolded.system.channels import link_cascades
 from unfolded.system.draws import Draws
-from unfolded.system.frames import MultiUserObservation, MultiUserTruth
+from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth
 from unfolded.system.given import phases as phases_for
 from unfolded.system.scenario import DESIGNS_FOR_H
 from unfolded.system.simulate import linear, simulate_fixed_site, simulate_multi_user
@@ -42,6 +44,7 @@ from unfolded.tasks.receiving import (
     flag_samples,
     whole_cascade,
 )
+from unfolded.tasks.walks import Walk
 from unfolded.tensors import cast, log_sum_exp, map_tensors
 
 # A user is lost when the error is more than this many times the bound.
@@ -50,6 +53,8 @@ LOST = 10.0
 BOUND_WEIGHTS = (1.0, 10.0)
 # Errors below these earn nothing more: of an angle, and of a position in metres.
 ANGLE_FLOOR, POSITION_FLOOR = 1e-5, 1e-3
+# The index of a calibration walk's first frame, which no training reaches.
+FIRST_OF_WALK = 2**48
 REASON_METRICS = {
     why: Metric(
         f"flagged_{why.name.lower()}", f"Users a frame not reliable because {why.words}", why.name, scale="linear"
@@ -132,6 +137,7 @@ class MultiUserTask(ReceiverTask):
     """With `channel="estimated"`, H comes from `site_receiver` on the fixed-site frame of the same index."""
 
     kind = "multi_user"
+    optional = (*ReceiverTask.optional, "surveyed_points", "survey_error", "walk_frames", "new_sites")
     metrics = (
         Metric("median_error_m", "Median position error (m)", "error", "median"),
         Metric("mean_error_m", "Mean position error (m)", "error"),
@@ -166,6 +172,10 @@ class MultiUserTask(ReceiverTask):
     oracle_calibration: bool = False  # the receiver is told every element's error
     positions: Any = field(default=None, repr=False)
     designer: Any = field(default=None, repr=False)  # the network of "learned" phases, if not the shipped one
+    surveyed_points: int = 0  # above 0, frames are corrected by a calibration from a walk with so many known positions
+    survey_error: float = 0.001  # of those, in metres along each axis
+    walk_frames: int = 30
+    new_sites: bool = False  # each frame has fixed errors of its own, so that scores average over sites
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -175,7 +185,18 @@ class MultiUserTask(ReceiverTask):
         vars(self).update(
             site_slots=check_integer("task.site_slots", self.site_slots),
             oracle_calibration=check_flag("task.oracle_calibration", self.oracle_calibration),
+            surveyed_points=check_integer("task.surveyed_points", self.surveyed_points, 0),
+            survey_error=check_number("task.survey_error (in metres)", self.survey_error, 0, MAX_SURVEY_ERROR),
+            walk_frames=check_integer("task.walk_frames", self.walk_frames),
+            new_sites=check_flag("task.new_sites", self.new_sites),
         )
+        require(
+            self.surveyed_points <= self.walk_frames * len(self.scenario.codebook),
+            "task.surveyed_points is more than the walk has positions. Lower it, or raise task.walk_frames.",
+        )
+
+    def batch_size(self, memory_gb: float = 1.0, models: Iterable[Any] = ()) -> int:
+        return 1 if self.new_sites else super().batch_size(memory_gb, models)
 
     def conditions(self) -> dict[str, Any]:
         return super().conditions() | {"channel": self.channel}
@@ -200,13 +221,40 @@ class MultiUserTask(ReceiverTask):
         costs = (bounds.mean(2) + (2 * bounds).logsumexp(2) / 2).mean(1) / 2
         return BOUND_WEIGHTS[0] * costs[0] + BOUND_WEIGHTS[1] * costs[1]
 
+    def _site(self, draws: Draws) -> Self:
+        """The task of the one site that these frames are of."""
+        if not self.new_sites:
+            return self
+        require(len(draws) == 1, "With task.new_sites, frames come one at a time. Set batch_size to 1.")
+        seed = int(draws.integers(f"site {self.scenario.hardware_seed}", 2**62))
+        return self.replace(new_sites=False, hardware_seed=seed)
+
+    @cached_property
+    def _walk(self) -> Walk:
+        """It belongs to the site, so every seed and split shares it."""
+        draws = Draws(self.scenario.hardware_seed, "train", range(FIRST_OF_WALK, FIRST_OF_WALK + self.walk_frames))
+        site = self._stage_1(draws, torch.complex64, "cpu") if self.channel == "estimated" else None
+        frames = self._simulated(draws, torch.complex64, "cpu")
+        return Walk.of(frames, site, self.surveyed_points, self.survey_error, self.scenario.hardware_seed)
+
     def _frames(self, draws: Draws, dtype: torch.dtype, device: torch.device | str) -> Batch:
+        site = self._site(draws)
+        return site._simulated(draws, dtype, device, site._walk.calibration if self.surveyed_points else None)
+
+    def _stage_1(self, draws: Draws, dtype: torch.dtype, device: torch.device | str) -> FixedSiteObservation:
+        options = self._simulator_options(draws, dtype, device)
+        of_site = {name: x for name, x in options.items() if name not in ("ris_phases", "positions")}
+        return simulate_fixed_site(self.scenario.replace(slots=self.site_slots), self.site_snr_db, **of_site)[0]
+
+    def _simulated(
+        self, draws: Draws, dtype: torch.dtype, device: torch.device | str, calibration: Calibration | None = None
+    ) -> Batch:
         scenario, options = self.scenario, self._simulator_options(draws, dtype, device)
         told: dict[str, Any] = {}
         if self.channel == "estimated":
-            of_site = {name: x for name, x in options.items() if name not in ("ris_phases", "positions")}
-            site, _ = simulate_fixed_site(scenario.replace(slots=self.site_slots), self.site_snr_db, **of_site)
+            site = self._stage_1(draws, dtype, device)
             with torch.no_grad():
+                site = site if calibration is None else calibration(site)
                 learned = make_receiver(self.site_receiver, "fixed_site")(site)
                 told = {"ris_bs_channel": learned.ris_bs_channel, "channel_error": learned.channel_error()}
         design = options.get("ris_phases")
@@ -217,8 +265,9 @@ class MultiUserTask(ReceiverTask):
             options["ris_phases"] = phases_for(design, scenario, draws, told["ris_bs_channel"]) if told else design
         observation, truth = simulate_multi_user(scenario, self.snr_db, **options)
         if self.oracle_calibration:
-            told["ris_phases"], truth = truth.ris_phases, replace(truth, element_gains=None)
-        return Batch((replace(observation, **told),), truth)
+            told["ris_phases"], truth = truth.ris_phases, replace(truth, element_gains=None, element_response=None)
+        observation = replace(observation, **told)
+        return Batch((observation if calibration is None else calibration(observation),), truth)
 
     def _trust(self) -> float:
         if self.channel == "known" or self.site_snr_db == math.inf:
@@ -238,7 +287,12 @@ class MultiUserTask(ReceiverTask):
         return samples
 
     def references(self, batch: Batch) -> dict[str, Samples]:
-        return bound_samples(_bound(batch), self.scenario.anchors, batch.truth.positions)
+        found = bound_samples(_bound(batch), self.scenario.anchors, batch.truth.positions)
+        if self.surveyed_points and self.scenario.anchors.can_locate and batch._origin is not None:
+            site = self._site(batch._origin[1])
+            error = site._walk.least_error(site.scenario, batch).to(batch.inputs[0].y.device)
+            found[f"{BOUND} after the walk"] = {"error": error, "ratio": error / _bound(batch).position_error}
+        return found
 
     def loss(self, result: Any, truth: Any) -> Tensor:
         fields, terms = fields_of(result, ["positions", "angles", "llr"]), []

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -48,13 +48,14 @@ def whole_cascade(result: Any, observation: Any) -> Tensor | None:
 class ReceiverTask(ShippedTask):
     """An array of the user's with a frame axis is a data set, which is divided among the splits."""
 
-    optional = ("ris_phases", "ris_bs_channel", "positions", "designer")
+    optional: ClassVar[tuple[str, ...]] = ("ris_phases", "ris_bs_channel", "positions", "designer", "ris_response")
 
     snr_db: float
     scenario: Scenario = field(default_factory=Scenario)
     noise_known: bool = False
     ris_phases: Any = field(default=None, repr=False)
     ris_bs_channel: Any = field(default=None, repr=False)
+    ris_response: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         linear("task.snr_db", self.snr_db)
@@ -69,6 +70,7 @@ class ReceiverTask(ShippedTask):
             "seed": draws.seed,
             "split": draws.split_name,
             "noise_known": self.noise_known,
+            "ris_response": self.ris_response,
         }
         for name, own in self._own().items():
             if name in _AXES:
@@ -101,7 +103,7 @@ class ReceiverTask(ShippedTask):
         return frames_within(memory_gb, sizes, models)
 
     def conditions(self) -> dict[str, Any]:
-        own = [name for name in self._own() if name in _AXES]
+        own = [name for name in self._own() if name in (*_AXES, "ris_response")]
         name = f"{self.scenario.name} with own {' and '.join(own)}" if own else self.scenario.name
         return {"scenario": name, "slots": str(self.scenario.slots)}
 

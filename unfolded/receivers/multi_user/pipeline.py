@@ -60,10 +60,9 @@ class MultiUserEstimate:
     misfit_db: Tensor | None = None  # [B], the residual's power over the noise's
     _learns_positions: bool = False  # `locate` has weights, which only a loss on the positions can train
     reason: Tensor | None = None  # [B, K], values of Reason: why `reliable` is false
-    delays: Tensor | None = (
-        None  # [B, K, R], in a wide band: of each line of sight, in seconds, with the clock's offset
-    )
+    delays: Tensor | None = None  # [B, K, R], in a wide band: of each line of sight, in s, with the clock's offset
     uses_bs: Tensor | None = None  # [B, K], with `bs_anchor`: the direct line of sight passed its test, and counts
+    _arrival_covariance: Tensor | None = None  # [B, K, R J, R J], of the state's `arrivals`
 
     def cascade(self, observation: MultiUserObservation) -> Tensor:
         """Each user's channel in each slot of `observation` [B, K, T, M], or [B, K, T, S, M]."""
@@ -193,7 +192,8 @@ class MultiUserReceiver(Solver[State]):
             extra = extra + padded(state.uncertainty.spread, extra.shape[-2:])
         by_link = torch.diag_embed(extra.movedim(2, -1), dim1=2, dim2=4).flatten(4).flatten(2, 3)
         is_finite = (status != Status.NON_FINITE)[:, None]
-        found = located(self.locate, state.arrivals, assessment.covariance + by_link, sight, problem, is_finite)
+        covariance = assessment.covariance + by_link
+        found = located(self.locate, state.arrivals, covariance, sight, problem, is_finite)
         faults = found.faults | assessment.faults | {Reason.NOT_FINITE: ~is_finite}
         faults[Reason.AMBIGUOUS] = faults[Reason.AMBIGUOUS] | found.faults[Reason.AMBIGUOUS]
         reason = first_reason(faults)
@@ -231,6 +231,7 @@ class MultiUserReceiver(Solver[State]):
             _learns_positions=self._learns_positions,
             delays=found.delays,
             uses_bs=found.uses_bs,
+            _arrival_covariance=covariance,
         )
 
 

@@ -1,7 +1,7 @@
 """From what each user's lines of sight measure to a position, its covariance, and any reason not to trust it."""
 
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,14 @@ from torch.nn.functional import pad
 from unfolded.errors import require
 from unfolded.receivers.multi_user.aliases import Ranging, Settled, settle_aliases
 from unfolded.receivers.multi_user.direct_sight import DirectSight
-from unfolded.receivers.multi_user.locate import WeightedLocate, geometry_faults
+from unfolded.receivers.multi_user.locate import WeightedLocate, baseline, geometry_faults
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.reason import Reason, first_reason
 from unfolded.solvers.linalg import add_diagonal, diagonal
 from unfolded.system.anchors import Anchors
 from unfolded.system.band import EARLIEST, SPEED_OF_LIGHT, wrapped
 from unfolded.system.channels import coordinates
+from unfolded.system.poses import pose_covariance
 from unfolded.tensors import cast, constant, epsilon, finite_frames, where
 
 # The variance that says that a position, in m^2, or a coordinate is unknown.
@@ -28,6 +29,8 @@ UNKNOWN = 1e12
 FALSE_ALARM = 1e-5
 # In distances from the BS to the farthest RIS: how far a user is taken to be at most, unless that is within its region.
 REACH, BEYOND_REGION = 2.0, 1.2
+# Under errors of the poses: the least distance in baselines, and the widening for each unit of relative spread.
+NEAREST, SKEW = 0.01, 2.0
 
 
 @dataclass(frozen=True)
@@ -50,16 +53,46 @@ def located(
     is_finite: Tensor,
 ) -> Located:
     """From the RISs' `arrivals` [B, K, R, J], their `covariance` [B, K, R J, R J], and any `sight` of the BS."""
+    ris, modes = problem.ris, problem.pose_modes
+    if modes is None:
+        return _located(locate, arrivals, covariance, sight, problem, is_finite)
+    # What a shift of an RIS does depends on the user's distance, so a first position supplies that.
+    centres, nearest = ris.tensor("centre", arrivals), NEAREST * baseline(problem.anchors)
+    angles, distance = ris.wrap(arrivals[..., :2]), torch.full_like(arrivals[..., :1], baseline(problem.anchors))
+    for _ in range(2):
+        points = (centres + distance * ris.direction(angles)).detach()
+        of_poses = pose_covariance(problem.anchors, points, modes)
+        found = _located(locate, arrivals, covariance, sight, problem, is_finite, of_poses)
+        angles, distance = found.angles, ris.toward(found.positions[..., None, :]).norm(dim=-1, keepdim=True)
+        distance = distance.clamp_min(nearest)
+    # The rays tell the inverse of the distance, so a user who seems near may be much farther than first order says.
+    spread = diagonal(found.covariance).sum(-1).sqrt() / distance.amin((2, 3))
+    widening = torch.where(found.covariance[..., 0, 0] < UNKNOWN, 1 + SKEW * spread.detach().clamp_max(1), 1)
+    return replace(found, covariance=found.covariance * widening[..., None, None].square())
+
+
+def _located(
+    locate: nn.Module,
+    arrivals: Tensor,
+    covariance: Tensor,
+    sight: DirectSight | None,
+    problem: Problem,
+    is_finite: Tensor,
+    of_poses: Tensor | float = 0.0,
+) -> Located:
+    """With the covariance `of_poses` added for the position. The angles are the RISs' own, and do not have it."""
     ris, anchors, dtype, uses_bs = problem.ris, problem.anchors, arrivals.dtype, None
     takes = inspect.signature(locate.forward).parameters
     sources = torch.cat([ris.wrap(arrivals[..., :2]), arrivals[..., 2:]], -1)
+    measured = _part(sources, covariance, len(ris), 2)[1]
     if anchors.is_plain:
-        settled = settle_aliases(sources, covariance, anchors)
+        settled = settle_aliases(sources, covariance := covariance + of_poses, anchors)
     else:
         # A range may be known to one part in a million, so rounding counts, and the rest takes double precision.
         if problem.band is not None:
             covariance = add_diagonal(covariance, (epsilon(sources) * sources).square().flatten(2))
-        sources, covariance = _in_metres(*cast((sources, covariance, sight), torch.complex128), problem)
+        sources, covariance = in_metres(*cast((sources, covariance, sight), torch.complex128), problem)
+        covariance = covariance + of_poses
         ranging = (
             None if problem.periods is None else Ranging(SPEED_OF_LIGHT * problem.periods.double(), _reach(problem))
         )
@@ -94,7 +127,8 @@ def located(
     if problem.periods is not None:
         delays, middle = sources[:, :, : len(ris), -1] / SPEED_OF_LIGHT, (0.5 - EARLIEST) * problem.periods
         delays = delays if anchors.can_locate else middle + wrapped(delays - middle, problem.periods)
-    found = Located(*_part(sources, covariance, len(ris), 2), delays, positions, spread, faults, uses_bs)
+    angles, to_rival = _part(sources, way[..., None] * way[..., None, :], len(ris), 2)
+    found = Located(angles, measured + to_rival, delays, positions, spread, faults, uses_bs)
     return cast(found, dtype)
 
 
@@ -106,7 +140,7 @@ def _part(sources: Tensor, covariance: Tensor, arrays: int, count: int) -> tuple
     )
 
 
-def _in_metres(
+def in_metres(
     sources: Tensor, covariance: Tensor, sight: DirectSight | None, problem: Problem
 ) -> tuple[Tensor, Tensor]:
     """The coordinates of all `Anchors`, with each delay as a range, and their covariance."""

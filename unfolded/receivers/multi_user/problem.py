@@ -70,6 +70,7 @@ class Problem:
     user_region: np.ndarray | None
     words: Words
     anchors: Anchors
+    pose_modes: np.ndarray | None  # [E, R, 10], of the RISs' errors
     band: Band | None  # the subcarriers that are used
     whole_band: Band | None
     modes: Modes | None  # of H, in a wide band
@@ -235,6 +236,7 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         user_region=observation.user_region,
         words=words,
         anchors=observation.anchors,
+        pose_modes=observation.pose_modes,
         band=band,
         whole_band=observation.band,
         modes=modes,

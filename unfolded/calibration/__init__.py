@@ -1,0 +1,1 @@
+"""Fits what is wrong with a site from frames of its users, and corrects later frames for it."""
