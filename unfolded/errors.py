@@ -23,6 +23,10 @@ class UnknownName(InputError):
     name = ""
 
 
+class CannotResume(InputError):
+    """What is saved belongs to another run."""
+
+
 class Notice(UserWarning):
     """Nothing is wrong for sure, but the user should know: how a file was read, or what a model does not learn."""
 

@@ -1,6 +1,7 @@
 """Finding the shipped files, and writing without ever leaving half a file."""
 
 import os
+import shlex
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,6 +35,13 @@ def find(field: str, name_or_path: str | Path, folder: Path, suffix: str) -> Pat
 def as_path(name: str, value: Any) -> Path:
     require(isinstance(value, str | os.PathLike) and str(value) != "", f"{name} must be a path, not {value!r}.")
     return Path(value).expanduser()
+
+
+def as_option(name: str, value: Any) -> str:
+    """NAME=VALUE, quoted so that it can be pasted into a shell."""
+    quoted = shlex.quote(text := str(value))
+    # Windows' shells know only double quotes, which no path there can hold.
+    return f'{name}="{text}"' if os.name == "nt" and quoted != text else f"{name}={quoted}"
 
 
 def refuse_overwrite(*paths: Path) -> None:

@@ -2,14 +2,14 @@
 
 import codecs
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from unfolded.errors import InputError, UnknownName, require
+from unfolded.errors import InputError, UnknownName, notify, require
 
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -24,10 +24,15 @@ _LOOKALIKES = str.maketrans(
     | dict.fromkeys("\u2018\u2019", "'")
     | {"\u2212": "-"}
 )
+# A few lines of aliases, each of which repeats the one before, can stand for billions of values.
+MAX_REPEATED_VALUES = 10_000
+MAX_DEPTH = 32
+# A long text counts as one value for each run of this many characters.
+_CHARACTERS_PER_VALUE = 100
 
 
-def read_text(path: Path, verbatim: bool = False) -> str:
-    """With plain newlines, spaces, minus signs and quotes, unless `verbatim`."""
+def read_text(path: Path, verbatim: bool = False, quiet: bool = False) -> str:
+    """As `plain_text`, unless `verbatim`. An encoding that had to be guessed gets a note, unless `quiet`."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -40,8 +45,59 @@ def read_text(path: Path, verbatim: bool = False) -> str:
             text = content.decode(encoding)
         except UnicodeError:
             continue
-        return text if verbatim else re.sub(r"\r+\n?", "\n", text).translate(_LOOKALIKES)
+        if encoding not in ("utf-8", *_MARKS) and not quiet:
+            _note_guess(path, text, encoding)
+        return text if verbatim else plain_text(text)
     raise InputError(f"{path} is not text. Save it as UTF-8.")
+
+
+def plain_text(text: str) -> str:
+    """With plain newlines, spaces, minus signs and quotes."""
+    return re.sub(r"\r+\n?", "\n", text).translate(_LOOKALIKES)
+
+
+def _note_guess(path: Path, text: str, encoding: str) -> None:
+    """A few bytes cannot tell GBK from Cyrillic or Western text, so the user is shown how they came out."""
+    lines = [(number, line) for number, line in enumerate(re.split(r"\r*\n|\r", text), 1) if not line.isascii()]
+    # A garbled value matters more than a garbled comment.
+    for number, line in sorted(lines, key=lambda found: found[1].partition("#")[0].isascii())[:1]:
+        word = next(word for word in re.split(r"[ \t,;]", line) if not word.isascii())
+        name = "Windows-1252" if encoding == "cp1252" else encoding.upper()
+        notify(
+            f"{path} is not UTF-8, so its encoding was guessed to be {name}. Line {number} then has {word[:30]!r}. "
+            "If that is garbled, save the file as UTF-8."
+        )
+
+
+def check_expansion(root: Any, parts: Callable[[Any], Iterable[Any]], text: Callable[[Any], Any], what: str) -> None:
+    """Refuses a document that would be too large with its references written out, without writing them out.
+
+    `parts` gives what a node holds or refers to, `text` gives its value, and `what` names the references.
+    """
+    # By a node's id: its expanded size and its depth, or None while its own parts are being counted.
+    counted: dict[int, tuple[int, int] | None] = {}
+    written = 0
+    too_deep = f"values are nested more than {MAX_DEPTH} deep. Write them with fewer levels."
+
+    def count(node: Any, level: int) -> tuple[int, int]:
+        nonlocal written
+        if id(node) not in counted:
+            require(level <= MAX_DEPTH, too_deep)
+            counted[id(node)] = None
+            own = 1 + (len(value) // _CHARACTERS_PER_VALUE if isinstance(value := text(node), str) else 0)
+            written += own
+            inner = [count(part, level + 1) for part in parts(node)]
+            counted[id(node)] = own + sum(size for size, _ in inner), 1 + max((depth for _, depth in inner), default=0)
+        if (found := counted[id(node)]) is None:
+            raise InputError(f"{what} go in a circle, so a value would hold itself. Write the value out.")
+        return found
+
+    size, depth = count(root, 1)
+    require(depth <= MAX_DEPTH, too_deep)
+    require(
+        size - written <= MAX_REPEATED_VALUES,
+        f"{what} repeat {size - written:,} values, and the limit is {MAX_REPEATED_VALUES:,}. Nest fewer of them.",
+    )
 
 
 class _Loader(yaml.SafeLoader):
@@ -51,6 +107,10 @@ class _Loader(yaml.SafeLoader):
         first: [(tag, form) for tag, form in resolvers if not tag.endswith((":timestamp", ":int", ":float"))]
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
+
+    def construct_document(self, node: Any) -> Any:
+        check_expansion(node, _parts_of_node, lambda each: each.value, "aliases")
+        return super().construct_document(node)
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         lines: dict[str, int] = {}
@@ -63,6 +123,12 @@ class _Loader(yaml.SafeLoader):
             )
             lines[name] = line
         return super().construct_mapping(node, deep)
+
+
+def _parts_of_node(node: Any) -> list[Any]:
+    if isinstance(node, yaml.MappingNode):
+        return [part for pair in node.value for part in pair]
+    return node.value if isinstance(node, yaml.SequenceNode) else []
 
 
 _Loader.add_implicit_resolver("tag:yaml.org,2002:int", re.compile(r"^[-+]?\d+(_\d+)*$"), list("-+0123456789"))

@@ -10,7 +10,7 @@ from unfolded.data.scenarios import change_scenario, describe_scenario
 from unfolded.design import place_ris
 from unfolded.errors import check_choice, plain, require
 from unfolded.evaluation.geometry import plain_map
-from unfolded.files import find, refuse_overwrite, shipped, write_text
+from unfolded.files import as_option, find, refuse_overwrite, shipped, write_text
 from unfolded.reports import page
 from unfolded.reports.figures import STYLE
 from unfolded.reports.scenes import bound_map_figure
@@ -51,7 +51,7 @@ def place(config: Config) -> None:
         with matplotlib.rc_context(STYLE):
             page.save_figure(bound_map_figure(maps), folder, "placement")
         print(f"# Maps, at a transmit Eb/N0 of {ebn0_db:g} dB: {folder / 'placement.png'}")
-    print(f"# Use it with scenario.file={folder / 'scenario.yaml'}")
+    print(f"# Use it with {as_option('scenario.file', folder / 'scenario.yaml')}")
 
 
 def _mean_loss_db(scenario: Scenario) -> int:
