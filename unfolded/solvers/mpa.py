@@ -228,7 +228,8 @@ class ScmaMpa(MessagePassing):
         require(list(h.shape[-3:]) == expected, f"h must be [..., K, S, M] ending in {expected}, not {list(h.shape)}.")
         dtype = common_dtype(y=y.dtype, h=h.dtype).to_complex()
         y, h = y.to(dtype), h.to(dtype)
-        noise = check_noise_var(noise_var, y)
+        # In double precision, since the variance of a signal of 1e-23 is below the range of single.
+        noise = check_noise_var(noise_var, y.new_empty(0, dtype=torch.complex128))
         shapes = {"y": y.shape[:-2], "h": h.shape[:-3], "noise_var": noise.shape}
         if log_prior is not None:
             expected, log_prior = [graph.users, graph.words], as_tensor("log_prior", log_prior)
@@ -240,10 +241,19 @@ class ScmaMpa(MessagePassing):
 
         y = y.expand(*batch, -1, -1).movedim((-2, -1), (0, 1)).contiguous()
         h = graph.seat(h.expand(*batch, -1, -1, -1).movedim((-3, -2, -1), (0, 1, 2)))
-        # The floor keeps a noiseless block finite; the scale cancels, so it needs no gradient.
-        scale = 1 / one_if_zero(y.detach().real.abs().maximum(y.detach().imag.abs()).amax((0, 1)))
-        noise = (noise * scale * scale).clamp_min(epsilon(y) ** 2)
+        # The scale cancels, so it needs no gradient. However small y is, the square of the scaled h must stay finite.
+        limits = torch.finfo(y.real.dtype)
+        peak = _peak(y, 2).maximum(epsilon(y) * _peak(h, 3))
+        scale = 1 / one_if_zero(peak).clamp_min(limits.tiny)
+        # The floor keeps a noiseless block finite.
+        noise = (noise * scale.double().square()).clamp(epsilon(y) ** 2, limits.max).to(scale.dtype)
         return MpaProblem(graph, graph.log_likelihood(y * scale, h * scale, noise, self.codebook), log_prior)
+
+
+def _peak(x: Tensor, axes: int) -> Tensor:
+    """The largest real or imaginary part in size, over the first `axes` axes."""
+    parts = torch.view_as_real(x.detach().resolve_conj()).abs().amax(tuple(range(axes)))
+    return parts[..., 0].maximum(parts[..., 1])
 
 
 def _batch_last(x: Tensor) -> Tensor:
