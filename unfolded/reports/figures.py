@@ -13,8 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from unfolded.reports.fonts import fonts_for_every_letter
 from unfolded.reports.rows import LAYER, Row, as_number
-from unfolded.reports.tables import distinct, is_shown
+from unfolded.reports.tables import bounds_of, distinct, is_shown
 from unfolded.tasks.metrics import SECONDS, Metric
 
 COLUMN_WIDTH = 3.5
@@ -50,7 +51,7 @@ class StyledFigure(Figure):
         super().__init__((width, height), layout="constrained")
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
-        with matplotlib.rc_context(STYLE):
+        with matplotlib.rc_context(STYLE), fonts_for_every_letter(self):
             super().savefig(*arguments, **{"dpi": 200, **options})
 
     def _repr_png_(self) -> bytes:
@@ -74,7 +75,8 @@ def line_styles(methods: Sequence[str], references: Sequence[str]) -> Styles:
 def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles) -> Figure | None:
     """The metric along one axis. "seconds" places the layers at their wall time, and "" lists the methods."""
     source = LAYER if axis == SECONDS.name else axis
-    rows = [row for row in rows if row.metric != metric.name or (math.isfinite(row.estimate) and is_shown(row, metric))]
+    bounds = bounds_of(rows)
+    rows = [r for r in rows if r.metric != metric.name or (math.isfinite(r.estimate) and is_shown(r, metric, bounds))]
     shown = [row for row in rows if row.axis == source and row.metric == metric.name]
     if not shown or (metric.scale == "log" and not any(row.estimate > 0 for row in shown)):
         return None

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 import json
 import math
 import re
@@ -18,13 +19,15 @@ from unfolded.receivers.misfit import ADVICE, MISFIT_LIMIT_DB
 from unfolded.reports import figures, scenes
 from unfolded.reports.reasons import reason_lines
 from unfolded.reports.rows import FORMAT_VERSION, LAYER, Row, known_metrics, read_results
-from unfolded.reports.tables import Table, distinct, paired_table, sweep_table
+from unfolded.reports.tables import Table, bounds_of, distinct, paired_table, sweep_table
 from unfolded.tasks.base import SIMULATED
-from unfolded.tasks.metrics import BOUND, SECONDS, Metric
+from unfolded.tasks.metrics import SECONDS, Metric
 from unfolded.tasks.multi_user import REASON_METRICS
 from unfolded.tasks.receiving import UNEXPLAINED
 from unfolded.text import read_text
 
+# File systems allow 255, and a number and a suffix are still to come.
+MAX_NAME_BYTES = 200
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1180px; margin: 2em auto; padding: 0 1em }
 img { width: 380px; max-width: 100%; vertical-align: top } img.wide { width: 760px }
@@ -55,8 +58,12 @@ def metrics_of(run: dict[str, Any], kind: str) -> tuple[Metric, ...]:
     return tuple(Metric(**entry) for entry in run["metrics"]) if "metrics" in run else known_metrics(kind)
 
 
+def result_paths(folder: Path) -> list[Path]:
+    return [folder / name for name in ("results.csv", "report.html", "run.json")]
+
+
 def refuse_to_replace_results(folder: Path) -> None:
-    refuse_overwrite(folder / "results.csv", folder / "report.html", folder / "run.json")
+    refuse_overwrite(*result_paths(folder))
 
 
 def write_record(folder: Path, runs: list[dict[str, Any]]) -> None:
@@ -80,17 +87,23 @@ def redraw(output_dir: str | Path) -> Path:
     folder, parts = as_path("output_dir", output_dir), []
     rows, runs = read_results(folder / "results.csv"), read_record(folder)["runs"]
     names = [run["plan"]["name"] for run in runs]
+    taken = set[str]()
     for name, run in zip(names, runs, strict=True):
         own = [row for row in rows if row.experiment == name]
         require(len(own) > 0, f"results.csv has no row of {name}. Run again with resume=true to restore it.")
-        pictures = folder / "figures" / (_file_name(name) if len(runs) > 1 else "")
+        pictures = folder / "figures" / (_file_name(name, taken) if len(runs) > 1 else "")
         with matplotlib.rc_context(figures.STYLE):
             parts += [f"<h1>{escape(name)}</h1>", *_sections(own, run, pictures)]
     return _write_page(folder, ", ".join(names), "\n".join(parts))
 
 
-def _file_name(text: str) -> str:
-    return re.sub(r"\W", "_", text)
+def _file_name(text: str, taken: set[str]) -> str:
+    """One that is not yet `taken`, even on a file system that ignores case. It is added to them."""
+    stem = re.sub(r"\W", "_", text).encode()[:MAX_NAME_BYTES].decode(errors="ignore") or "_"
+    names = itertools.chain([stem], (f"{stem}_{number}" for number in itertools.count(2)))
+    name = next(name for name in names if name.casefold() not in taken)
+    taken.add(name.casefold())
+    return name
 
 
 def _write_page(folder: Path, name: str, body: str) -> Path:
@@ -107,15 +120,17 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
     metrics = metrics_of(run, kind)
     plotted = [metric for metric in metrics if metric.name in run["plots"]]
     styles = figures.line_styles(methods, distinct(row.method for row in rows if row.method not in methods))
+    taken = set[str]()
+
+    def image(figure: Figure, name: str) -> str:
+        return _image(figure, folder, _file_name(name, taken))
 
     def plots(axis: str) -> list[str]:
         drawn = ((metric, figures.sweep_figure(rows, axis, metric, styles)) for metric in plotted)
-        return [
-            _image(figure, folder, f"{metric.name}_against_{axis or 'method'}") for metric, figure in drawn if figure
-        ]
+        return [image(figure, f"{metric.name}_against_{axis or 'method'}") for metric, figure in drawn if figure]
 
     limits = "On a logarithmic axis, a curve ends where no more errors were seen."
-    if any(row.method.startswith(BOUND) for row in rows):
+    if bounds_of(rows):
         limits += " The bound limits a mean square, and is shown only beside one."
     if run["plan"].get("frames", SIMULATED) != SIMULATED:
         limits += f" The frames are the split {run['plan']['split']!r} of: {run['plan']['frames']}."
@@ -148,17 +163,17 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
     if scene := run.get("scene"):
         parts += [
             f"<h2>The scene at {escape(scene['point'])}</h2>",
-            _image(scenes.scene_figure(scene, styles), folder, "scene"),
+            image(scenes.scene_figure(scene, styles), "scene"),
         ]
     if bound_map := run.get("bound_map"):
         parts += [
             "<h2>The position bound over the service area</h2>",
-            _image(scenes.bound_map_figure({"": bound_map}), folder, "bound_map"),
+            image(scenes.bound_map_figure({"": bound_map}), "bound_map"),
         ]
     if illumination := run.get("illumination"):
         parts += [
             "<h2>What the phases light</h2>",
-            _image(scenes.illumination_figure(illumination), folder, "illumination"),
+            image(scenes.illumination_figure(illumination), "illumination"),
         ]
     record = escape(json.dumps({name: run[name] for name in ("versions", "device", "plan")}))
     return [*parts, f"<details><summary>Configuration, seed and versions</summary><pre>{record}</pre></details>"]
@@ -176,7 +191,7 @@ def save_figure(figure: Figure, folder: Path, name: str) -> bytes:
 
 
 def _image(figure: Figure, folder: Path, name: str) -> str:
-    png = save_figure(figure, folder, name := _file_name(name))
+    png = save_figure(figure, folder, name)
     size = ' class="wide"' if figure.get_figwidth() > figures.COLUMN_WIDTH else ""
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
     return f'<img{size} alt="{name.replace("_", " ")}" src="{source}">'

@@ -16,12 +16,12 @@ from unfolded.errors import check_choice, require
 from unfolded.reports import figures
 from unfolded.reports.rows import LAYER, Row, known_metrics, load_results
 from unfolded.reports.scenes import scene_figure
-from unfolded.reports.tables import distinct
+from unfolded.reports.tables import distinct, references_of
 from unfolded.solvers.schedule import Schedule
 from unfolded.system.scenario import Scenario
 from unfolded.tasks.base import OWN_TASKS
 from unfolded.tasks.estimates import fields_of
-from unfolded.tasks.metrics import BOUND, SECONDS, Metric
+from unfolded.tasks.metrics import SECONDS, Metric
 
 
 @matplotlib.rc_context(figures.STYLE)
@@ -76,7 +76,7 @@ def plot_results(rows: Sequence[Row] | str | Path, metric: str | None = None, ax
         axis = next(filter(None, axes), "")
     check_choice("axis", axis, [*axes, *[SECONDS.name] * (LAYER in axes)])
     methods = distinct(row.method for row in rows)
-    references = [method for method in methods if method.startswith((BOUND, "oracle support", "oracle CSI"))]
+    references = references_of(rows)
     styles = figures.line_styles([method for method in methods if method not in references], references)
     figure = figures.sweep_figure(rows, axis, known.get(name, Metric(name, name, name, scale="linear")), styles)
     require(figure is not None, f"There is nothing to draw: {name} is zero or missing along that axis.")

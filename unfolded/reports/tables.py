@@ -1,21 +1,38 @@
 """Results as tables, for the terminal and the report."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 
 from unfolded.reports.rows import Row
-from unfolded.tasks.metrics import BOUND, Metric
+from unfolded.tasks.metrics import BOUND, SECONDS, Metric
 
 Table = list[list[str]]
+
+# For rows of which only some metrics were kept. A merged sweep appends its options to each label.
+_SHIPPED_REFERENCE = re.compile(rf"({BOUND}( after the walk)?|oracle support|oracle CSI, all data)(, \S+=.*)?")
 
 
 def distinct(values: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(values))
 
 
-def is_shown(row: Row, metric: Metric) -> bool:
+def references_of(rows: Sequence[Row]) -> list[str]:
+    """The labels of the task's bounds and oracles. Unlike the methods, whatever those are called, they have no time."""
+    labels = distinct(row.method for row in rows)
+    timed = {row.method for row in rows if row.metric == SECONDS.name}
+    if timed and any(row.metric != SECONDS.name for row in rows):
+        return [label for label in labels if label not in timed]
+    return [label for label in labels if _SHIPPED_REFERENCE.fullmatch(label)]
+
+
+def bounds_of(rows: Sequence[Row]) -> set[str]:
+    return {label for label in references_of(rows) if label.startswith(BOUND)}
+
+
+def is_shown(row: Row, metric: Metric, bounds: set[str]) -> bool:
     """A bound stands only beside a statistic that it bounds."""
-    return metric.is_bounded or not row.method.startswith(BOUND)
+    return metric.is_bounded or row.method not in bounds
 
 
 def cell(row: Row, metric: Metric) -> str:
@@ -34,10 +51,11 @@ def sweep_table(rows: Sequence[Row], axis: str, metrics: Sequence[Metric]) -> Ta
     """A line for each value and method."""
     found = {(row.value, row.method, row.metric): row for row in rows if row.axis == axis}
     metrics = [metric for metric in metrics if any(key[2] == metric.name for key in found)]
+    bounds = bounds_of(rows)
     table = [[axis, "method", "frames", *(metric.name for metric in metrics)]]
     for value, method in dict.fromkeys(key[:2] for key in found):
         line = [found.get((value, method, metric.name)) for metric in metrics]
-        line = [row if row and is_shown(row, metric) else None for row, metric in zip(line, metrics, strict=True)]
+        line = [row if row and is_shown(row, m, bounds) else None for row, m in zip(line, metrics, strict=True)]
         if trials := [row.trials for row in line if row]:
             cells = [cell(row, metric) if row else "" for row, metric in zip(line, metrics, strict=True)]
             table.append([value, method, str(trials[0]), *cells])
@@ -46,7 +64,8 @@ def sweep_table(rows: Sequence[Row], axis: str, metrics: Sequence[Metric]) -> Ta
 
 def paired_table(rows: Sequence[Row], metric: Metric) -> Table:
     """Each method minus the first, with the interval of that difference."""
-    paired = [row for row in rows if row.metric == metric.name and row.versus and is_shown(row, metric)]
+    bounds = bounds_of(rows)
+    paired = [row for row in rows if row.metric == metric.name and row.versus and is_shown(row, metric, bounds)]
     methods, table = distinct(row.method for row in paired), dict[str, dict[str, str]]()
     for row in paired:
         text = _with_interval(row.difference, row.difference_low, row.difference_high, "+.3g")
