@@ -1,6 +1,5 @@
 """What MATLAB and Octave save: versions 4 to 7.3, and Octave's text."""
 
-import re
 import struct
 import zlib
 from collections.abc import Iterator
@@ -10,10 +9,11 @@ from typing import Any
 import h5py
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 from unfolded.data.archives import Archive, Entry, Npz
+from unfolded.data.octave import OctaveText
 from unfolded.errors import require
-from unfolded.text import read_text
 
 _INTEGERS = [f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u")]
 _NUMBERS = {"double", "single", "logical", "sparse", *_INTEGERS}
@@ -22,6 +22,8 @@ _CLASSES = ["", "cell", "struct", "object", "char", "sparse", "double", "single"
 _COMPRESSED, _OPAQUE = 15, 17
 # Holds any variable's class, shape and name.
 _HEADER_BYTES = 1024
+# A sparse matrix may have room for more entries than it holds, but not for any number.
+_SPARE_ENTRIES = 2**24
 
 
 def open_matlab(path: Path, file: Any) -> Archive:
@@ -36,7 +38,7 @@ def open_matlab(path: Path, file: Any) -> Archive:
         f"{path.name} is in Octave's binary or zipped format. Save it with save('-v7', ...).",
     )
     if start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \r\n").startswith((b"#", b"%")):
-        return _OctaveText(path)
+        return OctaveText(path)
     return _Version4(file) if 0 in start[:4] else _Version5(file)
 
 
@@ -98,8 +100,12 @@ class _Version73(Archive):
     def entries(self) -> dict[str, Entry]:
         found = {}
         for name in (name for name in self.hdf if not name.startswith("#")):
-            node = self.hdf[name] if isinstance(self.hdf.get(name, getlink=True), h5py.HardLink) else None
-            if not isinstance(node, h5py.Dataset) or node.is_virtual or node.external:
+            node = _own_node(self.hdf, name)
+            if isinstance(node, h5py.Group) and "MATLAB_sparse" in node.attrs:
+                is_whole = all(isinstance(_own_node(node, part), h5py.Dataset) for part in {"jc", *node})
+                found[name] = Entry(_sparse_shape(node), "sparse", True) if is_whole else Entry((), "link", False)
+                continue
+            if not isinstance(node, h5py.Dataset):
                 found[name] = Entry((), "struct" if isinstance(node, h5py.Group) else "link", False)
                 continue
             kind = node.attrs.get("MATLAB_class", "double")
@@ -110,54 +116,44 @@ class _Version73(Archive):
 
     def read(self, name: str) -> np.ndarray:
         node = self.hdf[name]
+        if isinstance(node, h5py.Group):
+            return _from_sparse(node)
         return np.empty(0) if node.attrs.get("MATLAB_empty", 0) else _from_hdf(node[()])
 
     def pieces(self, name: str, size: int) -> Iterator[np.ndarray]:
         node = self.hdf[name]
+        if isinstance(node, h5py.Group):
+            return super().pieces(name, size)
         return (_from_hdf(node[..., start : start + size]) for start in range(0, node.shape[-1], size))
+
+
+def _own_node(group: Any, name: str) -> Any:
+    """None if it is missing, or if its data live elsewhere."""
+    node = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
+    return None if isinstance(node, h5py.Dataset) and (node.is_virtual or node.external) else node
+
+
+def _sparse_shape(group: Any) -> tuple[int, int]:
+    return int(np.asarray(group.attrs["MATLAB_sparse"]).item()), group["jc"].size - 1
+
+
+def _from_sparse(group: Any) -> np.ndarray:
+    """Compressed columns, whose axes are not reversed. A matrix of zeros has neither `data` nor `ir`."""
+    shape, starts = _sparse_shape(group), group["jc"][()].ravel().astype(np.int64)
+    if starts[-1] == 0:
+        return np.zeros(shape)
+    if max(group["data"].size, group["ir"].size) > max(shape[0] * shape[1], _SPARE_ENTRIES):
+        raise ValueError
+    values, rows = (_from_hdf(group[part][()]).ravel()[: starts[-1]] for part in ("data", "ir"))
+    matrix = scipy.sparse.csc_array((values, rows.astype(np.int64), starts), shape)
+    # SciPy would write wherever a damaged index points.
+    matrix.check_format(full_check=True)
+    return matrix.toarray()
 
 
 def _from_hdf(stored: Any) -> np.ndarray:
     array: Any = np.asarray(stored)
     return (array["real"] + 1j * array["imag"] if array.dtype.names else array).T
-
-
-class _OctaveText(Archive):
-    """What Octave's `save` writes by default: for each variable, lines of `# field: value` and then its numbers."""
-
-    def __init__(self, path: Path) -> None:
-        blocks = re.split(r"^[#%] name: ", read_text(path), flags=re.MULTILINE)[1:]
-        if not blocks:
-            raise EOFError
-        self.variables: dict[str, tuple[Entry, dict[str, str], str]] = {}
-        members = 0  # of a struct or a cell array, which follow it as if they were variables
-        for block in blocks:
-            name, _, body = block.partition("\n")
-            fields = dict(re.findall(r"^[#%] (\w+): *(.*?) *$", body, re.MULTILINE))
-            numbers = re.sub(r"^[#%].*", "", body, flags=re.MULTILINE).strip()
-            shape, kind = (int(fields.get("rows", 1)), int(fields.get("columns", 1))), fields["type"]
-            if "ndims" in fields and "string" not in kind:
-                sizes, _, numbers = numbers.partition("\n")
-                shape = tuple(map(int, sizes.split()))  # type: ignore[assignment]
-            is_numeric = re.fullmatch(r"(global )?(float |complex |u?int\d+ |bool ?)*(scalar|matrix)?|.*range", kind)
-            if not members:
-                self.variables[name.strip()] = Entry(shape, kind, bool(is_numeric)), fields, numbers
-            inner = int(fields["length"]) if "struct" in kind else int(np.prod(shape)) if kind == "cell" else 0
-            members = max(members - 1, 0) + inner
-
-    def entries(self) -> dict[str, Entry]:
-        return {name: entry for name, (entry, _, _) in self.variables.items()}
-
-    def read(self, name: str) -> np.ndarray:
-        entry, fields, numbers = self.variables[name]
-        values = np.array(re.sub("[(,)]", " ", numbers).replace("NA", "NaN").split(), float)
-        if "range" in entry.kind:
-            first, last, step = values[:3]
-            count = int((last - first) / step + 1e-9) + 1
-            require(count <= 2**20, f"{name} is a very long range. Save it with save('-v7', ...).")
-            return first + step * np.arange(count)[None]
-        values = values.view(complex) if "complex" in entry.kind else values
-        return values.reshape(entry.shape, order="F" if "ndims" in fields else "C")
 
 
 def _read_at(file: Any, offset: int, count: int) -> bytes:

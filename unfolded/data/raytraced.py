@@ -8,6 +8,7 @@ import numpy as np
 
 from unfolded.data.arrays import check_finite, read_arrays, require_array
 from unfolded.data.shapes import array_fields, conform
+from unfolded.data.sight_lines import with_sights_first
 from unfolded.errors import require
 from unfolded.files import find, shipped
 from unfolded.solvers.component import from_plain
@@ -56,6 +57,7 @@ def _fields(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         require(
             bool(((delays >= 0) & (delays < MAX_DELAY)).all()), f"{name} must be in seconds, from 0 to {MAX_DELAY:g}."
         )
+    arrays = with_sights_first(arrays)
     users = arrays["user_positions"]
     return {
         "traced": _scene({name: x for name, x in arrays.items() if name not in ("bs_position", "ris_positions")}),

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from unfolded.data.arrays import write_arrays
-from unfolded.errors import require
+from unfolded.data.sight_lines import with_sight_first, with_sights_first
+from unfolded.errors import notify, require
 
 
 def save_sionna_paths(path: str | Path, paths: Any, overwrite: bool = False, direct: Any = None) -> None:
@@ -14,7 +15,8 @@ def save_sionna_paths(path: str | Path, paths: Any, overwrite: bool = False, dir
 
     The RISs are the transmitters. The first receiver is the BS and the others are the users; reciprocity gives the
     uplink. Trace with single isotropic antennas. `direct` is a second call's result, with the BS as the only
-    transmitter and the same users as the receivers.
+    transmitter and the same users as the receivers. The scene's wavelength is saved too. Where a line of sight is
+    blocked, path 0 has zero gain.
     """
     gains, at_ris, at_receiver, delays = _sorted_paths(paths)
     ris_positions, receivers = (np.array(points, float).T for points in (paths.sources, paths.targets))
@@ -31,23 +33,37 @@ def save_sionna_paths(path: str | Path, paths: Any, overwrite: bool = False, dir
         "ris_bs_delay": delays[:, 0],
         "user_ris_delay": delays[:, 1:],
     }
+    arrays = with_sights_first(arrays)
+    if (wavelength := _wavelength(paths)) is None:
+        notify("These paths do not tell their wavelength, so the list has none. Set scenario.wavelength.")
+    else:
+        arrays["wavelength"] = np.array(wavelength)
     if direct is not None:
+        require(_wavelength(direct) in (wavelength, None), "direct was traced at another frequency. Use the same one.")
         gains, at_bs, _, delays = _sorted_paths(direct)
         require(
             gains.shape[:2] == (1, len(receivers) - 1), "direct needs the BS as its transmitter, and the same users."
         )
         arrays |= {"user_bs_gain": gains[0], "user_bs_dir_bs": at_bs[0], "user_bs_delay": delays[0]}
+        if hasattr(direct, "sources"):
+            bs, users = (np.array(points, float).T for points in (direct.sources, direct.targets))
+            arrays |= with_sight_first(arrays, "user_bs", bs[0], users)
     write_arrays(Path(path), arrays, overwrite)
 
 
+def _wavelength(paths: Any) -> float | None:
+    """`Paths` keeps its scene's, though under a private name."""
+    found = getattr(paths, "_wavelength", None)
+    return None if found is None else float(np.array(found).item())
+
+
 def _sorted_paths(paths: Any) -> tuple[np.ndarray, ...]:
-    """Gains [transmitter, receiver, path], unit vectors along each path from either end, and delays."""
+    """Gains [transmitter, receiver, path], unit vectors along each path from either end, and delays, by delay."""
     require(paths.synthetic_array, "Trace with synthetic_array=True, so that each device is one point.")
     gains = paths.cir(normalize_delays=False, out_type="numpy")[0][..., 0]
     require(gains.shape[1] == gains.shape[3] == 1, "Trace with one antenna at each device, and one polarisation.")
     gains = gains[:, 0, :, 0].swapaxes(0, 1)
     delays = np.where(gains != 0, np.array(paths.tau).swapaxes(0, 1), np.inf)
-    # The line of sight is the shortest path.
     order = np.argsort(delays, -1)[..., : max(np.isfinite(delays).sum(-1).max(), 1)]
     gains, delays = (np.take_along_axis(x, order, -1) for x in (gains, np.nan_to_num(delays, posinf=0.0)))
 
