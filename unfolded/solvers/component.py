@@ -9,7 +9,7 @@ from torch import nn
 
 from unfolded.errors import InputError, UnknownName, check_choice, check_number, plain, require
 from unfolded.runtime import uncompiled
-from unfolded.solvers.plain_modules import CONTENTS, build_plain, describe_plain, module_class
+from unfolded.solvers.plain_modules import CONTENTS, build_plain, check_offered, describe_plain, module_class
 from unfolded.solvers.resting import Resting
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.values import KINDS, Kind, decode, encode
@@ -161,6 +161,8 @@ def build(description: Mapping[str, Any]) -> Any:
     cls = _class_named(name, contents and contents["home"])
     if contents is not None:
         return build_plain(cls, contents, from_plain)
+    if not issubclass(cls, Component):
+        check_offered(cls)
     parameters, starred = _signature(cls).parameters, _variadic(cls, "VAR_POSITIONAL")
     for key in () if _variadic(cls, "VAR_KEYWORD") else options:
         check_choice(f"{name} option", key, parameters)
@@ -173,6 +175,19 @@ def build(description: Mapping[str, Any]) -> Any:
         leading = [named.pop(key) for key in list(parameters)[: list(parameters).index(starred)]]
     module: Any = cls(*leading, *extra, **named)
     return module.unfold(**unfolding) if unfolding and not module.unfolding else module
+
+
+def check_stored(data: Any) -> None:
+    """`describe` gives arguments only for a `Component`, so a stored description that gives others some is not ours."""
+    if isinstance(data, Mapping) and "type" in data and data.get(CONTENTS) is None:
+        cls = _class_named(data["type"], None)
+        require(
+            issubclass(cls, Component),
+            f"it asks to construct a {cls.__name__}, which no checkpoint of ours does. Save the model again.",
+        )
+    for part in data.values() if isinstance(data, Mapping) else data if isinstance(data, list | tuple) else ():
+        if not isinstance(part, float | int | str):
+            check_stored(part)
 
 
 def _class_named(name: Any, home: str | None) -> type[nn.Module]:

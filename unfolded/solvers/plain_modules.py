@@ -1,11 +1,15 @@
 """Describes an ordinary `nn.Module` by what it holds, since nothing recorded how it was constructed.
 
-Rebuilding one runs none of its code, and finds its class only among those that the program has defined already.
+Rebuilding one from what it holds calls no constructor, and finds its class only among those that the program has
+defined already. A constructor is called only if the user has offered its class.
 """
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +20,22 @@ from unfolded.solvers.values import encode
 CONTENTS = "_contents"
 # Besides torch's own bookkeeping: ours, and the views of a recurrent layer's weights.
 _NOT_CONTENTS = {*vars(nn.Module()), "_resting", "_is_loaded", "_trained_on", "_flat_weights", "_flat_weight_refs"}
+_offered: WeakSet[type] = WeakSet()
+
+
+def offer(classes: Iterable[type]) -> None:
+    _offered.update(classes)
+
+
+def check_offered(cls: type) -> None:
+    """Importing one's own file offers its classes. An installed package brings along many that nobody asked for."""
+    folders = Path(getattr(sys.modules.get(cls.__module__), "__file__", None) or "").parts
+    is_installed = bool({"site-packages", "dist-packages"} & set(folders))
+    require(
+        cls in _offered or not is_installed or cls.__module__.startswith(("unfolded.", "torch.nn.modules.")),
+        f"{cls.__name__} is of an installed package, so a file cannot have it constructed. If you trust the file, pass "
+        f"imports=[{cls.__module__}] to the command, or classes=[{cls.__name__}] to load_model.",
+    )
 
 
 def module_class(name: str, home: str | None = None) -> type[nn.Module] | None:
@@ -31,8 +51,9 @@ def describe_plain(module: nn.Module) -> dict[str, Any]:
         contents = _contents(module)
     except InputError:
         # A constructor without arguments says all there is to say.
-        if len(inspect.signature(cls.__init__).parameters) > 1 or cls.__module__.startswith("torch."):
+        if not _takes_no_arguments(cls):
             raise
+        offer([cls])
         contents = {}
     return {"type": cls.__name__, CONTENTS: {"home": _home(cls), **contents}}
 
@@ -40,8 +61,10 @@ def describe_plain(module: nn.Module) -> dict[str, Any]:
 def build_plain(cls: type[nn.Module], contents: Mapping[str, Any], decoded: Callable[[Any], Any]) -> nn.Module:
     """Its weights are zero until they are loaded."""
     if "attributes" not in contents:
+        require(_takes_no_arguments(cls), f"{cls.__name__} was not saved with what it holds. Save the model again.")
+        check_offered(cls)
         return cls()
-    module = cls.__new__(cls)
+    module = object.__new__(cls)
     nn.Module.__init__(module)
     vars(module).update({name: decoded(x) for name, x in contents["attributes"].items() if name not in _NOT_CONTENTS})
     module._modules.update({name: decoded(child) for name, child in contents["children"].items()})
@@ -79,6 +102,10 @@ def _contents(module: nn.Module) -> dict[str, Any]:
         "buffers": encoded({key: layout(x) for key, x in module._buffers.items() if key not in unsaved}),
         "unsaved_buffers": encoded({key: x for key, x in module._buffers.items() if key in unsaved}),
     }
+
+
+def _takes_no_arguments(cls: type[nn.Module]) -> bool:
+    return len(inspect.signature(cls.__init__).parameters) == 1 and not cls.__module__.startswith("torch.")
 
 
 def _zeros(layout: list[Any]) -> Tensor:

@@ -1,18 +1,21 @@
 """Checkpoints: plain data and tensors, from which a model is rebuilt without today's configs."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from unfolded.data.checkpoint_files import checkpoint_bytes, checkpoint_content, read_checkpoint_file
 from unfolded.errors import InputError, check_flag, require
 from unfolded.files import as_path, atomic_write, find, shipped
 from unfolded.runtime import full_precision, own_random_state, uncompiled, versions
-from unfolded.solvers.component import Description, build, describe
+from unfolded.solvers.component import Description, build, check_stored, describe
 from unfolded.solvers.loop import Solver
+from unfolded.solvers.plain_modules import offer
 from unfolded.solvers.resting import rest
 from unfolded.tasks import TASKS, make_task
 from unfolded.tasks.base import SIMULATED, Task, check_task
@@ -122,11 +125,19 @@ class Checkpoint:
 
 
 def weights_of(model: nn.Module) -> Weights:
-    """On the CPU, and named as if nothing had been compiled."""
-    return {
-        name.replace("_orig_mod.", ""): x.detach().cpu() if isinstance(x, Tensor) else x
-        for name, x in model.state_dict().items()
-    }
+    """On the CPU, and named as if nothing had been compiled. Tied weights share their memory, which a file keeps."""
+    weights, on_cpu = {}, dict[Any, Tensor]()
+    for name, x in model.state_dict().items():
+        value = on_cpu.setdefault(_place(x), x.detach().cpu()) if isinstance(x, Tensor) else x
+        weights[name.replace("_orig_mod.", "")] = value
+    return weights
+
+
+def _place(x: Tensor) -> Any:
+    """The same for tensors that are the same numbers in memory, and for no others."""
+    if x.layout != torch.strided or x.numel() == 0:
+        return id(x)
+    return x.device, x.data_ptr(), x.dtype, x.shape, x.stride(), x.is_conj()
 
 
 def converging(description: Description, tuned: Weights | None) -> Any:
@@ -146,13 +157,19 @@ def read_checkpoint(name_or_path: str | Path) -> Checkpoint:
     return _rebuilt(read_checkpoint_file(path), f"checkpoint {path}")
 
 
-def load_model(name_or_path: str | Path) -> Any:
+def load_model(name_or_path: str | Path, classes: Iterable[type[nn.Module]] = ()) -> Any:
     """The model of a shipped checkpoint's name, a checkpoint file, or the folder of a training run.
 
     Import any classes of your own first. The model is in evaluation mode and keeps no graph for gradients. `train`
     changes that. In a loop of your own, a solver or receiver needs nothing but an optimiser of its `parameters()`,
     and a plain module needs `requires_grad_()`.
+
+    Args:
+        classes: module classes of installed packages whose constructors the checkpoint may call, if it asks to.
     """
+    listed = list(classes) if isinstance(classes, Iterable) else [classes]
+    require(all(isinstance(cls, type) for cls in listed), f"classes must be a list of classes, not {classes!r}.")
+    offer(listed)
     model = read_checkpoint(name_or_path).learned()
     rest(model)
     return model
@@ -180,6 +197,7 @@ def save_model(model: nn.Module, path: str | Path, task: Task | None = None, ove
 def _rebuilt(content: Mapping[str, Any], name: str) -> Checkpoint:
     try:
         checkpoint = Checkpoint(**content)
+        check_stored([checkpoint.model, checkpoint.baseline, checkpoint.rival, checkpoint.task])
         checkpoint.learned(), checkpoint.rivals()
         if checkpoint.task.get("kind") in TASKS:
             checkpoint.make_task()
@@ -195,7 +213,22 @@ def _built(description: Description) -> Any:
 
 
 def _with_weights(model: Any, weights: Weights) -> Any:
-    # Assigning keeps the precision in which the weights were trained.
-    model.load_state_dict({name: x.clone() if isinstance(x, Tensor) else x for name, x in weights.items()}, assign=True)
+    # Assigning keeps the precision in which the weights were trained, and a deep copy keeps what shares memory.
+    model.load_state_dict(copy.deepcopy(_detached(weights)), assign=True)
+    _tie_again(model)
     require(all(bool(p.isfinite().all()) for p in model.parameters()), "its weights are not finite.")
     return model.eval()
+
+
+def _detached(weights: Weights) -> Weights:
+    return {name: x.detach() if isinstance(x, Tensor) else x for name, x in weights.items()}
+
+
+def _tie_again(model: nn.Module) -> None:
+    """Weights that share their memory become one again, so that training gives them one gradient and one step."""
+    for kind in ("_parameters", "_buffers"):
+        first = dict[Any, Tensor]()
+        for module in model.modules():
+            for name, x in getattr(module, kind).items():
+                if x is not None and first.setdefault(_place(x), x) is not x:
+                    setattr(module, name, first[_place(x)])
