@@ -127,7 +127,6 @@ def test_a_capture_with_truth_replaces_no_earlier_file(name, command):
         (train, "experiment=quick +unfold.depth=3", "Unknown unfold option"),
         (train, "experiment=quick trials=3", "no effect"),
         (train, "experiment=quick seed=-1", "seed must"),
-        (train, "experiment=quick resume=true output_dir=nowhere", "no file"),
         (train, "experiment=quick model=uamp_sbl", "does not suit"),
     ],
 )

@@ -1,5 +1,6 @@
 """Evaluation over several processes, sweeps through Hydra's launchers, and the memory budget."""
 
+import math
 import os
 from pathlib import Path
 
@@ -141,4 +142,6 @@ def test_a_workers_complaint_or_death_reaches_the_user_and_a_users_model_stays_i
         with pytest.raises(InputError, match=message):
             run(message)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
+    for limit in ("core_limit", "memory_limit"):
+        monkeypatch.setattr(f"unfolded.evaluation.workers.{limit}", lambda: math.inf)
     assert (default_workers([make_receiver()]), default_workers([make_receiver(), Faulty()])) == (8, 1)

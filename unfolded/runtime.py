@@ -2,11 +2,13 @@
 
 import copy
 import platform
+import random
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
 from unfolded import __version__
@@ -62,11 +64,8 @@ def full_precision() -> Iterator[None]:
 
 
 def _use_exact_products(stack: ExitStack) -> None:
-    # From torch 2.9 on each backend has a setting of its own, and the common one raises if they disagree.
-    backends: list[Any] = [getattr(torch.backends.mkldnn, "matmul", None), torch.backends.cuda.matmul]
-    if backends[0] is None:
-        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-        return torch.set_float32_matmul_precision("highest")
+    # Each backend has a setting of its own, and the common one raises if they disagree.
+    backends: list[Any] = [getattr(torch.backends.mkldnn, "matmul"), torch.backends.cuda.matmul]  # noqa: B009
     for backend in backends:
         if backend.fp32_precision not in ("ieee", "none"):
             stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
@@ -76,6 +75,24 @@ def _use_exact_products(stack: ExitStack) -> None:
 def own_random_state() -> Any:
     """A context that leaves torch's generators as it found them."""
     return torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else [])
+
+
+@contextmanager
+def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
+    """Seeds the global generators of torch, NumPy and Python, and leaves them as it found them."""
+    of_numpy, of_python = np.random.get_state(legacy=False), random.getstate()
+    with torch.random.fork_rng([device] if device.type == "cuda" else [], device_type="cuda"):
+        try:
+            # Torch's and NumPy's generators are of one kind, so they must not get the same seed.
+            torch.default_generator.manual_seed(seed)
+            np.random.seed([seed % 2**32, seed >> 32, 1])
+            random.seed(seed)
+            if device.type == "cuda":
+                torch.cuda.default_generators[device.index or torch.cuda.current_device()].manual_seed(seed)
+            yield
+        finally:
+            np.random.set_state(of_numpy)
+            random.setstate(of_python)
 
 
 def versions() -> dict[str, str]:

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import require
+from unfolded.errors import InputError, require
 from unfolded.evaluation.plan import Plan, Point, task_key
-from unfolded.runtime import check_precision, full_precision, on_device
+from unfolded.runtime import check_precision, full_precision, on_device, seeded_globally
 from unfolded.solvers.component import is_all_shipped
 from unfolded.solvers.loop import Solver, Status
+from unfolded.system.draws import Draws
 from unfolded.tasks.base import Batch, Samples, Task
 from unfolded.tensors import as_tensor, cast, map_tensors
 
@@ -26,6 +27,13 @@ FRAMES = ""  # the "method" that holds facts about the frames themselves
 @torch.no_grad()
 @full_precision()
 def measure(plan: Plan, point: Point, indices: range, device: torch.device) -> Measurements:
+    """A method that draws from a global generator gets numbers of this batch's own, whichever process runs it."""
+    seed = int(Draws(plan.seed, plan.split, indices[:1]).integers("global generators", 2**62, 1))
+    with seeded_globally(seed, device):
+        return _measure(plan, point, indices, device)
+
+
+def _measure(plan: Plan, point: Point, indices: range, device: torch.device) -> Measurements:
     dtype, batches = check_precision(plan.precision), dict[str, Batch]()
 
     def frames(task: Task) -> Batch:
@@ -41,7 +49,10 @@ def measure(plan: Plan, point: Point, indices: range, device: torch.device) -> M
         with for_evaluation(model):
             scores[label] = _Trial(model, task, frames(task), len(indices), device).run(by_layer) | _facts(frames(task))
     batch = frames(point.task)
-    scores |= point.task.references(batch) | {FRAMES: _facts(batch)}
+    references = point.task.references(batch)
+    for label in references.keys() & scores.keys():
+        raise InputError(f"The task draws its own {label!r} beside the methods. Give your method another name.")
+    scores |= references | {FRAMES: _facts(batch)}
     return {
         label: {name: _per_frame(name, x, len(indices)) for name, x in named.items()}
         for label, named in scores.items()

@@ -2,13 +2,15 @@
 
 import json
 import shutil
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
 
-from unfolded.errors import InputError, require
+from unfolded.errors import CannotResume, InputError, require
 from unfolded.evaluation.measure import Measurements, measure
 from unfolded.evaluation.plan import Plan, Point
 from unfolded.evaluation.shards import Shards
@@ -16,12 +18,16 @@ from unfolded.evaluation.statistics import interval
 from unfolded.evaluation.summary import measured_metrics
 from unfolded.evaluation.workers import Workers
 from unfolded.files import atomic_write, write_text
+from unfolded.limits import naming_sizes
 from unfolded.solvers.component import as_described_by
+from unfolded.tasks.base import sizes_to_lower
 from unfolded.text import read_text
 
 FORMAT_VERSION = 1
 # A narrow interval from fewer frames than this is luck.
 MIN_FRAMES_TO_STOP = 20
+# For each process, without a stopping rule. They rarely need to meet, but a list of all batches might not fit.
+BATCHES_PER_TURN = 10_000
 
 
 class SampleStore:
@@ -31,8 +37,16 @@ class SampleStore:
         self.folder = output_dir / "samples"
         self.plan_path = self.folder / "plan.json"
 
+    def is_empty(self) -> bool:
+        """Whether it holds no more than a plan, and what a killed run had half written."""
+        files = (path for path in self.folder.rglob("*") if path.is_file())
+        return all(path == self.plan_path or path.suffix == ".partial" for path in files)
+
+    def is_for_another(self, plan: Plan) -> bool:
+        return self.plan_path.exists() and self.plan_path.read_bytes() != json.dumps(_record(plan), indent=1).encode()
+
     def start(self, plan: Plan, resume: bool) -> None:
-        wanted = {"format_version": FORMAT_VERSION, **plan.describe()}
+        wanted = _record(plan)
         if resume and self.plan_path.exists():
             try:
                 earlier = dict(json.loads(read_text(self.plan_path, verbatim=True)))
@@ -42,10 +56,10 @@ class SampleStore:
             require(version == FORMAT_VERSION, f"{self.plan_path} has format version {version}. Upgrade unfolded.")
             same = wanted | {"methods": as_described_by(earlier.get("methods"), wanted["methods"])}
             changed = [name for name in wanted if same[name] != earlier.get(name) and name != "trials"]
-            require(
-                not changed,
-                f"Cannot resume with another {', '.join(changed)}. Restore it, or choose another output_dir.",
-            )
+            if changed:
+                raise CannotResume(
+                    f"Cannot resume with another {', '.join(changed)}. Restore it, or choose another output_dir."
+                )
         elif self.plan_path.exists():
             shutil.rmtree(self.folder)
         write_text(self.plan_path, json.dumps(wanted, indent=1))
@@ -67,17 +81,25 @@ class SampleStore:
         return measurements
 
 
+def _record(plan: Plan) -> dict[str, object]:
+    return {"format_version": FORMAT_VERSION, **plan.describe()}
+
+
 def run_plan(plan: Plan, store: SampleStore, shards: Shards, workers: int = 1) -> dict[str, Measurements]:
     """The samples of every point, by its key. They do not depend on how many processes there are."""
     points = {point.key: point for point in plan.points}
     total, hidden = len(points) * plan.trials, {"disable": True} if shards.rank else {}
 
     def work(key: str, frames: range) -> None:
-        store.save(store.path(points[key], frames), measure(plan, points[key], frames, shards.device))
+        point = points[key]
+        with naming_sizes(
+            sizes_to_lower(point.task, *["batch_size"] * (len(frames) > 1), *["workers"] * (workers > 1))
+        ):
+            store.save(store.path(point, frames), measure(plan, point, frames, shards.device))
 
     with Workers(work, workers) as pool:
         if not plan.may_stop_early:
-            pool.begin([job for point in points.values() for job in _missing(store, point, plan.batches(point))])
+            pool.begin(job for point in points.values() for job in _missing(store, point, plan.batches(point)))
         with tqdm(total=total, desc=plan.name, unit="frame", mininterval=1, **hidden) as progress:
             results = {}
             for key, point in points.items():
@@ -86,29 +108,30 @@ def run_plan(plan: Plan, store: SampleStore, shards: Shards, workers: int = 1) -
     return results
 
 
-def _missing(store: SampleStore, point: Point, batches: list[range]) -> list[tuple[str, range]]:
-    return [(point.key, frames) for frames in batches if not store.path(point, frames).exists()]
+def _missing(store: SampleStore, point: Point, batches: Iterable[range]) -> Iterator[tuple[str, range]]:
+    return ((point.key, frames) for frames in batches if not store.path(point, frames).exists())
 
 
 def _run_point(
     plan: Plan, point: Point, store: SampleStore, shards: Shards, pool: Workers, progress: tqdm
 ) -> list[Measurements]:
     """The processes take the batches in turn. With a stopping rule they meet after each turn, to apply it in order."""
-    batches, done = plan.batches(point), list[Measurements]()
-    turn = shards.count * pool.count if plan.may_stop_early else len(batches)
-    for start in range(0, len(batches), turn):
-        wave = batches[start : start + turn]
+    batches, done, errors = plan.batches(point), list[Measurements](), Counter[str]()
+    turn = shards.count * (pool.count if plan.may_stop_early else BATCHES_PER_TURN)
+    while wave := list(islice(batches, turn)):
         mine = wave[shards.rank :: shards.count]
-        pool.begin(_missing(store, point, mine))
+        if plan.may_stop_early:
+            pool.begin(_missing(store, point, mine))
         for number, frames in enumerate(mine):
-            if not store.path(point, frames).exists():
+            if (point.key, frames) in pool.futures or not store.path(point, frames).exists():
                 pool.finish((point.key, frames))
             progress.update(sum(map(len, wave[number * shards.count : (number + 1) * shards.count])))
         # Samples are read back only now. Kept between batches, they would pin freed memory all over the heap.
         by_rank = shards.gather([store.load(store.path(point, frames)) for frames in mine])
         for number, frames in enumerate(wave):
             done.append(by_rank[number % shards.count][number // shards.count])
-            if frames.stop >= MIN_FRAMES_TO_STOP and _is_precise_enough(plan, point, done):
+            errors.update({label: np.sum(samples.get("bit_errors", 0)) for label, samples in done[-1].items()})
+            if frames.stop >= MIN_FRAMES_TO_STOP and _is_precise_enough(plan, point, done, errors):
                 return done
     return done
 
@@ -126,21 +149,21 @@ def _joined(batches: Iterable[Measurements]) -> Measurements:
     }
 
 
-def _is_precise_enough(plan: Plan, point: Point, batches: list[Measurements]) -> bool:
-    if not plan.may_stop_early:
-        return False
-    joined = _joined(batches)
+def _is_precise_enough(plan: Plan, point: Point, batches: list[Measurements], errors: Counter[str]) -> bool:
+    """`errors` has each method's bit errors so far, so that counting them takes no pass over all the `batches`."""
+    waiting = [label for label in plan.methods if plan.stop_errors is None or not errors[label] >= plan.stop_errors]
+    if not waiting or plan.stop_width is None:
+        return not waiting
+    joined, width = _joined(batches), plan.stop_width
     headline = measured_metrics(plan, {point.key: joined})[0]
 
-    def is_done(samples: dict[str, np.ndarray]) -> bool:
-        if plan.stop_errors is not None and samples.get("bit_errors", np.zeros(1)).sum() >= plan.stop_errors:
-            return True
-        if plan.stop_width is None or headline.sample not in samples:
+    def is_narrow(samples: dict[str, np.ndarray]) -> bool:
+        if headline.sample not in samples:
             return False
         found = interval(headline, samples[headline.sample])
         low, estimate, high = (
             10 ** (x / 10) if headline.scale == "db" else x for x in (found.low, found.estimate, found.high)
         )
-        return high - low <= plan.stop_width * estimate
+        return high - low <= width * estimate
 
-    return all(is_done(joined[label]) for label in plan.methods)
+    return all(is_narrow(joined[label]) for label in waiting)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from unfolded.errors import InputError, check_flag, check_integer, check_number, plain, require
 from unfolded.solvers.component import describe, is_shipped
 from unfolded.system.scenario import Scenario
-from unfolded.tasks.base import SIMULATED, Task
+from unfolded.tasks.base import SIMULATED, Task, check_batch_fits
 from unfolded.tasks.shipped import identity
-from unfolded.tensors import chunks, digest
+from unfolded.tensors import digest
 
 # In characters. A longer description, as of a model that holds a matrix, is recorded by its digest.
 MAX_DESCRIBED = 20_000
@@ -141,8 +141,10 @@ class Plan:
                 f"The method {label!r} must be a function or an instance of a model, not {method.model!r}.",
             )
             self.task.check_suits(method.model)
-            for point in self.points:
-                point.task.replace(**method.changes)
+        for point in self.points:
+            frames, option = min(self.trials, self.frames_per_batch(point)), "batch_size or memory_gb"
+            for method in self.methods.values():
+                check_batch_fits(point.task.replace(**method.changes), [method.model], frames, option)
 
     @property
     def may_stop_early(self) -> bool:
@@ -159,9 +161,14 @@ class Plan:
             points += [Point(axis, value, self.task.replace(**{axis: value})) for value in values]
         return points
 
-    def batches(self, point: Point) -> list[range]:
+    def frames_per_batch(self, point: Point) -> int:
         models = [method.model for method in self.methods.values()]
-        return chunks(self.trials, self.batch_size or point.task.batch_size(self.memory_gb, models))
+        return self.batch_size or point.task.batch_size(self.memory_gb, models)
+
+    def batches(self, point: Point) -> Iterator[range]:
+        """One at a time, since `trials` may be far more than a stopping rule will ever need."""
+        size = self.frames_per_batch(point)
+        return (range(start, min(start + size, self.trials)) for start in range(0, self.trials, size))
 
     def describe(self) -> dict[str, Any]:
         copied = ("name", "trials", "stop_errors", "stop_width", "by_layer", "seed", "split", "precision", "batch_size")

@@ -16,7 +16,7 @@ from unfolded.evaluation.shards import join_shards
 from unfolded.evaluation.summary import measured_metrics, summarise
 from unfolded.evaluation.workers import default_workers
 from unfolded.files import as_path
-from unfolded.reports.page import redraw, refuse_to_replace_results, write_record
+from unfolded.reports.page import redraw, refuse_to_replace_results, result_paths, write_record
 from unfolded.reports.rows import Row, write_results
 from unfolded.runtime import check_device, check_precision, full_precision, uncompiled, versions
 from unfolded.solvers.component import is_shipped
@@ -94,11 +94,8 @@ def evaluate(
     shards = join_shards(check_integer("processes", processes), check_device(device))
     is_alone = shards.count == 1 and shards.device.type == "cpu"
     if workers is None:
-        workers = (
-            default_workers(method.model for method in plan.methods.values())
-            if is_alone and _runs_no_user_code(task)
-            else 1
-        )
+        models = [method.model for method in plan.methods.values()]
+        workers = default_workers(models, _batch_gb(plan, models)) if is_alone and _runs_no_user_code(task) else 1
     workers = check_integer("workers", workers)
     require(workers == 1 or is_alone, "workers needs one process on a CPU. Leave it out.")
     store = shards.on_first(lambda: _open_store(plan, folder, resume, overwrite))
@@ -109,6 +106,15 @@ def evaluate(
 def _unwrapped(model: Any) -> Any:
     """A solver is run layer by layer, which passes its compiled `forward` by."""
     return uncompiled(model) if isinstance(uncompiled(model), Solver) else model
+
+
+def _batch_gb(plan: Plan, models: list[Any]) -> float:
+    """The budget, or a multiple of it where `batch_size` or a single frame of a receiver exceeds it."""
+    largest = plan.memory_gb
+    for point in plan.points if hasattr(plan.task, "scenario") else ():
+        frames, per_terabyte = min(plan.trials, plan.frames_per_batch(point)), point.task.batch_size(1024, models)
+        largest = max(largest, 1024 * frames / per_terabyte if per_terabyte > 1 else 0)
+    return largest
 
 
 def _runs_no_user_code(task: Task) -> bool:
@@ -136,13 +142,17 @@ def _may_know(model: Any, source: str) -> bool:
 
 def _open_store(plan: Plan, folder: Path, resume: bool, overwrite: bool) -> SampleStore:
     store = SampleStore(folder)
-    if not (overwrite or (resume and store.plan_path.exists())):
+    # A run that ended before its first batch has left nothing to go on from, and nothing to lose.
+    is_unused = store.is_empty() and not any(path.exists() for path in result_paths(folder))
+    goes_on = resume and store.plan_path.exists() and not is_unused
+    if not (overwrite or goes_on):
         refuse_to_replace_results(folder)
+        # Another plan may be that of a run which has only just begun.
         require(
-            not store.folder.exists(),
+            is_unused and (resume or not store.is_for_another(plan)),
             f"{folder} holds an unfinished run. Pass resume=true, or choose another output_dir.",
         )
-    store.start(plan, resume)
+    store.start(plan, goes_on)
     return store
 
 

@@ -53,14 +53,9 @@ def _joined(found: Processes, device: torch.device) -> Shards:
     from lightning.fabric.strategies import DDPStrategy
 
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
-    # A process may wait for hours while another finishes a slow point.
-    strategy = DDPStrategy(timeout=timedelta(days=7))
-    fabric = Fabric(
-        accelerator=device.type,
-        devices=found.count // found.nodes,
-        num_nodes=found.nodes,
-        strategy=strategy,
-        plugins=found.environment(),
-    )
+    # A process may wait for hours while another finishes a slow point. They exchange only scores, which are on the
+    # CPU, and unlike NCCL, Gloo lets several processes share a GPU.
+    options = found.lightning_options(DDPStrategy, device, timeout=timedelta(days=7), process_group_backend="gloo")
+    fabric = Fabric(**options)
     fabric.launch()
     return Shards(fabric.device, fabric.global_rank, fabric.world_size)

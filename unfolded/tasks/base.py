@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.errors import InputError, check_choice, plain, require
+from unfolded.limits import own_memory_limit
 from unfolded.runtime import full_precision
 from unfolded.solvers.component import build, from_plain, is_shipped
 from unfolded.solvers.values import encode
@@ -20,6 +21,10 @@ from unfolded.tensors import as_tensor, cast, changed, map_tensors
 Samples = dict[str, Tensor]
 
 SIMULATED = "simulated"
+# `batch_size` counts up to this many times the memory that a batch is then seen to use.
+MAX_OVERESTIMATE = 20
+# Each frame has a random generator of its own, and this many of them take several GB.
+MAX_BATCH = 10**7
 OWN_TASKS: dict[str, type["Task"]] = {}
 # The `source` of every task that this program has trained on.
 trained_sources: set[str] = set()
@@ -217,6 +222,27 @@ class Task:
             is_own or solves in (None, self.kind),
             f"{type(model).__name__} does not suit the {self.kind} task. Give it a {solves} task.",
         )
+
+
+def sizes_to_lower(task: Task, *others: str) -> str:
+    """Advice for when the memory runs out. It names the `others`, and the task's sizes that exceed their defaults."""
+    raised = []
+    for group, holder in (("task", task), ("scenario", getattr(task, "scenario", None))):
+        for field in dataclasses.fields(holder) if dataclasses.is_dataclass(holder) else ():
+            sizes = [x if isinstance(x, tuple) else (x,) for x in (getattr(holder, field.name, None), field.default)]
+            is_size = all(type(x) is int for x in (*sizes[0], *sizes[1])) and "seed" not in field.name
+            if is_size and math.prod(sizes[0]) > math.prod(sizes[1]):
+                raised.append(f"{group}.{field.name}={plain(getattr(holder, field.name))}")
+    return f"Lower {' or '.join([*raised, *others])}."
+
+
+def check_batch_fits(task: Task, models: list[Any], frames: int, option: str) -> None:
+    """Refuses at once a frame that cannot fit in memory, or a batch of `frames`, which the `option` sets."""
+    most = task.batch_size(min(MAX_OVERESTIMATE * own_memory_limit(), 2**60) / 2**30, models)
+    # Only the receivers' tasks derive that count from the memory alone.
+    if hasattr(task, "scenario") and is_shipped(type(task)) and most > 1:
+        require(frames <= most, f"A batch of {frames:,} frames cannot fit in memory. Lower {option}.")
+    require(frames <= MAX_BATCH, f"A batch holds at most {MAX_BATCH:,} frames, not {frames:,}. Lower {option}.")
 
 
 def check_task(task: Any) -> Task:

@@ -1,5 +1,6 @@
 """Training batches, simulated on the fly. A batch is a function of its number alone."""
 
+import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -7,7 +8,8 @@ import lightning
 import torch
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from unfolded.errors import check_integer
+from unfolded.errors import check_integer, notify
+from unfolded.forks import leave_signals_to_parent, works_when_forked
 from unfolded.runtime import check_precision
 from unfolded.system.draws import Draws
 from unfolded.tasks.base import Batch, Task, check_task
@@ -103,4 +105,24 @@ def training_loader(stream: BatchStream, first_step: int, trainer: lightning.Tra
     # A forked loader cannot use a GPU, so its batches are made on the CPU and moved.
     stream.device = torch.device("cpu") if settings.workers or trainer is None else trainer.strategy.root_device
     numbers = _BatchNumbers(range(first_step, settings.steps), rank, processes)
-    return DataLoader(stream, batch_size=None, sampler=numbers, num_workers=settings.workers)
+    workers = settings.workers
+    if workers and torch.cuda.device_count() and not _can_fork(stream):
+        notify("Workers cannot use autograd once this program has, so the frames are simulated without them.")
+        workers = 0
+    return DataLoader(stream, batch_size=None, sampler=numbers, num_workers=workers, worker_init_fn=_start_worker)
+
+
+def _can_fork(stream: BatchStream) -> bool:
+    """Some frames take gradients to simulate, such as those with optimised phases."""
+
+    def simulate() -> None:
+        torch.set_num_threads(1)
+        changes = [{name: value} for name, values in stream.settings.vary.items() for value in values]
+        for change in changes or [{}]:
+            stream.task.replace(**change).frames([0], stream.seed, stream.split, stream.dtype)
+
+    return sys.platform != "linux" or works_when_forked(simulate)
+
+
+def _start_worker(number: int) -> None:
+    leave_signals_to_parent()

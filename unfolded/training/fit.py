@@ -6,6 +6,7 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 from torch.utils.data import DataLoader
 
@@ -47,16 +48,16 @@ class ResumableRun(TrainingModule):
 
     def fit(self, device: torch.device, processes: Processes) -> None:
         logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-        one_device = [device.index or 0] if device.type == "cuda" else 1
+        if processes.count > 1:
+            placement = processes.lightning_options(DDPStrategy, device, find_unused_parameters=True)
+        else:
+            devices = [device.index or 0] if device.type == "cuda" else 1
+            placement = {"accelerator": device.type, "devices": devices, "plugins": processes.environment()}
         with warnings.catch_warnings():
             for known in _KNOWN_WARNINGS:
                 warnings.filterwarnings("ignore", f".*{known}")
             trainer = lightning.Trainer(
-                accelerator=device.type,
-                devices=processes.count // processes.nodes if processes.count > 1 else one_device,
-                num_nodes=processes.nodes,
-                strategy="ddp_find_unused_parameters_true" if processes.count > 1 else "auto",
-                plugins=processes.environment(),
+                **placement,
                 max_epochs=1,
                 gradient_clip_val=self._objective.settings.gradient_clip,
                 logger=False,

@@ -10,12 +10,13 @@ import torch
 from torch import nn
 
 from unfolded.cluster import find_processes
-from unfolded.errors import check_flag, plain, require
-from unfolded.files import as_path, refuse_overwrite
+from unfolded.errors import CannotResume, check_flag, notify, plain, require
+from unfolded.files import as_option, as_path, refuse_overwrite
+from unfolded.limits import naming_sizes
 from unfolded.runtime import check_device, check_precision, full_precision, own_random_state, uncompiled, versions
 from unfolded.signals import StopRequest, stop
 from unfolded.solvers.component import as_described_by, describe
-from unfolded.tasks.base import Task, check_task
+from unfolded.tasks.base import Task, check_batch_fits, check_task, sizes_to_lower
 from unfolded.tensors import cast
 from unfolded.training.checkpoints import Checkpoint, read_checkpoint, weights_of
 from unfolded.training.checks import check_gradients, check_round_trip, is_all_ours, name_unmoved
@@ -59,12 +60,19 @@ def train(
     settings, path = replace(settings, processes=processes.count), as_path("output_dir", output_dir) / "checkpoint.pt"
     if not (check_flag("resume", resume) | check_flag("overwrite", overwrite)):
         refuse_overwrite(path)
+    if resume and not path.exists():
+        resume = False
+        if processes.rank == 0:
+            notify(f"{path.parent} holds no checkpoint yet, so training starts afresh.")
     objective, stream = Objective(check_task(task), settings, loss), BatchStream(task, settings, seed, "train", dtype)
     for name, values in (points := plain(sweep or {})).items():
         require(isinstance(values, list), f"sweep.{name} must be a list of values, such as [0,10], not {values!r}.")
     require(baseline is None or isinstance(baseline, nn.Module), f"baseline must be a model, not {baseline!r}.")
+    for change in [{}, *({name: value} for name, values in settings.vary.items() for value in values)]:
+        check_batch_fits(task.replace(**change), [model], settings.batch_size, "trainer.batch_size")
 
     with (
+        naming_sizes(sizes_to_lower(task, "trainer.batch_size", "trainer.validation_frames")),
         own_random_state(),
         full_precision(),
         torch.inference_mode(False),
@@ -128,12 +136,14 @@ def _stop(number: int, path: Path, step: int, is_quiet: bool) -> None:
     if is_quiet:
         # Lightning kills the first process if one that it started fails.
         raise SystemExit(0)
-    stop(number, f"Stopped after step {step}, which is saved. To go on, add resume=true output_dir={path.parent}")
+    saved = f"Stopped after step {step}, which is saved." if step else "Stopped before the first step."
+    stop(number, f"{saved} To go on, add resume=true {as_option('output_dir', path.parent)}")
 
 
 def _resumed(model: nn.Module, earlier: Checkpoint, wanted: Checkpoint) -> dict[str, Any]:
     """Loads the weights, and returns how far the run has come."""
-    require("settings" in earlier.training, "This checkpoint is not of a training run. Choose another output_dir.")
+    if "settings" not in earlier.training:
+        raise CannotResume("This checkpoint is not of a training run. Choose another output_dir.")
 
     def essentials(checkpoint: Checkpoint) -> dict[str, Any]:
         settings = dataclasses.asdict(TrainerSettings()) | checkpoint.training["settings"]
@@ -148,9 +158,12 @@ def _resumed(model: nn.Module, earlier: Checkpoint, wanted: Checkpoint) -> dict[
     before, now = essentials(earlier), essentials(wanted)
     now["model"] = as_described_by(earlier.model, wanted.model)
     changed = [name for name in now if now[name] != before.get(name)]
-    require(not changed, f"Cannot resume with another {', '.join(changed)}. Restore it, or choose another output_dir.")
-    step = earlier.training["step"]
-    require(step <= wanted.training["settings"]["steps"], f"The run is at step {step}. Raise trainer.steps to go on.")
+    if changed:
+        raise CannotResume(
+            f"Cannot resume with another {', '.join(changed)}. Restore it, or choose another output_dir."
+        )
+    if (step := earlier.training["step"]) > wanted.training["settings"]["steps"]:
+        raise CannotResume(f"The run is at step {step}. Raise trainer.steps to go on.")
     model.load_state_dict(
         dict(zip(model.state_dict(), (earlier.weights[name] for name in weights_of(model)), strict=True))
     )
