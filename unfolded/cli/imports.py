@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from unfolded.errors import InputError, require
+from unfolded.files import as_option
+from unfolded.solvers.plain_modules import offer
 
 
 def import_modules(names: Any, is_typed: bool) -> None:
     require(isinstance(names, list), f"imports must be a list of modules or .py files, not {names!r}.")
+    listed = ",".join(map(str, names))
     require(
         is_typed or not names,
-        f"Nothing is imported on a file's word. Pass imports=[{','.join(map(str, names))}] yourself.",
+        f"Nothing is imported on a file's word. Pass {as_option('imports', f'[{listed}]')} yourself.",
     )
     for name in map(str, names):
         path = Path(name).expanduser().resolve() if name.endswith(".py") else None
@@ -29,11 +32,17 @@ def import_modules(names: Any, is_typed: bool) -> None:
             ) from None
         is_that_file = path is None or Path(getattr(found, "__file__", None) or "").resolve() == path
         require(is_that_file, f"imports: another module is called {module} already. Rename {name}.")
+        offer(value for value in vars(found).values() if isinstance(value, type))
+
+
+def module_names(names: list[Any]) -> list[str]:
+    """Of the entries of `imports`."""
+    return [Path(name).stem if name.endswith(".py") else name for name in map(str, names)]
 
 
 def function_named(option: str, name: Any, config: dict[str, Any]) -> Any:
     """MODULE.NAME, or NAME alone, in one of the modules of `imports`."""
-    for module in (Path(each).stem if each.endswith(".py") else each for each in map(str, config["imports"])):
+    for module in module_names(config["imports"]):
         path = str(name).replace(":", ".").removeprefix(f"{module}.").split(".")
         found: Any = sys.modules[module]
         for part in path:

@@ -1,32 +1,35 @@
 """What both commands share: composing the configuration, and turning bad input into one short message."""
 
-import re
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra import compose, initialize_config_dir
+from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from unfolded.cli.command_line import read_command_line
+from unfolded.cli.composing import Config, Source, to_plain
 from unfolded.cli.config_files import own_files, register
 from unfolded.cli.imports import function_named, import_modules
-from unfolded.cli.overrides import as_typed, checked_arguments, job_count, key_of, quoted
-from unfolded.cli.sweeps import finish_sweep, prepare_sweep, run_job
+from unfolded.cli.overrides import key_of, quoted
+from unfolded.cli.sweeps import finish_sweep, has_begun, prepare_sweep, run_job
+from unfolded.cluster import is_requeued
 from unfolded.data.scenarios import CODEBOOK_OPTIONS, change_scenario
 from unfolded.data.sparse_problems import MATRICES
-from unfolded.errors import InputError, Notice, check_flag, require
-from unfolded.files import as_path, shipped
+from unfolded.errors import CannotResume, InputError, Notice, check_flag, require
+from unfolded.files import as_option, as_path, shipped
+from unfolded.limits import naming_sizes
 from unfolded.signals import stop
 from unfolded.system.scenario import Scenario
 from unfolded.tasks import TASKS, make_task
@@ -34,100 +37,80 @@ from unfolded.tasks.base import Task
 from unfolded.tasks.sparse import OF_THE_MATRIX
 from unfolded.text import naming_lines
 
-Config = dict[str, Any]
-
-MULTIRUN_FLAGS = ("-m", "--multirun")
-CONFIG_DIR = re.compile(r"(?:-cd|--config-dir)(?:=(.*))?")
 # Options of a task that may name a function of the user's.
 FUNCTIONS = ("ris_phases", "positions", "ris_bs_channel")
 
+Run = Callable[[Config, list[str]], None]
 
-def launch(config_name: str, run: Callable[[Config, list[str]], None]) -> None:
+_notes_shown: set[str] = set()
+
+
+def launch(config_name: str, run: Run) -> None:
     """Calls `run` with the configuration and the keys that the user set: once, or for each job of a sweep."""
     register()
     own_files.clear()
+    _notes_shown.clear()
+    with _guarded(None), _notices_as_notes():
+        line = read_command_line(config_name, sys.argv[1:])
+        imports_typed = "imports" in map(key_of, line.overrides)
 
-    @hydra.main(config_path=str(shipped("configs")), config_name=config_name, version_base="1.3")
-    def job(composed: DictConfig) -> None:
-        running, config = HydraConfig.get(), to_plain(composed)
-        options = {key_of(override): override.partition("=")[2].strip("'") for override in running.overrides.task}
-        keys = [key for key in options if key not in ("launcher", "imports")]
-        if "task.matrix" in keys and config["task"]["matrix"] not in MATRICES:
-            # The user's own matrix settles what the experiment said of its own.
-            config["task"] |= {name: None for name in OF_THE_MATRIX if f"task.{name}" not in keys}
+        @hydra.main(config_path=str(shipped("configs")), config_name=config_name, version_base="1.3")
+        def job(composed: DictConfig) -> None:
+            _run_composed(run, composed, imports_typed)
 
-        def run_in(folder: Any) -> None:
-            # Here, since a launcher's job starts in a new process.
-            import_modules(config["imports"], "imports" in options)
-            with naming_lines(own_files), _notices_as_notes():
-                run(config | {"output_dir": as_path("output_dir", folder)}, keys)
-
-        if running.mode != RunMode.MULTIRUN:
-            with _guarded(config["output_dir"]):
-                return run_in(str(config["output_dir"]))
-        folder = Path(running.runtime.output_dir)
-        return run_job(folder, options, partial(run_in, folder))
-
-    with _guarded(None):
-        arguments, folders = _without_config_dirs(sys.argv[1:])
-        is_sweep = any(argument in MULTIRUN_FLAGS or key_of(argument) == "launcher" for argument in arguments)
-        arguments = [as_typed(argument, is_sweep) for argument in arguments if argument not in MULTIRUN_FLAGS]
-        flags = [f"--config-dir={folder}" for folder in folders] + ["-m"] * is_sweep
-        if any(argument.startswith("-") for argument in arguments):
-            sys.argv[1:] = [*flags, *arguments]
+        sys.argv[1:] = [*line.flags, *line.overrides]
+        if line.sweep is None:
             return job()
-        load = partial(load_config, config_name, folders=folders)
-        outline = load if folders else partial(_shipped_outline, config_name)
-        arguments, first = checked_arguments(outline, arguments, is_sweep, folders)
-        # Hydra would answer a fault in these with a traceback.
-        config = load(first)
-        sys.argv[1:] = [*flags, *arguments]
-        if not is_sweep:
-            return job()
-        folder, jobs = as_path("output_dir", str(config["output_dir"])), job_count(arguments)
+        config, folder, jobs = line.sweep.config, line.sweep.folder, line.sweep.jobs
         several = config.get("processes", 1) != 1 or (
             jobs > 1 and config_name == "train" and config["trainer"]["processes"] != 1
         )
         require(not several, "A sweep runs one process per job. Leave processes out.")
-        import_modules(config["imports"], "imports" in map(key_of, arguments))
         prepare_sweep(folder, jobs, *(check_flag(name, config[name]) for name in ("resume", "overwrite")))
-        sys.argv.append(f"hydra.sweep.dir={quoted(str(folder))}")
+        sys.argv += [f"hydra.sweep.dir={quoted(str(folder))}", "hydra.sweep.subdir=${hydra.job.num}"]
         with _guarded(folder):
             job()
         return finish_sweep(folder)
 
 
-def _without_config_dirs(arguments: list[str]) -> tuple[list[str], list[Path]]:
-    rest, folders, remaining = [], [], iter(arguments)
-    for argument in remaining:
-        if (found := CONFIG_DIR.fullmatch(argument)) is None:
-            rest.append(argument)
-            continue
-        folders = [as_path("--config-dir", found[1] or next(remaining, "")).resolve()]
-        require(folders[0].is_dir(), f"--config-dir: there is no folder {folders[0]}. Check the path.")
-    return rest, folders
+def _run_composed(run: Run, composed: DictConfig, imports_typed: bool) -> None:
+    running = HydraConfig.get()
+    options = {key_of(override): override.partition("=")[2].strip("'") for override in running.overrides.task}
+    keys = [key for key in options if key not in ("launcher", "imports")]
+
+    def run_in(folder: Any, is_restarted: bool) -> None:
+        config: Config = to_plain(composed) | {"output_dir": as_path("output_dir", folder)}
+        if "task.matrix" in keys and config["task"]["matrix"] not in MATRICES:
+            # The user's own matrix settles what the experiment said of its own.
+            config["task"] |= {name: None for name in OF_THE_MATRIX if f"task.{name}" not in keys}
+        # Here, since a launcher's job starts in a new process.
+        import_modules(config["imports"], imports_typed)
+        with naming_lines(own_files), _notices_as_notes():
+            try:
+                return run(config | {"resume": True} if is_restarted else config, keys)
+            except CannotResume:
+                # The first attempt ended before it had replaced the older run.
+                if not (is_restarted and config["overwrite"] is True and config["resume"] is False):
+                    raise
+            return run(config, keys)
+
+    if running.mode != RunMode.MULTIRUN:
+        with _guarded(composed.output_dir):
+            return run_in(str(composed.output_dir), is_requeued())
+    folder = Path(running.runtime.output_dir)
+    return run_job(folder, options, partial(run_in, folder, has_begun(folder)))
 
 
 def load_config(config_name: str, overrides: Sequence[str], folders: Sequence[Path] = ()) -> Config:
-    register()
-    search = [f"hydra.searchpath=[{quoted(f'file://{folder}')}]" for folder in folders]
-    with initialize_config_dir(str(shipped("configs")), version_base="1.3"):
-        return to_plain(compose(config_name, [*overrides, *search]))
-
-
-@cache
-def _shipped_outline(config_name: str, selections: tuple[str, ...]) -> Config:
-    return load_config(config_name, selections)
+    return Source(config_name, folder=next(iter(folders), None)).load(overrides)
 
 
 def recompose(config_name: str, override: str, without: Collection[str]) -> Config:
     """The running command's configuration, with one more override and some of its own left out."""
     kept = [given for given in HydraConfig.get().overrides.task if key_of(given) not in without]
-    return to_plain(compose(config_name, [override, *kept]))
-
-
-def to_plain(config: DictConfig) -> Config:
-    return {str(key): value for key, value in dict(OmegaConf.to_container(config, resolve=True) or {}).items()}  # type: ignore[arg-type]
+    config = to_plain(compose(config_name, [override, *kept]))
+    import_modules(config["imports"], "imports" in map(key_of, kept))
+    return config
 
 
 def given(options: Mapping[str, Any] | None, name: str) -> Config:
@@ -169,13 +152,13 @@ def refuse_unread(keys: list[str], read: Collection[str], where: str) -> None:
 
 @contextmanager
 def _notices_as_notes() -> Iterator[None]:
-    shown, usual = set(), warnings.showwarning
+    usual = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *place: Any, **named: Any) -> None:
         if category is not Notice:
             usual(message, category, *place, **named)
-        elif str(message) not in shown:
-            shown.add(str(message))
+        elif str(message) not in _notes_shown:
+            _notes_shown.add(str(message))
             print(f"note: {message}", file=sys.stderr)
 
     with warnings.catch_warnings(action="always", category=Notice):
@@ -186,13 +169,14 @@ def _notices_as_notes() -> Iterator[None]:
 @contextmanager
 def _guarded(folder: Any) -> Iterator[None]:
     """Ends with one line and a failing status, on bad input and on a signal. `folder` is where the work is kept."""
-    hint = (
-        "Stopped." if folder is None else f"Stopped. To go on from what is saved, add resume=true output_dir={folder}"
-    )
+    hint = "Stopped."
+    if folder is not None:
+        hint += f" To go on from what is saved, add resume=true {as_option('output_dir', folder)}"
     listens = threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, lambda number, _: stop(number, hint)) if listens else None
     try:
-        yield
+        with naming_sizes("Lower the sizes that you have raised, or the number of frames at once."):
+            yield
     except (InputError, OSError) as error:
         sys.exit(f"error: {error}")
     except (HydraException, OmegaConfBaseException) as error:

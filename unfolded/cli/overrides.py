@@ -4,15 +4,19 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from importlib.util import find_spec
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import ValueType
 from hydra.errors import HydraException
 
 from unfolded.errors import check_choice, require
 from unfolded.files import shipped, shipped_names
 
+# Hydra composes every job before it starts the first.
+MAX_JOBS = 100_000
 GROUPS = ("experiment", "receiver", "model", "trainer", "launcher")
 PATHS = (
     *("output_dir", "input", "export", "checkpoint", "walls"),
@@ -98,7 +102,7 @@ def checked_arguments(
         require("=" in argument or argument.startswith("~"), f"Write options as NAME=VALUE, not {argument!r}.")
         key, values = key_of(argument), _values(argument)
         require(is_sweep or len(values) == 1, f"{key} has several values. Add -m for a sweep, or [ ] for a list.")
-        first.append(argument if len(values) == 1 else f"{argument.partition('=')[0]}={values[0]}")
+        first.append(each_value(argument)[0])
         if key in choices and key in known and not values[0].startswith("{"):
             require(
                 not values[0].strip("'").endswith(".yaml"),
@@ -116,12 +120,20 @@ def checked_arguments(
         if not prefix and argument[0] not in "+~" and not argument.startswith("hydra") and argument not in selections:
             _check_option(config, argument)
     first = [prefix + argument for prefix, argument in zip(prefixes, first, strict=True)]
-    first = [argument for argument in first if not key_of(argument).startswith("hydra")]
     return [prefix + argument for prefix, argument in zip(prefixes, arguments, strict=True)], first
 
 
 def job_count(arguments: list[str]) -> int:
-    return math.prod(len(_values(argument)) for argument in arguments)
+    """Of two values for one option, the later counts."""
+    count = math.prod({key_of(argument): len(_values(argument)) for argument in arguments}.values())
+    require(count <= MAX_JOBS, f"A sweep has at most {MAX_JOBS:,} jobs. Give fewer values.")
+    return count
+
+
+def each_value(argument: str) -> list[str]:
+    """An override for each of its values."""
+    values = _values(argument)
+    return [argument] if len(values) == 1 else [f"{argument.partition('=')[0]}={value}" for value in values]
 
 
 def _values(argument: str) -> list[str]:
@@ -129,7 +141,13 @@ def _values(argument: str) -> list[str]:
         _parses(argument), f"There is an error in {argument!r}. Close its brackets, and quote any text inside them."
     )
     override = OverridesParser.create().parse_override(argument)
-    return list(override.sweep_string_iterator()) if override.is_sweep_override() else [argument.partition("=")[2]]
+    # Only Hydra can list what a glob matches, and only a sweeper's plugin can draw from an interval.
+    if not override.is_sweep_override() or override.value_type in (
+        ValueType.GLOB_CHOICE_SWEEP,
+        ValueType.INTERVAL_SWEEP,
+    ):
+        return [argument.partition("=")[2]]
+    return list(islice(override.sweep_string_iterator(), MAX_JOBS + 1))
 
 
 def _check_installed(extra: str) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from unfolded.cluster import is_requeued
 from unfolded.errors import InputError, require
 from unfolded.files import write_text
 from unfolded.reports.merge import merge
@@ -25,6 +26,12 @@ def job_folders(folder: Path) -> list[Path]:
 def prepare_sweep(folder: Path, jobs: int, resume: bool, overwrite: bool) -> None:
     """The jobs of an earlier sweep must not pass for this one's."""
     earlier = job_folders(folder)
+    if is_requeued() and not resume:
+        # Each job goes on from what the first attempt saved.
+        for job in (job for job in earlier if overwrite and int(job.name) >= jobs):
+            shutil.rmtree(job)
+        earlier = job_folders(folder)
+        resume = True
     if resume and earlier:
         require(
             int(earlier[-1].name) < jobs,
@@ -36,6 +43,11 @@ def prepare_sweep(folder: Path, jobs: int, resume: bool, overwrite: bool) -> Non
     else:
         require(not earlier, f"{folder} holds a sweep. Pass resume=true, or choose another output_dir.")
         refuse_to_replace_results(folder)
+
+
+def has_begun(folder: Path) -> bool:
+    """`prepare_sweep` leaves a job's record only where it is to go on. So does a launcher that has requeued it."""
+    return (folder / RECORD).exists()
 
 
 def run_job(folder: Path, options: dict[str, str], action: Callable[[], None]) -> None:
