@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from tests import dense
+from tests.helpers import jiggle
 from unfolded import InputError, Operator, SblEm, Status, UampSbl, make_task
 
 SOLVERS = pytest.mark.parametrize("solver", [SblEm, UampSbl])
@@ -94,6 +95,34 @@ def test_gradients_are_finite_on_rank_deficient_matrices(solver, dtype, rows, ra
     (result.mean - 1).abs().square().sum().backward()
     assert result.status != Status.NON_FINITE
     assert all(p.grad is None or p.grad.isfinite().all() for p in (y, *model.parameters()))
+
+
+@pytest.mark.parametrize("kind", ["wide", "tall", "orthogonal rows", "orthogonal columns", "rank 3", "real"])
+@pytest.mark.parametrize(("options", "noise_var"), [({}, None), ({"normalize": False}, 0.1), ({"joint": True}, None)])
+def test_uamp_gives_the_matrix_the_gradient_of_finite_differences(kind, options, noise_var):
+    generator = torch.Generator().manual_seed(0)
+
+    def drawn(*shape):
+        return torch.randn(shape, dtype=torch.float64 if kind == "real" else torch.complex128, generator=generator)
+
+    # Orthogonal and rank-deficient matrices repeat a singular value, where the SVD itself has no gradient.
+    special = {
+        "tall": drawn(2, 9, 6),
+        "orthogonal rows": torch.linalg.qr(drawn(9, 6))[0].mT,
+        "orthogonal columns": torch.linalg.qr(drawn(9, 6))[0],
+        "rank 3": drawn(6, 3) @ drawn(3, 9),
+    }
+    A = special.get(kind, drawn(2, 6, 9)).requires_grad_()
+    y, move, model = drawn(2, 2, A.shape[-2]), 1e-6 * drawn(*A.shape), jiggle(UampSbl(4, **options).unfold(hidden=3))
+
+    def loss(matrix):
+        return (model(matrix, y, noise_var).mean - 1).abs().square().sum()
+
+    (gradient,) = torch.autograd.grad(value := loss(A), A)
+    with torch.no_grad():
+        torch.testing.assert_close(value, loss(A))
+        measured = (loss(A + move) - loss(A - move)) / 2
+    torch.testing.assert_close((gradient.conj() * move).real.sum(), measured, rtol=1e-5, atol=0)
 
 
 def test_pruning_leaves_exact_zeros_and_the_support():

@@ -18,6 +18,7 @@ from unfolded.solvers.operators import Operator
 from unfolded.solvers.sbl_em import SblEm
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.uamp_sbl import UampSbl
+from unfolded.solvers.variance_updates import ConvolutionalUpdate, NeighbourAverage, VarianceUpdate
 from unfolded.system.bound_map import position_bound_map
 from unfolded.system.bounds import fixed_site_bound, multi_user_bound
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded.errors import check_flag, check_number
 from unfolded.solvers.linalg import add_diagonal, cholesky, invert_factor, matvec, whiten
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
 from unfolded.solvers.sparse import SparseProblem, SparseSolver
+from unfolded.solvers.variance_updates import Moments, check_update, next_variances
 from unfolded.tensors import abs2, blend, epsilon, one_if_zero
 
 
@@ -38,6 +39,7 @@ class SblEm(SparseSolver[SblState]):
         prune_softness: if above 0, pruning shrinks the variance through a sigmoid this wide in ln |mu|^2, so that
             its threshold can be learned.
         joint: y is [..., snapshots, m], and the snapshots share one prior and one noise level.
+        update: a `VarianceUpdate`, which turns the posterior moments into the next variances. By default EM's rule.
         constants: other values for `variance_weight`, `step_size` and `noise_scale`, which are classically 1.
     """
 
@@ -51,6 +53,7 @@ class SblEm(SparseSolver[SblState]):
         normalize: bool = True,
         prune_softness: float = 0.0,
         joint: bool = False,
+        update: nn.Module | None = None,
         **constants: Any,
     ) -> None:
         super().__init__(iterations, tolerance)
@@ -65,6 +68,7 @@ class SblEm(SparseSolver[SblState]):
         self.noise_scale = Schedule(1.0)
         self.correction = Correction(features=4)
         self.joint = check_flag("joint", joint)
+        self.update = check_update(update)
         self.set_constants(constants)
 
     def init(self, problem: SparseProblem) -> SblState:
@@ -86,9 +90,11 @@ class SblEm(SparseSolver[SblState]):
 
         moment = power + self.variance_weight(layer, power) * variance + self.rate(layer, power)
         floor = problem.variance_floor[..., None]
-        log_var = blend(
-            state.prior_var.log(), (moment / self.shape(layer, power) + floor).log(), self.step_size(layer, power)
-        )
+        next_var = moment / self.shape(layer, power) + floor
+        if self.update is not None:
+            moments = Moments(power, variance, determined, state.prior_var, next_var)
+            next_var = next_variances(self.update, moments, layer, floor)
+        log_var = blend(state.prior_var.log(), next_var.log(), self.step_size(layer, power))
 
         def features() -> list[Tensor]:
             typical = power.mean(-1, keepdim=True) + floor

@@ -31,6 +31,11 @@ def classically() -> Iterator[None]:
         _mode.is_classical = before
 
 
+def is_classical() -> bool:
+    """Whether the caller is inside `classically`."""
+    return _mode.is_classical
+
+
 class Learnable(Resting, ABC):
     """Holds no parameter until its solver is unfolded, and changes nothing until it is trained."""
 

@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded.errors import check_flag, check_number
+from unfolded.solvers.linalg import matvec
 from unfolded.solvers.operators import UnitaryForm
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
 from unfolded.solvers.sparse import SparseProblem, SparseSolver
+from unfolded.solvers.variance_updates import Moments, check_update, next_variances
 from unfolded.tensors import abs2, blend, epsilon, one_if_zero
 
 
@@ -29,7 +31,7 @@ class UampSbl(SparseSolver[UampState]):
     """UAMP-SBL for y = A x + w: `UampSbl()(A, y)` returns a `SparseResult`.
 
     A is [..., m, n] or an `Operator` and y is [..., m], real or complex. The noise level is learned unless `noise_var`
-    is given. A is factorised as data, so gradients reach y and the schedules but not A.
+    is given. Gradients reach y, the schedules and A. Only first derivatives in A are exact.
 
     Args:
         iterations: the cap on iterations, and the depth once unfolded.
@@ -38,6 +40,7 @@ class UampSbl(SparseSolver[UampState]):
         rate: b, in gamma = (2 a + 1) / (b + |psi|^2 + tau).
         normalize: rescale A and y on entry; otherwise start literally from gamma = beta = 1.
         joint: y is [..., snapshots, m], and the snapshots share one prior and one noise level.
+        update: a `VarianceUpdate`, which turns the posterior moments into the next variances. By default as above.
         constants: other values for `shape_scale` (0.5 in the paper), and for `noise_scale`, `memory`, `step_size`,
             `threshold`, `damping` and `variance_weight`, which are classically 1.
     """
@@ -50,6 +53,7 @@ class UampSbl(SparseSolver[UampState]):
         rate: float = 0.0,
         normalize: bool = True,
         joint: bool = False,
+        update: nn.Module | None = None,
         **constants: Any,
     ) -> None:
         super().__init__(iterations, tolerance)
@@ -65,6 +69,7 @@ class UampSbl(SparseSolver[UampState]):
         self.variance_weight = Schedule(1.0)
         self.correction = Correction(features=5, outputs=2)
         self.joint = check_flag("joint", joint)
+        self.update = check_update(update)
         self.set_constants(constants)
 
     def init(self, problem: SparseProblem) -> UampState:
@@ -81,20 +86,23 @@ class UampSbl(SparseSolver[UampState]):
 
         predicted_var = state.variance * form.row_energy
         predicted = form.operator.apply(state.mean) - self.memory(layer, like) * predicted_var * state.score
+        if form.coupling is not None:
+            predicted = predicted - self.memory(layer, like) * state.variance * matvec(form.coupling, state.score)
         residual = form.y - predicted
         noise_var = state.noise_var if problem.noise_var is not None else _learn_noise(state, residual, predicted_var)
         weight = 1 / (predicted_var + self.noise_scale(layer, like) * noise_var[..., None])
-        score = weight * residual
+        score = form.weighted(residual, weight, state.variance)
 
         pseudo_var = state.mean.shape[-1] / one_if_zero((form.row_energy * weight).sum(-1, keepdim=True))
         pseudo = state.mean + self.step_size(layer, like) * pseudo_var * form.operator.adjoint(score)
 
         def features() -> list[Tensor]:
-            surprise = problem.shared(abs2(pseudo)) / pseudo_var
-            misfit = problem.shared(weight * abs2(residual)).mean(-1, keepdim=True)
+            snr = problem.shared(abs2(pseudo)) / pseudo_var
+            energy = weight * abs2(residual) if form.coupling is None else (residual.conj() * score).real
+            misfit = problem.shared(energy).mean(-1, keepdim=True)
             # Most coefficients are noise alone, so this measures how far pseudo_var is off.
-            background = log_feature(surprise).mean(-1, keepdim=True)
-            ratios = (surprise, state.prior_var / pseudo_var, misfit, surprise.mean(-1, keepdim=True))
+            background = log_feature(snr).mean(-1, keepdim=True)
+            ratios = (snr, state.prior_var / pseudo_var, misfit, snr.mean(-1, keepdim=True))
             return [*map(log_feature, ratios), 4 * background]
 
         odds = state.prior_var / (self.threshold(layer, like) * pseudo_var)
@@ -105,8 +113,12 @@ class UampSbl(SparseSolver[UampState]):
         mean = blend(state.mean, gain * pseudo, self.damping(layer, like))
         variance = pseudo_var * (gain * spread).mean(-1, keepdim=True) + floor
 
-        moment = self.rate(layer, like) + problem.shared(abs2(mean)) + self.variance_weight(layer, like) * variance
+        power = problem.shared(abs2(mean))
+        moment = self.rate(layer, like) + power + self.variance_weight(layer, like) * variance
         prior_var = moment / (2 * state.shape + 1)
+        if self.update is not None:
+            moments = Moments(power, gain * pseudo_var, gain, state.prior_var, prior_var)
+            prior_var = next_variances(self.update, moments, layer, floor / (2 * state.shape + 1))
         relative = prior_var / prior_var.amin(-1, keepdim=True)
         log_spread = (1 / relative).mean(-1, keepdim=True).log() + relative.log().mean(-1, keepdim=True)
         shape = self.shape_scale(layer, like) * log_spread.clamp_min(epsilon(like) ** 2).sqrt()
@@ -118,5 +130,6 @@ class UampSbl(SparseSolver[UampState]):
 def _learn_noise(state: UampState, residual: Tensor, predicted_var: Tensor) -> Tensor:
     """1 / beta. `share` is the part of each residual that the posterior of kappa leaves to the noise."""
     share = state.noise_var[..., None] / (state.noise_var[..., None] + predicted_var)
-    misfit = (abs2(share * residual) + share * predicted_var).sum(-1) + state.form.outside_energy
+    noise = state.form.weighted(residual, share, state.variance / state.noise_var[..., None])
+    misfit = (abs2(noise) + share * predicted_var).sum(-1) + state.form.outside_energy
     return (state.problem.shared(misfit, -1) / state.problem.y.shape[-1]).maximum(state.problem.noise_floor)

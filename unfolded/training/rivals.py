@@ -9,6 +9,7 @@ import torch
 
 from unfolded.errors import check_choice
 from unfolded.receivers.presets import overlay
+from unfolded.solvers.schedule import Schedule
 from unfolded.tasks.base import Batch
 from unfolded.training.checkpoints import Checkpoint, Weights, converging
 from unfolded.training.data import BatchStream
@@ -34,6 +35,10 @@ def tune_constants(
     settings = objective.settings
     frozen = [name for name in settings.frozen if name != "design"]
     tied = made_trainable(checkpoint.classical(**checkpoint.depth).unfold(tied=True), frozen).to(stream.device)
+    # A classical rival tunes constants only, so a network that unfolding has added stays at its untrained start.
+    for module in tied.modules():
+        for parameter in () if isinstance(module, Schedule) else module.parameters(recurse=False):
+            parameter.requires_grad_(False)
     optimizer, steps = torch.optim.Adam(tied.parameters()), settings.tuning_steps
     candidates = [copy.deepcopy(tied)]
     for step in range(steps):
