@@ -13,6 +13,7 @@ from unfolded.training.settings import TrainerSettings
 SHIPPED = {
     "uamp_sbl": (32, "nmse", 0.002),
     "sbl_em": (8, "nmse", 0.5),
+    "clustered_sbl": (8, "nmse", 0.35),
     "scma_mpa": (64, "ber", 0.98),
     "fixed_site": (2, "nmse", 0.5),
     "multi_user": (4, "error", 0.5),

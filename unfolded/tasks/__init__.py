@@ -5,26 +5,31 @@ from typing import Any
 from unfolded.errors import check_choice, require
 from unfolded.tasks.base import OWN_TASKS, Task
 from unfolded.tasks.captures import CaptureTask
+from unfolded.tasks.clustered import ClusteredTask
 from unfolded.tasks.fixed_site import FixedSiteTask
 from unfolded.tasks.multi_user import MultiUserTask
 from unfolded.tasks.scma import ScmaTask
 from unfolded.tasks.sparse import SparseTask
 from unfolded.tasks.sparse_file import SparseFileTask
 
-TASKS: dict[str, Task] = {task.kind: task for task in (MultiUserTask(), FixedSiteTask(), SparseTask(), ScmaTask())}
+TASKS: dict[str, Task] = {
+    task.kind: task for task in (MultiUserTask(), FixedSiteTask(), SparseTask(), ClusteredTask(), ScmaTask())
+}
 
 
 def make_task(kind: str, **options: Any) -> Task:
-    """The "multi_user", "fixed_site", "sparse" or "scma" task, or a `Task` of your own by its `kind`.
+    """The "multi_user", "fixed_site", "sparse", "clustered" or "scma" task, or a `Task` of your own by its `kind`.
 
     Args:
         options: those of the task or of its scenario. `input` names a file to take the frames from: a capture, or A, y
             and x for "sparse". A "sparse" task takes your `matrix`, and a "multi_user" task the simulator's
-            `ris_phases`, `positions`, `ris_bs_channel` and `ris_response`.
+            `ris_phases`, `positions`, `ris_bs_channel` and `ris_response`. A "clustered" task takes a file of your
+            `channels`.
     """
     if check_choice("task.kind", kind, {**TASKS, **OWN_TASKS}) not in TASKS:
         return OWN_TASKS[kind].from_description(options)
     if (path := options.pop("input", None)) is None:
         return TASKS[kind].replace(**options)
     require(kind != "scma", "The scma task reads no file. Leave input out.")
+    require(kind != "clustered", "The clustered task takes its file as channels. Give that in place of input.")
     return SparseFileTask.read(path, options) if kind == "sparse" else CaptureTask.read(path, TASKS[kind], options)
