@@ -8,7 +8,18 @@ import numpy as np
 import pytest
 import torch
 
-from unfolded import InputError, ScmaMpa, UampSbl, evaluate, limits, load_scenario, make_receiver, make_task, train
+from unfolded import (
+    InputError,
+    ScmaMpa,
+    TaskDataModule,
+    UampSbl,
+    evaluate,
+    limits,
+    load_scenario,
+    make_receiver,
+    make_task,
+    train,
+)
 from unfolded.cli import evaluate as evaluate_command
 from unfolded.errors import Notice
 from unfolded.evaluation.workers import Workers, default_workers
@@ -140,6 +151,19 @@ def test_work_that_a_forked_child_cannot_do_is_done_by_its_parent():
         for number in range(4):
             pool.finish((number,))
     assert done == [0, 1, 2, 3] and not works_when_forked(work) and works_when_forked(math.sqrt)
+
+
+def test_training_simulates_without_workers_that_cannot_use_autograd(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    frames = TaskDataModule(SPARSE, workers=1)
+    assert frames.train_dataloader().num_workers == 1
+
+    def refused(*arguments):
+        raise RuntimeError(BAD_FORK)
+
+    monkeypatch.setattr(type(SPARSE), "frames", refused)
+    with pytest.warns(Notice, match="without them"):
+        assert frames.train_dataloader().num_workers == 0
 
 
 def nested(repeated):

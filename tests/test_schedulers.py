@@ -144,7 +144,7 @@ def test_a_task_takes_a_gpu_that_it_can_see(visible, index, monkeypatch):
 
 
 def test_nodes_may_have_different_numbers_of_tasks(command):
-    options = ["experiment=scma_mpa", "task.blocks=2", "trials=4", "batch_size=1", "sweep=null", "plots=[failed]"]
+    options = ["task={kind:scma,blocks:2}", "baseline={type:ScmaMpa}", "trials=4", "batch_size=1", "plots=[failed]"]
     shared = STEP | {"SLURM_STEP_NUM_TASKS": "3", "SLURM_STEP_NUM_NODES": "2"}
     shared |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
     names = [f"SLURM_{name}" for name in ("PROCID", "NODEID", "LOCALID")]

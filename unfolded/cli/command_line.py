@@ -109,7 +109,10 @@ def _checked(source: Source, config_name: str, overrides: list[str], is_sweep: b
             has_one = is_sweep or len(each_value(override)) == 1
             require(has_one, f"{key_of(override)} has several values. Add -m for a sweep, or [ ] for a list.")
         return overrides, [each_value(override)[0] for override in overrides]
-    outline = source.load if source.folder else partial(_shipped_outline, config_name)
+
+    def outline(selections: tuple[str, ...]) -> Config:
+        return source.load(selections) if source.folder and selections else _shipped_outline(config_name, selections)
+
     return checked_arguments(outline, overrides, is_sweep, [source.folder] if source.folder else [])
 
 

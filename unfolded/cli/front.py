@@ -157,9 +157,9 @@ def _options(command: str) -> dict[str, tuple[str, str]]:
 
 
 def _help(command: str) -> str:
-    def table(rows: dict[str, str]) -> list[str]:
+    def table(rows: dict[str, str], width: int = 30) -> list[str]:
         return [
-            textwrap.fill(f"  {left:<30} {right}".rstrip(), 100, subsequent_indent=" " * 33)
+            textwrap.fill(f"  {left:<{width}} {right}".rstrip(), 100, subsequent_indent=" " * (width + 3))
             for left, right in rows.items()
         ]
 
@@ -171,6 +171,9 @@ def _help(command: str) -> str:
     names = {group: shipped_names(configs / group, ".yaml") for group in ("experiment", "receiver", "launcher")}
     names["scenario"] = shipped_names(shipped("datasets") / "scenarios", ".yaml")
     names["checkpoint"] = shipped_names(shipped("checkpoints"), ".pt")
+    if command == "train":
+        texts = {name: (configs / f"experiment/{name}.yaml").read_text("utf-8") for name in names["experiment"]}
+        names["experiment"] = [name for name, text in texts.items() if re.search(r"^model:|/model:", text, re.M)]
     listed = {group: ", ".join(found) for group, found in names.items() if (command, group) != ("train", "receiver")}
     return "\n".join(
         [
@@ -182,7 +185,7 @@ def _help(command: str) -> str:
             "\nOther options:",
             *explained([name for name in options if name not in COMMON[command]]),
             "\nShipped names:",
-            *table(listed),
+            *table(listed, 11),
             "\ndocs/commands.md explains them all. `--cfg job` prints the whole configuration.",
         ]
     )
