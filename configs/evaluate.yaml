@@ -13,16 +13,17 @@ defaults:
 checkpoint: null  # a shipped name or a path
 input: null  # a capture to receive, or a file of A, y and x
 calibrate: false  # fit the site of input, from its surveyed_positions
+track: false  # follow input's users in time: true, or as in {interval:0.02}
 walls: null  # place the RISs on the walls of this file, or of a shipped name
 objective: mean  # of the bound over the region, for walls; or worst
-export: null  # write the experiment's frames and their truth to this .npz or .mat file
+export: null  # write the experiment's frames and truth to this .npz or .mat file
 receiver: null  # evaluate this receiver in place of the experiment's methods
 experiments: null  # run each of this list
 methods: null  # add one with +methods.NAME={receiver:paper}, {checkpoint:PATH}, {type:CLASS} or {function:MODULE.NAME}
 baseline: null  # the method of an experiment that lists none
 trials: 100  # the most frames at a point
 stop_errors: null  # end a point once every method has this many bit errors
-stop_width: null  # or once every headline interval is this narrow, relative to its estimate
+stop_width: null  # or once every headline interval is this share of its estimate
 plots: null  # the metrics to draw
 split: test  # use validation while you choose settings
 batch_size: null  # null fits it to memory_gb

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         Stage,
         Status,
         Task,
+        Tracker,
         UampSbl,
         VarianceUpdate,
         calibrate,
@@ -47,9 +48,12 @@ if TYPE_CHECKING:
         save_sionna_paths,
         simulate_fixed_site,
         simulate_multi_user,
+        simulate_walk,
+        tracking_bound,
     )
     from unfolded.evaluation.run import evaluate
     from unfolded.reports.plots import plot_calibration, plot_results, plot_scene, plot_schedules
+    from unfolded.reports.tracks import plot_tracks
     from unfolded.training.data import TaskDataModule
     from unfolded.training.module import TrainingModule
     from unfolded.training.run import train
@@ -76,6 +80,7 @@ __all__ = [
     "Status",
     "Task",
     "TaskDataModule",
+    "Tracker",
     "TrainingModule",
     "UampSbl",
     "VarianceUpdate",
@@ -97,12 +102,15 @@ __all__ = [
     "plot_results",
     "plot_scene",
     "plot_schedules",
+    "plot_tracks",
     "position_bound_map",
     "save_capture",
     "save_model",
     "save_sionna_paths",
     "simulate_fixed_site",
     "simulate_multi_user",
+    "simulate_walk",
+    "tracking_bound",
     "train",
 ]
 
@@ -116,6 +124,7 @@ _ON_DEMAND = {
     "plot_scene": "unfolded.reports.plots",
     "plot_results": "unfolded.reports.plots",
     "plot_schedules": "unfolded.reports.plots",
+    "plot_tracks": "unfolded.reports.tracks",
 }
 
 

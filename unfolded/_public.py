@@ -9,7 +9,7 @@ from unfolded.data.scenarios import load_scenario
 from unfolded.data.sionna import save_sionna_paths
 from unfolded.design import PhaseNetwork, design_phases, place_ris
 from unfolded.errors import InputError
-from unfolded.receivers import make_receiver
+from unfolded.receivers import Tracker, make_receiver
 from unfolded.receivers.stage import Stage
 from unfolded.reports.rows import load_results
 from unfolded.solvers.loop import Solver, Status
@@ -22,6 +22,7 @@ from unfolded.solvers.variance_updates import ConvolutionalUpdate, NeighbourAver
 from unfolded.system.bound_map import position_bound_map
 from unfolded.system.bounds import fixed_site_bound, multi_user_bound
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation
+from unfolded.system.motion import simulate_walk, tracking_bound
 from unfolded.system.scenario import Scenario
 from unfolded.system.simulate import simulate_fixed_site, simulate_multi_user
 from unfolded.tasks import make_task

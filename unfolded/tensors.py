@@ -234,6 +234,23 @@ def take(tree: T, frames: Tensor | slice | list[int]) -> T:
     return map_tensors(lambda x: x[frames], tree)
 
 
+def _leaves(tree: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+
+    def collect(x: Tensor) -> Tensor:
+        found.append(x)
+        return x
+
+    map_tensors(collect, tree)
+    return found
+
+
+def joined(trees: Sequence[T]) -> T:
+    """The frames of several trees of one kind, one after the other."""
+    parts = zip(*map(_leaves, trees), strict=True)
+    return map_tensors(lambda _: torch.cat(next(parts)), trees[0])
+
+
 def put(tree: T, frames: Tensor, part: T, seen: Any = ...) -> T:
     """The inverse of `take`: `tree` with those `frames` replaced by `part`. What `seen` shares is not copied."""
 

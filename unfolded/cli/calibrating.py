@@ -9,7 +9,7 @@ from unfolded.data.arrays import contents, read_arrays
 from unfolded.data.captures import read_capture
 from unfolded.data.shapes import conform
 from unfolded.errors import notify, require
-from unfolded.files import as_path, atomic_write, refuse_overwrite, write_text
+from unfolded.files import as_option, as_path, atomic_write, refuse_overwrite, write_text
 from unfolded.reports.plots import plot_calibration
 from unfolded.runtime import check_device, check_precision
 from unfolded.system.frames import MultiUserObservation
@@ -46,4 +46,4 @@ def calibrate_capture(config: Config, keys: list[str]) -> None:
     write_text(described, f"{found}\n")
     with atomic_write(drawn) as file:
         plot_calibration(found).savefig(file, format="png")
-    print(f"{found}\nFigure: {drawn}\nTo apply it, add calibration={stored}")
+    print(f"{found}\nFigure: {drawn}\nTo apply it, add {as_option('calibration', stored)}")

@@ -3,26 +3,31 @@
 import dataclasses
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from unfolded.calibration.result import load_calibration
 from unfolded.cli.launch import Config, configured_task, given
 from unfolded.cli.terminal import print_tables
-from unfolded.data.arrays import MAX_BYTES, write_arrays
+from unfolded.data.arrays import MAX_BYTES, read_arrays, write_arrays
 from unfolded.data.captures import Capture, RecordedTruth, capture_pieces, read_capture, save_capture
 from unfolded.data.scenarios import change_scenario
 from unfolded.data.sparse_files import holds_sparse_problems
-from unfolded.errors import check_integer, check_number, notify, require
+from unfolded.errors import check_choice, check_integer, check_number, notify, require
 from unfolded.evaluation.plan import Method, Plan
 from unfolded.evaluation.receiving import receive
 from unfolded.evaluation.run import publish
-from unfolded.files import as_path, refuse_overwrite
-from unfolded.receivers import Reason
+from unfolded.files import as_path, atomic_write, refuse_overwrite
+from unfolded.receivers import Reason, Tracker
 from unfolded.receivers.misfit import misfit_warning
 from unfolded.reports.page import refuse_to_replace_results
 from unfolded.reports.reasons import counted_in_words
+from unfolded.reports.tracks import plot_tracks
 from unfolded.runtime import check_device, check_precision
 from unfolded.solvers.component import build
 from unfolded.system.frames import MultiUserObservation
+from unfolded.system.motion import frame_times
 from unfolded.system.scenario import Scenario
 from unfolded.tasks import make_task
 from unfolded.tasks.base import Task
@@ -88,7 +93,7 @@ def receive_capture(config: Config, keys: list[str]) -> None:
     assert isinstance(task, CaptureTask)
     paths = [folder / "estimates.npz", folder / "estimates.mat"]
     if not config["overwrite"]:
-        refuse_overwrite(*paths)
+        refuse_overwrite(*paths, *[folder / "tracks.png"] * bool(config["track"]))
         if not task.truth.is_empty:
             refuse_to_replace_results(folder)
     if config["checkpoint"] is None:
@@ -98,7 +103,8 @@ def receive_capture(config: Config, keys: list[str]) -> None:
         checkpoint.check_kind(task.kind)
         label, model = "unfolded", checkpoint.learned()
 
-    size = batch_size or task.batch_size(memory_gb, [model])
+    fitting = task.batch_size(memory_gb, [model])
+    size = batch_size or fitting
 
     def pieces() -> Iterator[tuple[Capture, RecordedTruth]]:
         return _corrected(config, capture_pieces(str(config["input"]), scenario_of(config, None), size))
@@ -108,10 +114,23 @@ def receive_capture(config: Config, keys: list[str]) -> None:
     task = dataclasses.replace(task, data_digest=digest)
     if task.source() in vars(model).get("_trained_on", ()):
         notify("The checkpoint was trained on this file. For a fair score, add split=test.")
-    received = receive(model, task, pieces(), frames, check_precision(precision), device)
+    times = None
+    if config["track"]:
+        require(task.kind == "multi_user", "track=true follows users, but input holds the fixed site's frames.")
+        model, times = _tracker(config, model, frames)
+        label = f"tracked {label}"
+    received = receive(model, task, pieces(), frames, check_precision(precision), device, times)
+    if times is not None:
+        # The bound of one frame does not hold for a track.
+        of_one_frame = ("ratio", "lost", "bound", "lost_if_reliable", "reliable_if_good")
+        scores = {name: x for name, x in received.scores.items() if name not in of_one_frame}
+        received = dataclasses.replace(received, scores=scores, references={})
     estimates, scores = received.estimates, received.scores
     for path in paths:
         write_arrays(path, estimates, config["overwrite"])
+    if times is not None:
+        with atomic_write(folder / "tracks.png") as file:
+            plot_tracks(estimates).savefig(file, format="png")
     if not task.truth.is_empty:
         name = Path(str(config["input"])).name
         plan = Plan(
@@ -137,6 +156,20 @@ def receive_capture(config: Config, keys: list[str]) -> None:
     print(f"Estimates: {paths[0]}, and {paths[1].name} beside it")
 
 
+def _tracker(config: Config, receiver: Any, frames: int) -> tuple[Tracker, np.ndarray]:
+    """And the time of each frame."""
+    stamps = read_arrays(as_path("input", str(config["input"])), ["times"]).get("times")
+    options = {} if config["track"] is True else config["track"]
+    require(isinstance(options, dict), f"track must be true, or options such as {{interval:0.02}}, not {options!r}.")
+    for name in options:
+        check_choice("option of track", name, ("interval", "acceleration", "speed", "feedback"))
+    tracker = Tracker(receiver, **options)
+    require(stamps is None or "interval" not in options, "input has times, so track's interval has no effect. Omit it.")
+    if stamps is None and "interval" not in options:
+        notify(f"input has no times, so frames are {tracker.interval:g} s apart. Or give 'track={{interval:SECONDS}}'.")
+    return tracker, frame_times(frames, tracker.interval, stamps)
+
+
 def export_frames(config: Config) -> None:
     require("kind" in given(config["task"], "task"), "export= needs experiment=multi_user or experiment=fixed_site.")
     task, path, frames = (
@@ -144,7 +177,7 @@ def export_frames(config: Config) -> None:
         as_path("export", str(config["export"])),
         check_integer("trials", config["trials"]),
     )
-    require(isinstance(task, ReceiverTask), "export= writes multi_user and fixed_site frames only.")
+    require(task.kind in ("multi_user", "fixed_site"), "export= writes multi_user and fixed_site frames only.")
     assert isinstance(task, ReceiverTask)
     scenario = task.scenario
     bands, elements = scenario.subcarriers or scenario.codebook.shape[-1], scenario.surfaces * scenario.elements

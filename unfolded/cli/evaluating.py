@@ -60,7 +60,7 @@ def run(config: Config, keys: list[str]) -> None:
         refuse_unread(keys, own, "with calibrate=true")
         calibrate_capture(config, keys)
     elif config["input"] is not None and not _compares_on_input(config, keys):
-        refuse_unread(keys, ("input", "calibration", *ALWAYS_READ), "with input=")
+        refuse_unread(keys, ("input", "calibration", "track", *ALWAYS_READ), "with input=")
         receive_capture(config, keys)
     elif config["export"] is not None:
         read = ("export", "experiment", "task", "scenario", "trials", "seed", "split", "precision", "overwrite")
@@ -91,7 +91,8 @@ def _run_several(config: Config, keys: list[str]) -> None:
         refuse_to_replace_results(folder)
     for name in names:
         single = recompose("evaluate", f"experiment={name}", without=("experiment", "experiments", "output_dir"))
-        run(single | {"output_dir": folder / name}, [key for key in keys if key != "experiments"])
+        single |= {"output_dir": folder / name, "resume": config["resume"]}
+        run(single, [key for key in keys if key != "experiments"])
     if shards.rank == 0:
         print(f"Report of them all: {merge({folder / name: {} for name in names}, folder)}")
 
@@ -117,7 +118,7 @@ def _run_experiment(config: Config, keys: list[str]) -> None:
     sweep = given(config["sweep"], "sweep")
     if checkpoint is not None:
         learned = {"unfolded": checkpoint.learned(), **checkpoint.rivals()}
-        checkpoint.check_kind(task.kind)
+        checkpoint.check_kind(_model_kind(task))
         rivals = [describe(model) for model in learned.values() if not model.state_dict()]
         others = {label: m for label, m in methods.items() if m.changes or m.describe()["model"] not in rivals}
         methods = {label: Method(model) for label, model in learned.items()} | others
@@ -149,11 +150,15 @@ def _run_experiment(config: Config, keys: list[str]) -> None:
         print(f"Results: {folder / 'results.csv'}\nReport: {folder / 'report.html'}")
 
 
+def _model_kind(task: Task) -> str:
+    return str(getattr(task, "receives", task.kind))
+
+
 def _configured_methods(config: Config, task: Task, has_checkpoint: bool) -> dict[str, Method]:
-    chosen = {}
+    chosen, receives = {}, _model_kind(task)
     if (receiver := config["receiver"]) is not None:
-        require(task.kind in receiver, f"receiver= does not apply to the {task.kind} task. Leave it out.")
-        chosen = {receiver["name"]: Method(build(receiver[task.kind]))}
+        require(receives in receiver, f"receiver= does not apply to the {task.kind} task. Leave it out.")
+        chosen = {receiver["name"]: Method(build(receiver[receives]))}
         if config["experiment"] is not None:
             return chosen
     described = given(config["methods"], "methods")
@@ -173,7 +178,7 @@ def _method(label: str, description: Any, task: Task, config: Config) -> Method:
         return Method(function_named(f"methods.{label}.function", options["function"], config), changes)
     if "checkpoint" in options:
         checkpoint = read_checkpoint(str(options["checkpoint"]))
-        checkpoint.check_kind(task.kind)
+        checkpoint.check_kind(_model_kind(task))
         model = checkpoint.learned()
         if "layers" in options:
             require(isinstance(model, Solver), f"methods.{label}.layers has no effect on a plain module. Leave it out.")

@@ -137,7 +137,7 @@ def _task_options() -> list[str]:
     for path in (package / "system/scenario.py", *sorted(package.glob("tasks/*.py"))):
         for node in ast.parse(path.read_bytes()).body:
             if isinstance(node, ast.ClassDef) and re.fullmatch(
-                r"Scenario|(Receiver|MultiUser|Sparse|Scma)Task", node.name
+                r"Scenario|(Receiver|MultiUser|Sparse|Clustered|Scma|Tracking)Task", node.name
             ):
                 names = (ast.unparse(line.target) for line in node.body if isinstance(line, ast.AnnAssign))
                 found += [f"{'scenario' if node.name == 'Scenario' else 'task'}.{name}" for name in names]

@@ -19,6 +19,7 @@ from unfolded.files import shipped, shipped_names
 MAX_JOBS = 100_000
 GROUPS = ("experiment", "receiver", "model", "trainer", "launcher")
 PATHS = (
+    "task.channels",
     *("output_dir", "input", "export", "checkpoint", "walls"),
     *("scenario.file", "scenario.codebook", "scenario.traced", "task.codebook", "task.matrix"),
 )

@@ -109,11 +109,14 @@ def read_pieces(
             yield whole | dict(zip(cut, pieces, strict=True))
 
 
-def check_finite(arrays: dict[str, np.ndarray], real: Collection[str]) -> None:
+def check_finite(arrays: dict[str, np.ndarray], real: Collection[str], exempt: Collection[str] = ()) -> None:
     """Refuses empty and non-finite arrays, and turns those named in `real` into doubles."""
     for name, array in arrays.items():
         require(array.size > 0, f"{name} is empty. It needs at least one entry along every axis.")
-        require(bool(np.isfinite(array).all()), f"{name} holds NaN or Inf. Every entry must be finite.")
+        if name not in exempt and not (is_finite := np.isfinite(array)).all():
+            first = [int(index) for index in np.unravel_index(is_finite.argmin(), array.shape)]
+            where = f", first at index {first}, counting from 0" if first else ""
+            raise InputError(f"{name} holds NaN or Inf{where}. Every entry must be finite.")
         if name in real:
             require(not np.iscomplex(array).any(), f"{name} must be real, not complex.")
             arrays[name] = array.real.astype(float)

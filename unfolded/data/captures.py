@@ -35,8 +35,9 @@ _SHARED = {"ris_shape": "2", "data_power": ""}
 _OPTIONAL = (*ARRAY_FIELDS, "wavelength")
 _MULTI_USER = {"y": "BTSM", "pilots": "BKTS", "ris_bs_channel": "BRMN", **_COMMON}
 _FIXED_SITE = {"y": "BTM", "pilots": "BT", "site_ris_channel": "BRN", "bs_position": "3", **_COMMON}
-_MULTI_USER |= {"true_positions": "BK3", "true_bits": "BKTQ"}
-_FIXED_SITE |= {"true_ris_bs_channel": "BRMN", "true_bits": "BT2"}
+_MULTI_USER |= {"true_positions": "BK3", "true_bits": "BKTQ", "true_active": "BK"}
+_MULTI_USER |= {"prior_positions": "BK3", "prior_covariance": "BK33", "prior_llr": "BKTQ"}
+_FIXED_SITE |= {"true_ris_bs_channel": "BRMN", "true_bits": "BT2", "prior_llr": "BT2"}
 # With `frequencies`, these have the subcarriers too.
 _WIDE_FIXED_SITE = {
     "y": "BTSM",
@@ -44,10 +45,15 @@ _WIDE_FIXED_SITE = {
     "site_ris_channel": "BRSN",
     "true_ris_bs_channel": "BRSMN",
     "true_bits": "BTQ",
+    "prior_llr": "BTQ",
 }
 _BAND = ("frequencies", "carrier")
 _OF_USERS = ("clock_error", "bs_anchor", *SURVEY_FIELDS)
+# NaN in these means that nothing is known.
+_PRIORS = ("prior_positions", "prior_covariance", "prior_llr")
 _REAL = (
+    "true_active",
+    *_PRIORS,
     "true_positions",
     "true_bits",
     "ris_positions",
@@ -77,6 +83,7 @@ class RecordedTruth:
     bits: torch.Tensor | None
     positions: torch.Tensor | None
     ris_bs_channel: torch.Tensor | None
+    active: torch.Tensor | None = None
 
     @property
     def is_empty(self) -> bool:
@@ -103,7 +110,7 @@ def capture_pieces(path: str | Path, scenario: Scenario, size: int) -> Iterator[
         return
     for number, arrays in enumerate(read_pieces(path, _WANTED, cut, size)):
         if "noise_var" in arrays:
-            check_finite(arrays, _REAL)
+            check_finite(arrays, _REAL, _PRIORS)
             arrays["noise_var"] = np.asarray(_noise_var(arrays["noise_var"], frames))[number * size :][:size]
         yield _capture(_complete(arrays, path), scenario)
 
@@ -159,7 +166,7 @@ def _frames_last(layout: Mapping[str, str]) -> dict[str, str]:
 def _complete(arrays: dict[str, np.ndarray], path: Path) -> dict[str, np.ndarray]:
     kind, layout = ("fixed-site", _FIXED_SITE) if _is_site(arrays) else ("multi-user", _MULTI_USER)
     for name, axes in (layout | _SHARED).items():
-        if not name.startswith("true_"):
+        if not name.startswith(("true_", "prior_")):
             require_array(path, name, arrays, f"A {kind} capture needs {name} [{', '.join(axes)}].")
     return arrays
 
@@ -243,7 +250,7 @@ def _with_codebook(
 
 
 def _capture(arrays: dict[str, np.ndarray], scenario: Scenario) -> tuple[Capture, RecordedTruth]:
-    check_finite(arrays, _REAL)
+    check_finite(arrays, _REAL, _PRIORS)
     _refuse_impossible(arrays)
     is_site, sizes = _is_site(arrays), _known_sizes(arrays)
     surfaces, layout = sizes["R"], _layout({name: x.shape for name, x in arrays.items()}, sizes)
@@ -310,12 +317,14 @@ def _ranging_fields(arrays: Mapping[str, np.ndarray], is_site: bool) -> dict[str
 
 def _truth(named: dict[str, np.ndarray], ris: Array) -> RecordedTruth:
     bits, positions, channel = (named.get(f"true_{name}") for name in ("bits", "positions", "ris_bs_channel"))
-    require(bits is None or bool(np.isin(bits, (0, 1)).all()), "true_bits must hold only 0 and 1.")
+    for name in {"true_bits", "true_active"} & set(named):
+        require(bool(np.isin(named[name], (0, 1)).all()), f"{name} must hold only 0 and 1.")
     return RecordedTruth(
         ris=ris,
         bits=None if bits is None else as_tensor("true_bits", bits).long(),
         positions=None if positions is None else as_tensor("true_positions", positions),
         ris_bs_channel=None if channel is None else torch.tensor(channel.astype(complex)),
+        active=torch.tensor(named["true_active"] == 1) if "true_active" in named else None,
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -26,6 +27,9 @@ _NAMES = {
         "reason",
         "delays",
         "uses_bs",
+        "active",
+        "uses_prior",
+        "velocities",
         *_BOTH,
     ),
     "fixed_site": ("ris_bs_channel", "path_angles", "path_gains", "path_delays", *_BOTH),
@@ -47,14 +51,16 @@ def receive(
     frames: int,
     dtype: torch.dtype,
     device: torch.device,
+    times: np.ndarray | None = None,
 ) -> Received:
-    """For a capture of `frames` frames, of which only one piece is held at a time."""
+    """For a capture of `frames` frames, of which only one piece is held at a time. A tracker gets their `times`."""
     model, received = on_device(model, device), Received({}, {}, {})
     with tqdm(total=frames, desc="receiving", unit="frame", mininterval=1) as progress:
         done = 0
         for capture, truth in pieces:
+            stamps = () if times is None else (times[done : done + len(capture.y)],)
             with for_evaluation(model):
-                estimate = model(cast(capture, dtype, device))
+                estimate = model(cast(capture, dtype, device), *stamps)
             batch = Batch((capture,), truth).to(device)
             filled = [
                 (received.estimates, fields_of(estimate, _NAMES[task.kind])),

@@ -23,6 +23,7 @@ from unfolded.receivers.multi_user.reflections import Reflections
 from unfolded.receivers.multi_user.state import MultiUserState
 from unfolded.receivers.presets import make_receiver
 from unfolded.receivers.steps import DecayingStep
+from unfolded.receivers.tracker import TrackedEstimate, Tracker
 
 __all__ = [
     "ClosedFormLocate",
@@ -58,6 +59,8 @@ __all__ = [
     "SoftMpa",
     "StaticLink",
     "StayOnGrid",
+    "TrackedEstimate",
+    "Tracker",
     "UampSearch",
     "WeightedLocate",
     "make_receiver",

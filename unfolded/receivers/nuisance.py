@@ -51,6 +51,7 @@ class OffsetUpdate:
         floor: Tensor,
         repeats: Tensor | float = 1.0,
         per_slot: int = 1,
+        is_steady: Tensor | None = None,
     ) -> "OffsetUpdate":
         """The test takes its variance from the slots' own scatter, so it holds whatever else is unexplained.
 
@@ -59,6 +60,8 @@ class OffsetUpdate:
             floor: [B, 1], the least weighted variance. A residual below it is rounding, however regular.
             repeats: [B, 1], how many slots may share one error.
             per_slot: how many of the T rows each slot has.
+            is_steady: [B], the paths have settled. In a few slots the scatter is then mostly the offsets' own, and what
+                the step would leave of it counts instead.
         """
         time = block_time(score.shape[-1], score, per_slot)
         # The gain takes up a turn at the signal's own middle in time.
@@ -69,6 +72,11 @@ class OffsetUpdate:
         offsets = start + ((lever * score.imag).sum(-1) / curvature).clamp(-MAX_OFFSET_STEP, MAX_OFFSET_STEP)
         with torch.no_grad():
             scatter = (lever.square() * abs2(score)).sum(-1).maximum(floor * curvature) * repeats / 2
+            if is_steady is not None:
+                left = score - 1j * lever * energy * (offsets - start)[..., None]
+                spare = max(score.shape[-1] - 2, 1) / score.shape[-1]
+                after = ((lever.square() * abs2(left)).sum(-1) / spare).maximum(floor.clamp_min(1) * curvature)
+                scatter = torch.where(is_steady[:, None], scatter.minimum(after * repeats / 2), scatter)
             statistic = (offsets * curvature).square() / scatter
             together, alone = _offset_thresholds(score.shape[1])
             is_significant = (statistic.sum(1) > together) | (statistic.amax(1) > alone)

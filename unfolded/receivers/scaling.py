@@ -15,6 +15,8 @@ from unfolded.tensors import constant, finite_frames, per_frame
 NOISE_FLOOR = 1e-11
 # Phases and pilots within this of unit size are left bit for bit as they are.
 USUAL_SPREAD = 1.001
+# The largest prior LLR. Beside it, single precision still resolves a thousandth.
+SUREST_PRIOR = 1e4
 
 
 def unusual_size(size: Tensor) -> Tensor:
@@ -39,3 +41,9 @@ def finite_or_zero(observation: Observation, channel: Tensor) -> tuple[Tensor, l
     arrays = [constant(x, y).to(y.dtype) for x in (y, observation.pilots, channel, observation.ris_phases)]
     finite = finite_frames(arrays)
     return finite, arrays if surely_all(finite) else [torch.where(per_frame(finite, x), x, 0) for x in arrays]
+
+
+def finite_prior(observation: Observation) -> Tensor | None:
+    """Its `prior_llr` at y's precision. NaN says nothing, and an infinite one is very sure."""
+    llr = observation.prior_llr
+    return None if llr is None else constant(llr, observation.y).nan_to_num(0.0).clamp(-SUREST_PRIOR, SUREST_PRIOR)

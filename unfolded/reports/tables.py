@@ -10,7 +10,9 @@ from unfolded.tasks.metrics import BOUND, SECONDS, Metric
 Table = list[list[str]]
 
 # For rows of which only some metrics were kept. A merged sweep appends its options to each label.
-_SHIPPED_REFERENCE = re.compile(rf"({BOUND}( after the walk)?|oracle support|oracle CSI, all data)(, \S+=.*)?")
+_SHIPPED_REFERENCE = re.compile(
+    rf"({BOUND}( after the walk)?|oracle support|oracle covariance|oracle CSI, all data)(, \S+=.*)?"
+)
 
 
 def distinct(values: Iterable[str]) -> list[str]:

@@ -32,7 +32,7 @@ from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.fitting.subspace import Subspace, direct_signals
 from unfolded.system.fitting.weights import DiagonalWeights
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
-from unfolded.system.modulation import encode, superimpose
+from unfolded.system.modulation import encode, superimpose, word_numbers
 from unfolded.tensors import abs2, cast, constant, one_if_zero
 
 
@@ -98,7 +98,9 @@ def _user_bound(observation: MultiUserObservation, truth: MultiUserTruth) -> Mul
     return replace(bound, position_covariance=blocks, _source_information=of_user)
 
 
-def recorded_bound(observation: MultiUserObservation, positions: Tensor, bits: Tensor | None) -> MultiUserBound:
+def recorded_bound(
+    observation: MultiUserObservation, positions: Tensor, bits: Tensor | None, active: Tensor | None = None
+) -> MultiUserBound:
     """For measured frames, whose truth is the users' `positions` and `bits` alone. The gains are fitted to y.
 
     So is the noise variance, unless the observation has it: the residual where no RIS reaches, or else anywhere.
@@ -107,8 +109,8 @@ def recorded_bound(observation: MultiUserObservation, positions: Tensor, bits: T
     codebook, (frames, slots, _, antennas) = constant(seen.codebook, seen.y), seen.y.shape
     symbols = seen.pilots
     if bits is not None:
-        words = (bits << torch.arange(bits.shape[-1] - 1, -1, -1, device=bits.device)).sum(-1)
-        symbols = superimpose(encode(words, codebook), seen.pilots, seen.data_shares[..., None])
+        symbols = superimpose(encode(word_numbers(bits), codebook), seen.pilots, seen.data_shares[..., None])
+    symbols = symbols if active is None else symbols * active[..., None, None]
     sources = seen.ris.sight(positions[..., None, :])
     links = link_cascades(seen.ris_bs_channel, seen.ris_phases, seen.ris.response(sources, centred=False))
     columns = signal_columns(symbols, links).flatten(1, 3)
@@ -139,6 +141,7 @@ def recorded_bound(observation: MultiUserObservation, positions: Tensor, bits: T
         direct_channel=None,
         direct_offset=None,
         direct_paths=None,
+        active=active,
     )
     return _user_bound(seen, truth)
 
@@ -173,7 +176,8 @@ def _link_covariance(observation: MultiUserObservation, truth: MultiUserTruth) -
     fits, gains = zip(*(_equations(observation, truth, part) for part in by_part), strict=True)
     fit, links = PathFit(torch.stack([fit.gram for fit in fits]).sum(0), fits[0].matched), (*gains[0].shape[1:], -1)
     by_link = Fitter().covariance(fit, gains[0].flatten(1)).unflatten(2, links).unflatten(1, links)
-    return by_link[:, :, :count, :, :, :count].flatten(4).flatten(1, 3), gains[0][..., :count] != 0
+    is_seen = (gains[0][..., :count] != 0) & (True if truth.active is None else truth.active[..., None])
+    return by_link[:, :, :count, :, :, :count].flatten(4).flatten(1, 3), is_seen
 
 
 def _equations(observation: MultiUserObservation, truth: MultiUserTruth, part: slice) -> tuple[PathFit, Tensor]:

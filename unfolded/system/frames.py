@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_choice, check_flag, check_number, plain, require
+from unfolded.errors import InputError, check_choice, check_flag, check_number, plain, require
 from unfolded.system.anchors import MAX_CLOCK_ERROR, Anchors
 from unfolded.system.arrays import Array, shared_array
 from unfolded.system.band import SPEED_OF_LIGHT, Band, checked_band
@@ -51,6 +51,7 @@ class Observation:
     carrier: float | None = None  # in Hz; by default the middle of `frequencies`
     # Set by a calibration [E, R, 10]: the RISs' poses are off by these changes, weighted by unit Gaussians.
     pose_error: np.ndarray | None = None
+    prior_llr: Tensor | None = None  # of the data's bits, as from an outer decoder, in the shape of an estimate's `llr`
 
     def __post_init__(self) -> None:
         """Any array or sequence will do. What has a frame axis becomes a tensor, and what frames share NumPy's."""
@@ -165,6 +166,14 @@ class MultiUserObservation(Observation):
     bs_anchor: bool = False  # the BS's array is calibrated, so that a direct line of sight may locate
     ris_position_error: float | None = None  # the standard deviation of `ris_positions` along each axis, in metres
     ris_angle_error_deg: float | None = None  # and that of each RIS's orientation, about each axis
+    prior_positions: Tensor | None = None  # [B, K, 3], where the users are expected; NaN for one who is not
+    prior_covariance: Tensor | None = None  # [B, K, 3, 3] in m^2, or [K, 3, 3] or [3, 3] for all frames
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        positions, covariance = self.prior_positions, self.prior_covariance
+        if positions is not None and covariance is not None and covariance.shape in ((3, 3), (*positions.shape[1:], 3)):
+            vars(self)["prior_covariance"] = covariance.expand(*positions.shape[:2], 3, 3)
 
     @cached_property
     def anchors(self) -> Anchors:
@@ -187,6 +196,7 @@ class MultiUserObservation(Observation):
     def layout(self) -> dict[str, str]:
         own = {"codebook": "KCS" if self.frequencies is None else "KCF", "y": "BTSM", "pilots": "BKTS"}
         own |= self._axes_of("ris_bs_channel", "BRMN", "BRSMN") | self._axes_of("channel_error", "BERMN", "BERSMN")
+        own |= {"prior_positions": "BK3", "prior_covariance": "BK33", "prior_llr": "BKTQ"}
         return own | super().layout() | {"user_region": "32", "frequencies": "S"}
 
     def check(self) -> None:
@@ -201,11 +211,36 @@ class MultiUserObservation(Observation):
         check_number("ris_angle_error_deg", self.ris_angle_error_deg or 0, 0, MAX_ANGLE_ERROR)
         if self.band is not None:
             self.words  # noqa: B018
+        if self.prior_llr is not None:
+            _check_prior_llr(self.prior_llr, self.words.runs * (self.codebook.shape[1].bit_length() - 1))
+        _check_prior_place(self.prior_positions, self.prior_covariance)
 
     @cached_property
     def words(self) -> Words:
         """Where the codewords lie."""
         return Words.of(self.pilots, self.codebook, is_wide=self.band is not None)
+
+
+def _check_prior_llr(llr: Tensor, count: int) -> None:
+    require(not llr.is_complex(), "prior_llr must be real: ln P(0) / P(1).")
+    require(llr.shape[-1] == count, f"prior_llr must have {count} bits in each slot, not {llr.shape[-1]}.")
+
+
+def _check_prior_place(positions: Tensor | None, covariance: Tensor | None) -> None:
+    require((positions is None) == (covariance is None), "prior_positions and prior_covariance go together. Give both.")
+    if positions is None or covariance is None or positions.is_meta:
+        return
+    require(
+        not (positions.is_complex() or covariance.is_complex()), "prior_positions and prior_covariance must be real."
+    )
+    matrix, is_given = covariance.detach().to(positions.device, torch.float64), positions.isfinite().all(-1)
+    is_symmetric = (matrix - matrix.mT).abs().amax((2, 3)) <= 1e-4 * matrix.abs().amax((2, 3))
+    is_valid = is_symmetric & matrix.isfinite().all((2, 3)) & (torch.linalg.cholesky_ex(matrix)[1] == 0)
+    if len(bad := (is_given & ~is_valid).nonzero()):
+        raise InputError(
+            f"prior_covariance{bad[0].tolist()} is not symmetric and positive definite. Give every axis a variance "
+            "above zero, or set that user's prior_positions to NaN."
+        )
 
 
 def check_narrow(subcarriers: int, bands: int) -> None:
@@ -232,9 +267,14 @@ class FixedSiteObservation(Observation):
         return Words.of(self.pilots[:, None], np.ones((1, 1, 1)), is_wide=self.band is not None)
 
     def layout(self) -> dict[str, str]:
-        if self.frequencies is None:
-            return {"y": "BTM", "pilots": "BT", "site_ris_channel": "BRN"} | super().layout()
-        return {"y": "BTSM", "pilots": "BTS", "site_ris_channel": "BRSN", "frequencies": "S"} | super().layout()
+        narrow = {"y": "BTM", "pilots": "BT", "site_ris_channel": "BRN"}
+        wide = {"y": "BTSM", "pilots": "BTS", "site_ris_channel": "BRSN", "frequencies": "S"}
+        return (narrow if self.frequencies is None else wide) | {"prior_llr": "BTQ"} | super().layout()
+
+    def check(self) -> None:
+        super().check()
+        if self.prior_llr is not None:
+            _check_prior_llr(self.prior_llr, 2 * self.pilots[0, 0].numel())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -269,3 +309,5 @@ class MultiUserTruth(Truth):
     direct_paths: Paths | None = None  # [B, K, 1, Q], with gains that refer to the BS's centre
     clock_offset: Tensor | None = None  # [B, K], in seconds, in a wide band
     true_ris: Array | None = None  # where the RISs really hang, if not as told
+    active: Tensor | None = None  # [B, K], who sent, unless all do. The others' `symbols` are zero.
+    velocities: Tensor | None = None  # [B, K, 3] in m/s, of users who move

@@ -1,4 +1,4 @@
-"""What a user gives the simulator in place of its own draws: phases, positions and H, as arrays or functions."""
+"""What a user gives the simulator in place of its own draws, as arrays or functions."""
 
 import inspect
 from typing import Any
@@ -46,6 +46,22 @@ def phases(value: Any, scenario: Scenario, draws: Draws, channel: Tensor) -> Ten
     found = _for_frames("ris_phases", value, sizes, draws)
     check_phases(found)
     return found.to(channel.device, torch.complex128)
+
+
+def flags(name: str, value: Any, sizes: dict[str, int], draws: Draws) -> Tensor:
+    """Bits, or who sends: whole numbers on the CPU."""
+    found = _for_frames(name, _drawn(name, value, draws), sizes, draws).cpu()
+    require(bool(((found == 0) | (found == 1)).all()), f"{name} must hold only 0 and 1.")
+    return (found == 1).long()
+
+
+def velocities(value: Any, scenario: Scenario, draws: Draws) -> Tensor | None:
+    """[B, K, 3] on the CPU."""
+    if value is None:
+        return None
+    found = _for_frames("velocities", _drawn("velocities", value, draws), {"K": len(scenario.codebook), "": 3}, draws)
+    require(not found.is_complex(), "velocities must be real, in m/s.")
+    return found.to("cpu", torch.float64)
 
 
 def _required_arguments(function: Any) -> int:

@@ -40,6 +40,17 @@ def word_bits(words: Tensor, bits: int) -> Tensor:
     return (words[..., None] >> torch.arange(bits - 1, -1, -1, device=words.device)) & 1
 
 
+def word_numbers(bits: Tensor) -> Tensor:
+    """The inverse of `word_bits`."""
+    return (bits << torch.arange(bits.shape[-1] - 1, -1, -1, device=bits.device)).sum(-1)
+
+
+def word_log_prior(llr: Tensor) -> Tensor:
+    """Of each codeword [..., C], from its independent bits' ln P(0) / P(1) [..., log2 C]. The likeliest has 0."""
+    bits = word_bits(torch.arange(2 ** llr.shape[-1], device=llr.device), llr.shape[-1])
+    return ((1 - 2 * bits) * llr[..., None, :]).clamp_max(0).sum(-1)
+
+
 def encode(words: Tensor, codebook: Tensor) -> Tensor:
     """Codeword numbers [..., K, T] as symbols [..., K, T, S]."""
     return codebook[torch.arange(len(codebook), device=words.device)[:, None], words]

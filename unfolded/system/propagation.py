@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from unfolded.errors import notify
 from unfolded.system.arrays import phasor
@@ -146,6 +146,18 @@ def draw_offsets(scenario: Scenario, draws: Draws, purpose: str, *shape: int) ->
     if scenario.frequency_offset == 0:
         return None
     return scenario.frequency_offset * (2 * draws.uniform(f"{purpose} frequency offsets", *shape) - 1)
+
+
+def with_doppler(
+    offsets: Tensor | None, toward: Tensor, velocities: Tensor | None, scenario: Scenario
+) -> Tensor | None:
+    """`offsets` [B, K, ...], plus the shift at each array of users who are `toward` [B, K, ..., 3] from it."""
+    if velocities is None:
+        return offsets
+    receding = (normalize(toward, dim=-1) * velocities.view(*toward.shape[:2], *[1] * (toward.ndim - 3), 3)).sum(-1)
+    # A slot lasts the inverse of the subcarriers' spacing.
+    shift = -receding / scenario.wavelength * scenario.slots / scenario.subcarrier_spacing
+    return shift if offsets is None else offsets + shift
 
 
 def _rician_direct_paths(scenario: Scenario, draws: Draws, senders: Tensor, purpose: str) -> Paths:

@@ -86,6 +86,7 @@ class Scenario:
     antenna_phase_error_deg: float = 0.0  # rms of the fixed phase error of each antenna's receiver chain
     antenna_gain_error_db: float = 0.0  # rms of its fixed gain error
     element_response: Any = None  # "varactor", or rows of [commanded phase, amplitude, applied phase] in degrees
+    activity: float = 1.0  # the probability that a user sends in a frame
 
     @full_precision()
     def __post_init__(self) -> None:
@@ -143,6 +144,7 @@ class Scenario:
                 "scenario.antenna_phase_error_deg", self.antenna_phase_error_deg, 0
             ),
             "antenna_gain_error_db": check_number("scenario.antenna_gain_error_db", self.antenna_gain_error_db, 0, 40),
+            "activity": check_number("scenario.activity", self.activity, 0, 1),
             "element_response": check_response(self.element_response),
             **check_arrays(vars(self), len(positions), "scenario."),
         }

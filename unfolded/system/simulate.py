@@ -15,7 +15,7 @@ from unfolded.system.draws import Draws
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
 from unfolded.system.hardware import applied_phases, distort, true_ris
 from unfolded.system.layout import ARRAY_FIELDS
-from unfolded.system.modulation import data_shares, encode, qpsk, superimpose, word_bits
+from unfolded.system.modulation import data_shares, encode, qpsk, superimpose, word_bits, word_numbers
 from unfolded.system.phases import DESIGNERS, active_elements, draw_phases
 from unfolded.system.scenario import DESIGNS_FOR_H, Scenario
 from unfolded.tensors import abs2, cast
@@ -37,14 +37,18 @@ def simulate_fixed_site(
     ris_phases: Any = None,
     ris_bs_channel: Any = None,
     ris_response: Any = None,
+    bits: Any = None,
 ) -> tuple[FixedSiteObservation, Truth]:
-    """Stage 1 (`Y0`) at the transmit SNR 1 / N0. The other arguments are as for `simulate_multi_user`."""
+    """Stage 1 (`Y0`) at the transmit SNR 1 / N0. `bits` is [B, T, 2], or [B, T, 2 S] in a wide band.
+
+    The other arguments are as for `simulate_multi_user`.
+    """
     scenario.check_in_front("site_position", [scenario.site_position])
     scenario = (
         scenario if np.ndim(scenario.data_power) == 0 else scenario.replace(data_power=np.mean(scenario.data_power))
     )
     draws = Draws(seed, split, frames)
-    paths, channel = _channel(scenario, draws, ris_bs_channel, device)
+    paths, channel = ris_bs_channel_of(scenario, draws, ris_bs_channel, device)
     site = torch.tensor(scenario.site_position, dtype=torch.float64).expand(len(draws), 1, 3)
     lines_of_sight = cast(propagation.draw_lines_of_sight(scenario, draws, site, "site"), DOUBLE, device)
     incident = channels.user_ris_channel(lines_of_sight, scenario.ris, scenario.band)
@@ -60,7 +64,9 @@ def simulate_fixed_site(
     cascade = _rotated(cascade[:, 0], offset, scenario)
 
     shape = (scenario.slots, scenario.subcarriers) if scenario.band else (scenario.slots,)
-    bits, pilot_bits = (draws.integers(purpose, 2, *shape, 2) for purpose in ("site data", "site pilots"))
+    drawn, pilot_bits = (draws.integers(purpose, 2, *shape, 2) for purpose in ("site data", "site pilots"))
+    by_slot = {"T": scenario.slots, "Q": drawn[0, 0].numel()}
+    bits = drawn if bits is None else given.flags("bits", bits, by_slot, draws).reshape(drawn.shape)
     pilots, shares = qpsk(1 - 2 * pilot_bits.double()), _shares(scenario)
     symbols = superimpose(qpsk(1 - 2 * bits.double()), pilots, shares[:, None] if scenario.band else shares).to(device)
     cascade = cascade.unflatten(1, shape)
@@ -104,6 +110,9 @@ def simulate_multi_user(
     positions: Any = None,
     ris_bs_channel: Any = None,
     ris_response: Any = None,
+    bits: Any = None,
+    active: Any = None,
+    velocities: Any = None,
 ) -> tuple[MultiUserObservation, MultiUserTruth]:
     """Stage 2 (`YU`) at the transmit Eb/N0. A frame has the H of the fixed-site frame of the same index.
 
@@ -119,9 +128,12 @@ def simulate_multi_user(
         ris_bs_channel: H [B, R, M, N], with subcarriers [B, R, S, M, N], or likewise `f(rng)`.
         ris_response: a function or a module from the commanded factors [B, R, T, N] to those that the RISs apply. The
             observation holds the commanded ones.
+        bits: the data [B, K, T, log2 C], or [B, K, T, G log2 C] in a wide band, as from an outer encoder.
+        active: who sends [B, K], in place of draws at the scenario's `activity`.
+        velocities: [B, K, 3] in m/s. Their Doppler shifts add to the frequency offsets.
     """
     draws = Draws(seed, split, frames)
-    paths, channel = _channel(scenario, draws, ris_bs_channel, device)
+    paths, channel = ris_bs_channel_of(scenario, draws, ris_bs_channel, device)
     positions, user_paths = propagation.draw_users(scenario, draws, given.positions(positions, scenario, draws))
     if ris_phases is not None:
         phases = given.phases(ris_phases, scenario, draws, channel)
@@ -137,11 +149,17 @@ def simulate_multi_user(
     applied = applied_phases(phases, scenario, ris_response)
     incident = channels.user_ris_channel(cast(user_paths, DOUBLE, device), scenario.ris, scenario.band)
     links = channels.link_cascades(channel, applied["ris_phases"], incident)
-    offsets = cast(propagation.draw_offsets(scenario, draws, "link", *links.shape[1:3]), DOUBLE, device)
+    velocities = given.velocities(velocities, scenario, draws)
+
+    def frequency_offsets(purpose: str, toward: Tensor) -> Tensor | None:
+        drawn = propagation.draw_offsets(scenario, draws, purpose, *toward.shape[1:-1])
+        return cast(propagation.with_doppler(drawn, toward, velocities, scenario), DOUBLE, device)
+
+    offsets = frequency_offsets("link", true_ris(scenario).toward(positions[..., None, :]))
     cascade, direct, direct_offset = _rotated(links, offsets, scenario).sum(2), None, None
     if (direct_paths := propagation.draw_direct_paths(scenario, draws, positions, cascade, "user")) is not None:
         direct = propagation.direct_channel(direct_paths, scenario)
-        direct_offset = cast(propagation.draw_offsets(scenario, draws, "direct path", links.shape[1]), DOUBLE, device)
+        direct_offset = frequency_offsets("direct path", scenario.bs.toward(positions))
         cascade = cascade + _rotated(_in_every_slot(direct, scenario), direct_offset, scenario)
 
     codebook = torch.from_numpy(scenario.codebook)
@@ -149,8 +167,13 @@ def simulate_multi_user(
     bits_per_word, by_slot = count.bit_length() - 1, (len(draws), users, scenario.slots, -1)
     sent = scenario.slots * max(scenario.subcarriers // bands, 1)
     words, pilot_words = (draws.integers(name, count, sent, users).mT for name in ("data", "pilots"))
+    if bits is not None:
+        sizes = {"K": users, "T": scenario.slots, "Q": sent // scenario.slots * bits_per_word}
+        words = word_numbers(given.flags("bits", bits, sizes, draws).reshape(*words.shape, -1))
     data, pilots = (encode(numbers, codebook).reshape(by_slot) for numbers in (words, pilot_words))
     symbols = superimpose(data, pilots, _shares(scenario)[..., None]).to(device)
+    if (active := _senders(scenario, draws, active)) is not None:
+        symbols = symbols * active.to(device)[..., None, None]
     clean = channels.transmit(symbols.reshape(*cascade.shape[:3], -1), cascade).view(len(draws), *symbols.shape[2:], -1)
     y, noise_var, power = _add_noise(clean, bits_per_word * linear("snr_db", ebn0_db), draws, "user noise")
     observation = MultiUserObservation(
@@ -185,6 +208,8 @@ def simulate_multi_user(
         direct_paths=direct_paths,
         clock_offset=propagation.draw_clock_offsets(scenario, draws),
         true_ris=None if (ris := true_ris(scenario)) is scenario.ris else ris,
+        active=active,
+        velocities=velocities,
     )
     return cast((observation, truth), dtype, device)
 
@@ -194,12 +219,20 @@ def linear(name: str, decibels: float) -> float:
     return math.inf if plain(decibels) == math.inf else 10 ** (check_number(name, decibels, -100, 300) / 10)
 
 
-def _channel(scenario: Scenario, draws: Draws, own: Any, device: torch.device | str) -> tuple[Any, Tensor]:
+def ris_bs_channel_of(scenario: Scenario, draws: Draws, own: Any, device: torch.device | str) -> tuple[Any, Tensor]:
     """The paths of H, unless it is the user's `own`, and H."""
     if own is not None:
         return None, given.channel(own, scenario, draws).to(device)
     paths = cast(propagation.draw_ris_bs_paths(scenario, draws), DOUBLE, device)
     return paths, channels.ris_bs_channel(paths, scenario.bs, scenario.ris, band=scenario.band)
+
+
+def _senders(scenario: Scenario, draws: Draws, own: Any) -> Tensor | None:
+    """[B, K], unless everybody sends."""
+    users = len(scenario.codebook)
+    if own is not None:
+        return given.flags("active", own, {"K": users}, draws).bool()
+    return None if scenario.activity == 1 else draws.uniform("activity", users) < scenario.activity
 
 
 def _in_every_slot(direct: Tensor, scenario: Scenario) -> Tensor:

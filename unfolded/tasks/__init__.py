@@ -11,14 +11,23 @@ from unfolded.tasks.multi_user import MultiUserTask
 from unfolded.tasks.scma import ScmaTask
 from unfolded.tasks.sparse import SparseTask
 from unfolded.tasks.sparse_file import SparseFileTask
+from unfolded.tasks.tracking import TrackingTask
 
 TASKS: dict[str, Task] = {
-    task.kind: task for task in (MultiUserTask(), FixedSiteTask(), SparseTask(), ClusteredTask(), ScmaTask())
+    task.kind: task
+    for task in (
+        MultiUserTask(),
+        FixedSiteTask(),
+        SparseTask(),
+        ClusteredTask(),
+        ScmaTask(),
+        TrackingTask(),
+    )
 }
 
 
 def make_task(kind: str, **options: Any) -> Task:
-    """The "multi_user", "fixed_site", "sparse", "clustered" or "scma" task, or a `Task` of your own by its `kind`.
+    """The "multi_user", "tracking", "fixed_site", "sparse", "clustered" or "scma" task, or a `Task` of your own.
 
     Args:
         options: those of the task or of its scenario. `input` names a file to take the frames from: a capture, or A, y
@@ -31,5 +40,6 @@ def make_task(kind: str, **options: Any) -> Task:
     if (path := options.pop("input", None)) is None:
         return TASKS[kind].replace(**options)
     require(kind != "scma", "The scma task reads no file. Leave input out.")
+    require(kind != "tracking", "The tracking task reads no file. For a capture, use Tracker or track=true.")
     require(kind != "clustered", "The clustered task takes its file as channels. Give that in place of input.")
     return SparseFileTask.read(path, options) if kind == "sparse" else CaptureTask.read(path, TASKS[kind], options)

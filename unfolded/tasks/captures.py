@@ -17,7 +17,7 @@ from unfolded.system.draws import Draws
 from unfolded.system.frames import MultiUserObservation
 from unfolded.tasks.base import Batch, Samples, Task
 from unfolded.tasks.fixed_site import site_samples
-from unfolded.tasks.multi_user import bound_samples, user_samples
+from unfolded.tasks.multi_user import bound_samples, for_senders, user_samples
 from unfolded.tasks.shipped import rows_of, split_of
 from unfolded.tensors import cast, raw_bytes, take
 
@@ -42,7 +42,8 @@ class CaptureTask(Task):
         require(
             self.like.kind == kind, f"input holds {kind} frames, which do not suit a {self.like.kind} task or model."
         )
-        vars(self).update(kind=kind, metrics=self.like.metrics, plotted=self.like.plotted)
+        metrics = for_senders(self.like.metrics, self.truth.active is not None)
+        vars(self).update(kind=kind, metrics=metrics, plotted=self.like.plotted)
 
     @classmethod
     def read(cls, path: Any, like: Any, options: Mapping[str, Any]) -> Self:
@@ -68,7 +69,7 @@ class CaptureTask(Task):
 
     def references(self, batch: Batch) -> dict[str, Samples]:
         bound = _bound(batch)
-        return {} if bound is None else bound_samples(bound, batch.inputs[0].anchors, batch.truth.positions)
+        return {} if bound is None else bound_samples(bound, batch.inputs[0].anchors, batch.truth)
 
     def loss(self, result: Any, truth: Any) -> Tensor:
         return self.like.loss(result, truth)
@@ -96,7 +97,7 @@ def _bound(batch: Batch) -> MultiUserBound | None:
     seen, truth = batch.inputs[0], batch.truth
     if truth.positions is None or not seen.anchors.is_plain or (truth.bits is None and seen.data_shares.any()):
         return None
-    return batch.remember("bound", lambda: recorded_bound(seen, truth.positions, truth.bits))
+    return batch.remember("bound", lambda: recorded_bound(seen, truth.positions, truth.bits, truth.active))
 
 
 def count_and_digest(pieces: Iterable[Capture]) -> tuple[int, str]:

@@ -52,10 +52,12 @@ class Metric:
         return float(self.of_rows(samples.reshape(1, -1))[0])
 
     def of_rows(self, rows: np.ndarray) -> np.ndarray:
-        if self.is_partial:
-            values = np.ma.masked_invalid(rows).mean(-1).filled(math.nan)
+        reduce = _REDUCERS[self.reduce]
+        if self.is_partial and np.isnan(rows).any():
+            kept = (row[~np.isnan(row)] for row in rows)
+            values = np.array([reduce(row) if len(row) else math.nan for row in kept])
         else:
-            values = _REDUCERS[self.reduce](rows)
+            values = reduce(rows)
         return 10 * np.log10(np.maximum(values, 1e-300)) if self.scale == "db" else values
 
 

@@ -17,7 +17,7 @@ from unfolded.design.network import LONG_BLOCK
 from unfolded.design.phases import trust_in_estimate
 from unfolded.design.region import Region, at_carrier, log_bound, modes_of
 from unfolded.errors import check_choice, check_flag, check_integer, check_number, require
-from unfolded.receivers import MultiUserEstimate, Reason, make_receiver
+from unfolded.receivers import MultiUserEstimate, Reason, TrackedEstimate, make_receiver
 from unfolded.receivers.multi_user.calibration import calibration_misfit
 from unfolded.receivers.multi_user.priors import grid_steps
 from unfolded.solvers.linalg import solve
@@ -45,7 +45,7 @@ from unfolded.tasks.receiving import (
     whole_cascade,
 )
 from unfolded.tasks.walks import Walk
-from unfolded.tensors import cast, log_sum_exp, map_tensors
+from unfolded.tensors import cast, log_sum_exp, map_tensors, where
 
 # A user is lost when the error is more than this many times the bound.
 LOST = 10.0
@@ -81,22 +81,24 @@ def user_samples(
         **dict.fromkeys(
             ("bits", "llr"), (frames, users, slots, seen.words.runs * (seen.codebook.shape[1].bit_length() - 1))
         ),
-        "reliable": (frames, users),
+        **dict.fromkeys(("reliable", "active"), (frames, users)),
         "misfit_db": (frames,),
     }
     fields, samples = read_estimate(result, shapes, seen.y, ris.tensor("centre", seen.y)[0])
     samples |= flag_samples(fields)
-    if isinstance(result, MultiUserEstimate) and result.reason is not None:
-        samples |= {why.name: (result.reason == why).sum(1) for why in REASON_METRICS}
+    active = getattr(truth, "active", None)
+    if isinstance(result, MultiUserEstimate | TrackedEstimate) and result.reason is not None:
+        reason = result.reason if active is None else result.reason * active
+        samples |= {why.name: (reason == why).sum(1) for why in REASON_METRICS}
     if "bits" in fields and truth.bits is not None and seen.data_shares.any():
         sent = truth.bits[:, :, seen.pilot_slots :]
         decided = fields["bits"][:, :, seen.pilot_slots :]
         # Each user's own error rate limits what that user delivers.
-        delivered = throughput((decided != sent).double().mean((2, 3)), sent[0, 0].numel()).sum(1)
-        samples |= bit_samples(decided, sent) | {
-            "throughput": delivered,
-            "delivered": delivered / seen.y[0, ..., 0].numel(),
-        }
+        rates = (decided != sent).double().mean((2, 3))
+        delivered = (throughput(rates, sent[0, 0].numel()) * (1 if active is None else active)).sum(1)
+        samples |= bit_samples(decided if active is None else where(active, decided, sent), sent)
+        samples |= {"throughput": delivered, "delivered": delivered / seen.y[0, ..., 0].numel()}
+        samples |= {} if active is None else {"ber": rates}
     if "angles" in fields and truth.positions is not None:
         miss = fields["angles"] - _sources(truth)[..., :2]
         # Grating lobes are different directions, but at half a wavelength only -1 and 1 share a response.
@@ -104,7 +106,26 @@ def user_samples(
         samples["angle_error"] = (squares.sum((2, 3)) / ris.senses[:, :2].sum()).sqrt()
     if "positions" in fields and truth.positions is not None and seen.anchors.can_locate:
         samples |= _position_samples(fields, truth.positions, bound())
+    samples = of_senders(samples, active)
+    if active is not None:
+        # A receiver that does not say takes everybody to have sent.
+        is_reported = (fields["active"] >= 0.5 if "active" in fields else torch.ones_like(active)).double()
+        samples |= of_senders({"missed": 1 - is_reported}, active) | of_senders({"false": is_reported}, ~active)
     return fields, samples
+
+
+def of_senders(samples: Samples, active: Tensor | None) -> Samples:
+    """With NaN in each user's own scores [B, K] where that user was silent."""
+    if active is None:
+        return samples
+    return {
+        name: x.double().masked_fill(~active, math.nan) if x.shape == active.shape else x for name, x in samples.items()
+    }
+
+
+def for_senders(metrics: tuple[Metric, ...], some_are_silent: bool) -> tuple[Metric, ...]:
+    """The metrics of what `of_senders` gives."""
+    return tuple(replace(metric, is_partial=True) for metric in metrics) if some_are_silent else metrics
 
 
 def _position_samples(fields: dict[str, Tensor], positions: Tensor, bound: MultiUserBound | None) -> Samples:
@@ -124,12 +145,12 @@ def _position_samples(fields: dict[str, Tensor], positions: Tensor, bound: Multi
     return samples
 
 
-def bound_samples(bound: MultiUserBound, anchors: Anchors, positions: Tensor) -> dict[str, Samples]:
+def bound_samples(bound: MultiUserBound, anchors: Anchors, truth: Any) -> dict[str, Samples]:
     variance = bound.angle_covariance.diagonal(dim1=-2, dim2=-1).sum(-1) / anchors.ris.senses[:, :2].sum()
     samples = {"angle_error": variance.sqrt()}
     if anchors.can_locate:
-        samples |= {"error": bound.position_error, "ratio": torch.ones_like(variance), "positions": positions}
-    return {BOUND: samples}
+        samples |= {"error": bound.position_error, "ratio": torch.ones_like(variance), "positions": truth.positions}
+    return {BOUND: of_senders(samples, truth.active)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,6 +178,8 @@ class MultiUserTask(ReceiverTask):
         _share("reliable_if_good", "Marked reliable, of those not lost"),
         _share("overconfident", "Outside the 99.9% ellipsoid, of those marked reliable"),
         Metric("median_angle_error", "Median angle error", "angle_error", "median"),
+        _share("missed", "Reported silent, of those who sent"),
+        _share("false", "Reported active, of those who were silent"),
         MISFIT,
         UNEXPLAINED,
         *REASON_METRICS.values(),
@@ -197,6 +220,9 @@ class MultiUserTask(ReceiverTask):
 
     def batch_size(self, memory_gb: float = 1.0, models: Iterable[Any] = ()) -> int:
         return 1 if self.new_sites else super().batch_size(memory_gb, models)
+
+    def metrics_for(self, samples: Iterable[str]) -> tuple[Metric, ...]:
+        return for_senders(super().metrics_for(samples), self.scenario.activity < 1)
 
     def conditions(self) -> dict[str, Any]:
         return super().conditions() | {"channel": self.channel}
@@ -287,23 +313,28 @@ class MultiUserTask(ReceiverTask):
         return samples
 
     def references(self, batch: Batch) -> dict[str, Samples]:
-        found = bound_samples(_bound(batch), self.scenario.anchors, batch.truth.positions)
+        found = bound_samples(_bound(batch), self.scenario.anchors, batch.truth)
         if self.surveyed_points and self.scenario.anchors.can_locate and batch._origin is not None:
             site = self._site(batch._origin[1])
             error = site._walk.least_error(site.scenario, batch).to(batch.inputs[0].y.device)
-            found[f"{BOUND} after the walk"] = {"error": error, "ratio": error / _bound(batch).position_error}
+            after = {"error": error, "ratio": error / _bound(batch).position_error}
+            found[f"{BOUND} after the walk"] = of_senders(after, batch.truth.active)
         return found
 
     def loss(self, result: Any, truth: Any) -> Tensor:
         fields, terms = fields_of(result, ["positions", "angles", "llr"]), []
+        # Nothing can be learned of a silent user.
+        weight = 1 if (active := getattr(truth, "active", None)) is None else active
         if truth.positions is not None:
             if "angles" in fields:
-                terms.append(_angle_loss(result, fields["angles"], _sources(truth), truth.ris))
+                terms.append(_angle_loss(result, fields["angles"], _sources(truth), truth.ris, weight))
             # Our own receivers' angles stand in for their positions, whose formulas are singular for a lost user.
             if "positions" in fields and getattr(result, "_learns_positions", True):
-                terms.append(_position_loss(fields["positions"], truth.positions))
+                terms.append((weight * _position_loss(fields["positions"], truth.positions)).mean(1))
         if "llr" in fields and truth.bits is not None:
-            terms.append(bit_loss(fields["llr"], truth.bits))
+            terms.append(
+                bit_loss(fields["llr"] if active is None else fields["llr"] * active[..., None, None], truth.bits)
+            )
         return summed(terms)
 
 
@@ -322,19 +353,19 @@ def _position_loss(found: Tensor, positions: Tensor) -> Tensor:
     require(
         found.shape == positions.shape, f"positions must have shape {list(positions.shape)}, not {list(found.shape)}."
     )
-    return ((found - positions).square().sum(-1) + POSITION_FLOOR**2).log().mean(1) / 2
+    return ((found - positions).square().sum(-1) + POSITION_FLOOR**2).log() / 2
 
 
-def _angle_loss(result: Any, found: Tensor, sources: Tensor, ris: Array) -> Tensor:
+def _angle_loss(result: Any, found: Tensor, sources: Tensor, ris: Array, weight: Tensor | int) -> Tensor:
     """Picking a grid point has no gradient, so the posterior's mass around the truth is scored as well."""
     angles = sources[..., :2]
     miss = ris.wrap(found - angles) * ris.tensor("senses", angles)[:, :2]
     off_grid = 0.05 * (miss.square().sum(-1) + ANGLE_FLOOR**2).log()
     if (log_prob := getattr(result, "grid_log_prob", None)) is None:
-        return off_grid.mean((1, 2))
+        return (weight * off_grid.mean(2)).mean(1)
     first, second = (steps.square() / 1.5 for steps in grid_steps(ris, log_prob.shape[-2:], angles))
     near_truth = log_sum_exp(log_prob - (first[..., :, None] + second[..., None, :]).square(), (-2, -1))
-    loss = (off_grid + (-near_truth).clamp_min(0).log1p()).mean((1, 2))
+    loss = (weight * (off_grid + (-near_truth).clamp_min(0).log1p()).mean(2)).mean(1)
     if (gains := getattr(result, "element_gains", None)) is None:
         return loss
     return loss + calibration_misfit(map_tensors(Tensor.detach, result._state), gains.detach(), gains, sources).log()

@@ -94,9 +94,21 @@ class ReceiverTask(ShippedTask):
         mine = {name: x for name, x in changes.items() if name in own and name != "scenario"}
         return replace(self, **mine, scenario=scenario)
 
+    @property
+    def receives(self) -> str:
+        """The kind of receiver that it takes."""
+        return self.kind
+
+    def check_suits(self, model: Any) -> None:
+        if getattr(model, "solves", None) != self.receives:
+            super().check_suits(model)
+
     def batch_size(self, memory_gb: float = 1.0, models: Iterable[Any] = ()) -> int:
+        return self.frames_within(memory_gb, models)
+
+    def frames_within(self, memory_gb: float, models: Iterable[Any]) -> int:
         scenario = self.scenario
-        users, _, bands = scenario.codebook.shape if self.kind == "multi_user" else (1, 1, 1)
+        users, _, bands = scenario.codebook.shape if self.receives == "multi_user" else (1, 1, 1)
         sizes = Sizes(
             scenario.slots, scenario.surfaces, scenario.elements, scenario.antennas, users, bands, scenario.subcarriers
         )
@@ -111,10 +123,10 @@ class ReceiverTask(ShippedTask):
         """A description, or a part of one, may start from a preset: {"receiver": "paper", "iterations": 5}."""
 
         def expanded(node: Any) -> Any:
-            if isinstance(node, Mapping) and "receiver" in node:
+            if isinstance(node, Mapping) and "receiver" in node and not isinstance(node["receiver"], Mapping):
                 options = dict(node)
                 require("type" not in options, "A model has a `type` or a `receiver`, not both.")
-                return make_receiver(options.pop("receiver"), self.kind, **options).describe()
+                return make_receiver(options.pop("receiver"), self.receives, **options).describe()
             return {key: expanded(value) for key, value in node.items()} if isinstance(node, Mapping) else node
 
         return super().build_model(expanded(description))

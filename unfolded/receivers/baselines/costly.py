@@ -32,6 +32,7 @@ class MlDetect(Stage):
             f"MlDetect tries at most {MAX_HYPOTHESES} combinations. Use HardMpa.",
         )
         table = graph.log_likelihood(*problem.by_band(*data_model(state))) / state.noise_var[:, None]  # [S, H, B, T]
+        table = problem.with_prior(table)
         words = np.array(list(itertools.product(range(graph.words), repeat=graph.users)))
         # Which of each band's own hypotheses a combination stands for [S, C^K].
         on_band = (words[:, graph.seated] @ graph.words ** np.arange(graph.degree)[::-1]).T

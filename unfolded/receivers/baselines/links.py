@@ -11,12 +11,13 @@ from unfolded.errors import require
 from unfolded.receivers.fixed_site.detect import qpsk_llr
 from unfolded.receivers.fixed_site.pipeline import FixedSiteEstimate, FixedSiteReceiver
 from unfolded.receivers.multi_user.pipeline import MultiUserEstimate, MultiUserReceiver
+from unfolded.receivers.scaling import finite_prior
 from unfolded.receivers.stage import NARROW_ONLY
 from unfolded.solvers.loop import Outcome, Solver, relative_change
 from unfolded.solvers.mpa import ScmaMpa
 from unfolded.system.channels import transmit
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, Observation
-from unfolded.system.modulation import qpsk, word_bits
+from unfolded.system.modulation import qpsk, word_bits, word_log_prior
 from unfolded.tensors import abs2, constant, one_if_zero, rms
 
 Seen = TypeVar("Seen", bound=Observation)
@@ -46,7 +47,7 @@ class _PilotsOnly(Solver[_Sensed[Any]]):
         share = seen.data_shares[..., :1, None] if seen.data_shares.ndim > 1 else seen.data_shares[0]
         pilots = seen.pilots.narrow(axis, 0, slots) * constant(np.sqrt(1 - share), seen.y)
         arrays: dict[str, Any] = {"y": seen.y[:, :slots], "pilots": pilots, "ris_phases": seen.ris_phases[:, :, :slots]}
-        return _Sensed(seen, self.sensor(replace(seen, **arrays, data_power=0.0, pilot_slots=0)))
+        return _Sensed(seen, self.sensor(replace(seen, **arrays, data_power=0.0, pilot_slots=0, prior_llr=None)))
 
     def step(self, state: _Sensed[Any], layer: int) -> _Sensed[Any]:
         return state
@@ -65,7 +66,8 @@ def _over_whole_block(estimate: Any, seen: Observation) -> Any:
 def _site_llr(seen: FixedSiteObservation, cascade: Tensor, noise_var: Tensor) -> Tensor:
     pilots = seen.pilots * constant(np.sqrt(1 - seen.data_shares), seen.y)
     matched = (cascade.conj() * (seen.y - pilots[..., None] * cascade)).sum(-1)
-    return qpsk_llr(matched / one_if_zero(noise_var)[:, None], constant(np.sqrt(seen.data_shares), seen.y))
+    llr = qpsk_llr(matched / one_if_zero(noise_var)[:, None], constant(np.sqrt(seen.data_shares), seen.y))
+    return llr if (prior := finite_prior(seen)) is None else llr + prior
 
 
 class FixedSitePilotsOnly(_PilotsOnly):
@@ -101,8 +103,10 @@ class MultiUserPilotsOnly(_PilotsOnly):
         y = seen.y - transmit(seen.pilots * (1 - shares).sqrt(), cascade)
         h = (cascade * shares.sqrt()).transpose(1, 2)[:, :, :, None].expand(-1, -1, -1, y.shape[2], -1)
         detector = ScmaMpa(seen.codebook)
-        found = detector(y, h, estimate.noise_var[:, None])
-        return replace(estimate, llr=found.llr.transpose(1, 2), bits=word_bits(found.codewords.mT, detector.graph.bits))
+        log_prior = None if (prior := finite_prior(seen)) is None else word_log_prior(prior).transpose(1, 2)
+        found = detector(y, h, estimate.noise_var[:, None], log_prior)
+        llr = found.llr.transpose(1, 2).masked_fill(estimate.active[..., None, None] < 0.5, 0)
+        return replace(estimate, llr=llr, bits=word_bits(found.codewords.mT, detector.graph.bits))
 
 
 @dataclass(frozen=True)

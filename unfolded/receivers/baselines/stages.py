@@ -77,5 +77,6 @@ class SingleUserDetect(Stage):
         matched = torch.einsum("btsd,bktd,kcs->bktc", data_model(state)[0].conj(), cascade, words).real
         own_energy = abs2(cascade).sum(-1, keepdim=True) * abs2(words).sum(-1)[:, None]
         variance = abs2(problem.y).mean((1, 2)).sum(-1) / problem.rank + state.noise_var
-        log_posterior = ((2 * matched - own_energy) / variance[:, None, None, None]).log_softmax(-1)
-        return with_best_codewords(state, log_posterior)
+        belief = (2 * matched - own_energy) / variance[:, None, None, None]
+        belief = belief if problem.log_prior is None else belief + problem.log_prior
+        return with_best_codewords(state, belief.log_softmax(-1))

@@ -40,6 +40,7 @@ class LemmaDetect(Stage):
         # This is xd times a positive number, which demodulation ignores.
         data = (state.whole_cascade.conj() * state.y).sum(-1) - energy * problem.pilots
         llr = qpsk_llr(data / (self.temperature(layer, data) * state.noise_var[:, None]), problem.data_gain)
+        llr = llr + problem.prior_llr
         signs = 1 - 2 * (llr <= 0).to(llr.dtype)
         return replace(state, llr=llr, symbols=problem.pilots + problem.data_gain * qpsk(signs))
 
@@ -75,6 +76,7 @@ class SoftDetect(Stage):
         turns = constant([1, 1j, -1, -1j], residual)
         outputs = (beams * state.y).sum(-1)[:, None] * turns.conj()[:, None]
         llr = qpsk_llr(weight[:, None] * (outputs - (gain * problem.pilots)[:, None]), problem.data_gain)
+        llr = llr + problem.prior_llr[:, None]
         pilot_fit = 2 * (weight[:, None] * outputs * problem.pilots.conj()[:, None]).real
         best = (pilot_fit + torch.logaddexp(llr / 2, -llr / 2).sum(-1)).sum(-1).argmax(1)
         llr = llr.take_along_dim(best[:, None, None, None], 1)[:, 0]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.illumination import is_uneven, phases_vary
-from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, in_units_of, unusual_size
+from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, finite_prior, in_units_of, unusual_size
 from unfolded.shortcuts import possibly_any
 from unfolded.system.band import Band
 from unfolded.system.channels import line_of_sight, rotated, straight_delays
@@ -43,6 +43,7 @@ class Problem:
     sector: tuple[float, float]
     words: Words
     whole_band: Band | None
+    prior_llr: Tensor  # [B, T, 2]; zero if there is none
 
     def in_rows(self, direct: Tensor) -> Tensor:
         """A direct channel in each row [B, T or 1, M]."""
@@ -169,7 +170,9 @@ def pose(observation: FixedSiteObservation) -> Problem:
     observation.check()
     finite, (y, pilots, incident, phases) = finite_or_zero(observation, observation.site_ris_channel)
     words, band, shares = observation.words, observation.band, observation.data_shares
+    prior = y.real.new_zeros(*pilots.shape, 2) if (llr := finite_prior(observation)) is None else llr
     if band is not None:
+        prior = words.in_use(prior.reshape(*pilots.shape, 2), 2)
         y, pilots = (words.as_rows(x, 1).squeeze(2) for x in (y, pilots))
         incident, band, shares = words.in_use(incident, 2), band[words.used], shares.repeat(words.per_slot)
     frames, surfaces, slots, elements = phases.shape
@@ -202,6 +205,7 @@ def pose(observation: FixedSiteObservation) -> Problem:
         sector=observation.sector,
         words=words,
         whole_band=observation.band,
+        prior_llr=prior.reshape(frames, -1, 2),
     )
 
 

@@ -1,6 +1,7 @@
 """How far the final estimates can be trusted: the coordinates' covariance, the misfit, and each user's flag."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -35,10 +36,12 @@ class Assessment:
     covariance: Tensor  # of each user's coordinates [B, K, R J, R J]
     faults: dict[Reason, Tensor]  # each [B, K]
     misfit: Tensor  # [B], the residual's power over the noise's
+    of_channel: Tensor | None  # the part of the covariance that H's error causes
 
 
 def assess(state: State) -> tuple[State, Assessment]:
     """Of each link's first path, with any others taken as known. A frame that lacks only a last step takes it."""
+    state = _with_free_offsets(state)
     problem, gains, y = state.problem, state.gains.flatten(1), state.problem.y
     weights, cascades, unknown = fitting_weights(state), state.columns(), direct_subspace(state)
     fit = weights.fit(cascades, state.symbols, left_by_paths(state), unknown)
@@ -72,17 +75,34 @@ def assess(state: State) -> tuple[State, Assessment]:
         of_noise = torch.where(is_distorted[:, None, None], of_noise / 2 + pulls.mT @ pulls, of_noise)
     covariance = of_noise + of_step
 
-    ideal = _ideal_variance(state, cascades, unknown, noise_var)
+    ideal, of_channel = _ideal_variance(state, cascades, unknown, noise_var), None
+    blocks = partial(coordinate_blocks, users=state.gains.shape[1], surfaces=len(problem.ris), count=count)
     if problem.channel_error is not None:
         drift = _channel_error_pull(state, weights, cascades, problem.channel_error) @ spread
         covariance, ideal = covariance + drift.mT @ drift, ideal + drift.square().sum(1)
-    blocks = coordinate_blocks(covariance, state.gains.shape[1], len(problem.ris), count)
-    return state, Assessment(blocks, _faults(state, variance, ideal.view_as(variance), misfit), misfit)
+        of_channel = blocks(drift.mT @ drift)
+    faults = _faults(state, variance, ideal.view_as(variance), misfit)
+    return state, Assessment(blocks(covariance), faults, misfit, of_channel)
+
+
+def _with_free_offsets(state: State) -> State:
+    """Users with a prior are likely to move. In a few slots, Doppler shifts too small to show still bend the angles."""
+    problem, paths = state.problem, state.paths
+    if problem.expected is None or not problem.care.is_tiny:
+        return state
+    is_new = problem.expected.is_given.any(1) & ~paths.has_offsets
+    # An offset is free unless it is exactly zero.
+    offsets = torch.zeros_like(state.gains.real) if paths.offsets is None else paths.offsets
+    offsets = offsets.masked_fill(is_new[:, None, None], 1e-12)
+    return replace(state, paths=replace(paths, offsets=offsets))
 
 
 def _after_last_step(state: State, step: Tensor) -> tuple[State, Tensor]:
     """With `step` [B, parameters] taken in the frames that are done, and the step that is then still to be made."""
     is_done = (state.progress.is_done & ~state.progress.is_unsettled)[:, None]
+    if (expected := state.problem.expected) is not None:
+        # The step takes the prior's pull out again, since the position gets the prior in full.
+        is_done = is_done | expected.is_given.repeat_interleave(step.shape[1] // state.gains.shape[1], 1)
     if not possibly_any(is_done):
         return state, step
     first = state.paths.first(1)
@@ -109,6 +129,7 @@ def _faults(state: State, variance: Tensor, ideal: Tensor, misfit: Tensor) -> di
         ).all(-1),
         Reason.AMBIGUOUS: ~(state.uncertainty.confidence > MIN_CONFIDENCE).all(-1),
         Reason.UNEXPLAINED: ~is_precise,
+        Reason.SILENT: state.uncertainty.activity < 0,
     }
 
 

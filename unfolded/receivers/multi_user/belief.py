@@ -1,6 +1,7 @@
 """From the scores of a link's directions to a belief about its cascade, in which each slot may get its own."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -98,6 +99,7 @@ class Belief:
 
     log_prob: Tensor  # [B, K, R, G]
     best: Tensor  # [B, K, R, 2]
+    evidence: Tensor  # [B, K, R], the logarithm of the best one's likelihood over that of no path
     spread: Tensor | None
     confidence: Tensor
     share: Tensor
@@ -120,12 +122,14 @@ def belief_from(
     else:
         best = points.take_along_dim(likeliest[..., None, None], 3)[..., 0, :]
         is_far = ~is_same_path(points, best[..., None, :], ris[:, None])
+    score, variance = (x.expand_as(logits).gather(-1, likeliest[..., None]) for x in (scores.score, scores.variance))
+    found = partial(Belief, log_prob, best, (score + variance.log())[..., 0].detach())
     far_prob, each_slot = prob * is_far, torch.ones_like(evidence.weight)
     confidence = 1 - far_prob.sum(-1)
     if problem.care.is_sounding:
         # Each cell is at its own peak, so near ones tell how far the likelihood is from a Gaussian.
         cell_spread = _rival_spread(points, best, far_prob if is_on_grid else prob, ris)
-        return Belief(log_prob, best, cell_spread, confidence, each_slot, None, 0 * each_slot)
+        return found(cell_spread, confidence, each_slot, None, 0 * each_slot)
     # With one RIS, no second ray would show a wrong direction up.
     spread = None if len(ris) > 1 else _rival_spread(points, best, far_prob * (confidence < CERTAIN)[..., None], ris)
 
@@ -140,14 +144,14 @@ def belief_from(
     gain_power = left_out * scores.variance.addcmul(scores.score, scores.variance)
     if candidates is None:
         share, power = confidence[..., None] * each_slot, gain_power.sum(-1, keepdim=True) * unit * each_slot
-        return Belief(log_prob, best, spread, confidence, share, None, power)
+        return found(spread, confidence, share, None, power)
     rest, energy = left_out.sum(-1, keepdim=True), evidence.slot_energy
     share, diffuse, power = candidates.leave_slots_out(log_prior, is_far, rest, evidence.gain_precision, sharpness)
     if is_on_grid and energy is not None and energy.shape[-1] == left_out.shape[-1]:
         power = power + (gain_power.transpose(1, 2) @ energy.mT).transpose(1, 2) * unit
     else:
         power = power + rest * candidates.power.mean(3)
-    return Belief(log_prob, best, spread, confidence, share, diffuse, power)
+    return found(spread, confidence, share, diffuse, power)
 
 
 def _cascades_at(state: State, evidence: Evidence, chosen: Tensor) -> Tensor:

@@ -82,7 +82,8 @@ class HardMpa(Stage):
         # In a short block the pilots' fit explains y exactly. What is left is rounding, which must not pick the words.
         has_data = abs2(y).sum((1, 2, 3)) > 1e-5 * abs2(problem.y).sum((1, 2, 3))
         table = problem.graph.log_likelihood(*problem.by_band(y, h)) * (has_data / variance)[:, None]
-        return with_best_codewords(state, _log_posterior(self.mpa.solve(MpaProblem(problem.graph, table)).state.belief))
+        belief = self.mpa.solve(MpaProblem(problem.graph, problem.with_prior(table))).state.belief
+        return with_best_codewords(state, _log_posterior(belief))
 
 
 class SoftMpa(Stage):
@@ -146,4 +147,5 @@ class SoftMpa(Stage):
             outside = _outside_log_likelihood(state, direct)
             cost = cost - (outside - outside.detach().amax(1, keepdim=True))
 
-        return state.with_posterior(_log_posterior(self.mpa.beliefs(graph, cost / -self.temperature(layer, y))))
+        table = problem.with_prior(cost / -self.temperature(layer, y))
+        return state.with_posterior(_log_posterior(self.mpa.beliefs(graph, table)))

@@ -194,8 +194,18 @@ class Triangulation:
     cost: Tensor  # chi squared [...]
 
     @classmethod
-    def of(cls, start: Tensor, sources: Tensor, factor: Tensor, anchors: Anchors, steps: int) -> "Triangulation":
+    def of(
+        cls,
+        start: Tensor,
+        sources: Tensor,
+        factor: Tensor,
+        anchors: Anchors,
+        steps: int,
+        expected: tuple[Tensor, Tensor] | None = None,
+    ) -> "Triangulation":
         """Gauss-Newton from `start`, where `factor` is of the covariance of `sources`.
+
+        `expected` is a prior: positions [..., 3], and the factor of their covariance.
 
         The unknowns [..., 4] are the angles at the first RIS, the baseline over the distance to it, and the clock. In
         them the angles are almost linear, and rays that do not meet are merely far.
@@ -216,6 +226,9 @@ class Triangulation:
             both = whiten(
                 factor, torch.cat([slopes[..., :3] @ to_position[..., :3], slopes[..., 3:], error[..., None]], -1)
             )
+            if expected is not None:
+                of_prior = torch.cat([to_position, (expected[0] - positions)[..., None]], -1)
+                both = torch.cat([both, whiten(expected[1], of_prior)], -2)
             jacobian, miss = both[..., :4], both[..., 4:]
             # A weak prior keeps a distance that nothing fixes finite.
             normal = add_diagonal(jacobian.mT @ jacobian, constant([1.0, 1.0, 1.0, prior], start))

@@ -40,4 +40,7 @@ def _update(state: State, residual: Tensor) -> OffsetUpdate:
     # In a sounding, what is left is mostly the elements' errors, which a slot's subcarriers share.
     per_slot = 1 if problem.care.is_sounding else problem.words.per_slot
     score, energy = (x.flatten(1, 2).unflatten(2, (problem.care.slots * per_slot, -1)).sum(3) for x in (score, energy))
-    return OffsetUpdate.of(score, energy, before, least, problem.care.repeats[:, None], per_slot)
+    is_steady = None
+    if problem.care.is_short and not problem.care.is_sounding:
+        is_steady = state.is_steady & state.is_explained & state.is_found.all((1, 2)) & ~state.paths.any_reflections
+    return OffsetUpdate.of(score, energy, before, least, problem.care.repeats[:, None], per_slot, is_steady)

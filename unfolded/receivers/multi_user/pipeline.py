@@ -12,7 +12,7 @@ from unfolded.errors import require
 from unfolded.receivers.multi_user.assess import assess
 from unfolded.receivers.multi_user.calibration import ElementCalibration
 from unfolded.receivers.multi_user.direct_sight import direct_sight
-from unfolded.receivers.multi_user.positions import located
+from unfolded.receivers.multi_user.positions import Measured, located
 from unfolded.receivers.multi_user.problem import Problem, pose
 from unfolded.receivers.multi_user.reason import Reason, first_reason
 from unfolded.receivers.multi_user.reflections import Reflections
@@ -63,6 +63,9 @@ class MultiUserEstimate:
     delays: Tensor | None = None  # [B, K, R], in a wide band: of each line of sight, in s, with the clock's offset
     uses_bs: Tensor | None = None  # [B, K], with `bs_anchor`: the direct line of sight passed its test, and counts
     _arrival_covariance: Tensor | None = None  # [B, K, R J, R J], of the state's `arrivals`
+    active: Tensor | None = None  # [B, K], the probability that the user sent; below a half, its `llr` is zero
+    uses_prior: Tensor | None = None  # [B, K], with `prior_positions`: the prior passed its test, and counts
+    _lasting_covariance: Tensor | None = None  # [B, K, 3, 3], of the errors that the next frames will share
 
     def cascade(self, observation: MultiUserObservation) -> Tensor:
         """Each user's channel in each slot of `observation` [B, K, T, M], or [B, K, T, S, M]."""
@@ -193,11 +196,14 @@ class MultiUserReceiver(Solver[State]):
         by_link = torch.diag_embed(extra.movedim(2, -1), dim1=2, dim2=4).flatten(4).flatten(2, 3)
         is_finite = (status != Status.NON_FINITE)[:, None]
         covariance = assessment.covariance + by_link
-        found = located(self.locate, state.arrivals, covariance, sight, problem, is_finite)
+        is_sent = state.uncertainty.activity >= 0
+        measured = Measured(state.arrivals, covariance, sight, assessment.of_channel, is_finite & is_sent)
+        found = located(self.locate, measured, problem)
         faults = found.faults | assessment.faults | {Reason.NOT_FINITE: ~is_finite}
         faults[Reason.AMBIGUOUS] = faults[Reason.AMBIGUOUS] | found.faults[Reason.AMBIGUOUS]
         reason = first_reason(faults)
 
+        belief = problem.with_whole_prior(state.log_posterior) * is_sent[..., None, None]
         offsets = torch.zeros_like(state.gains.real) if state.paths.offsets is None else state.paths.offsets
         field, element_gains = replace(state.paths, band=problem.whole_band).field(ris), self._element_gains(problem)
         in_first_slot = rotation(offsets, problem.care.slots)[..., 0] * per_frame(
@@ -211,8 +217,8 @@ class MultiUserReceiver(Solver[State]):
             position_covariance=found.covariance,
             reliable=reason == Reason.NONE,
             reason=reason,
-            bits=words.by_slot(word_bits(state.log_posterior.argmax(-1), problem.graph.bits)),
-            llr=words.by_slot(problem.graph.bit_llr(state.log_posterior)),
+            bits=words.by_slot(word_bits(belief.argmax(-1), problem.graph.bits)),
+            llr=words.by_slot(problem.graph.bit_llr(belief)),
             angles=ris.nearest_visible(found.angles)
             if getattr(self._search, "keeps_to_visible", True)
             else found.angles,
@@ -232,6 +238,9 @@ class MultiUserReceiver(Solver[State]):
             delays=found.delays,
             uses_bs=found.uses_bs,
             _arrival_covariance=covariance,
+            active=state.uncertainty.activity.sigmoid(),
+            uses_prior=found.uses_prior,
+            _lasting_covariance=found.lasting,
         )
 
 

@@ -13,24 +13,44 @@ from torch.nn.functional import pad
 from unfolded.errors import require
 from unfolded.receivers.multi_user.aliases import Ranging, Settled, settle_aliases
 from unfolded.receivers.multi_user.direct_sight import DirectSight
-from unfolded.receivers.multi_user.locate import WeightedLocate, baseline, geometry_faults
+from unfolded.receivers.multi_user.expected import Expected
+from unfolded.receivers.multi_user.locate import (
+    MAX_SPREAD,
+    Triangulation,
+    WeightedLocate,
+    baseline,
+    geometry_faults,
+    unknowns_at,
+)
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.reason import Reason, first_reason
-from unfolded.solvers.linalg import add_diagonal, diagonal
+from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, solve_factored
 from unfolded.system.anchors import Anchors
 from unfolded.system.band import EARLIEST, SPEED_OF_LIGHT, wrapped
 from unfolded.system.channels import coordinates
 from unfolded.system.poses import pose_covariance
-from unfolded.tensors import cast, constant, epsilon, finite_frames, where
+from unfolded.tensors import cast, constant, epsilon, finite_frames, padded, where
 
 # The variance that says that a position, in m^2, or a coordinate is unknown.
 UNKNOWN = 1e12
-# Of the test that a direct path agrees with the RISs. A user who fails it by chance is ten times worse off.
+# Of the tests that a direct path or a prior agrees with the RISs. A user who fails one by chance is far worse off.
 FALSE_ALARM = 1e-5
 # In distances from the BS to the farthest RIS: how far a user is taken to be at most, unless that is within its region.
 REACH, BEYOND_REGION = 2.0, 1.2
 # Under errors of the poses: the least distance in baselines, and the widening for each unit of relative spread.
 NEAREST, SKEW = 0.01, 2.0
+PRIOR_STEPS = 3
+
+
+@dataclass(frozen=True)
+class Measured:
+    """What a frame alone says of each user."""
+
+    arrivals: Tensor  # at the RISs [B, K, R, J]
+    covariance: Tensor  # [B, K, R J, R J]
+    sight: DirectSight | None  # at the BS
+    of_channel: Tensor | None  # the part of `covariance` that H's error causes
+    is_usable: Tensor  # [B, K]: the frame is finite, and the user sent
 
 
 @dataclass(frozen=True)
@@ -42,45 +62,33 @@ class Located:
     covariance: Tensor  # [B, K, 3, 3]
     faults: dict[Reason, Tensor]  # each [B, K]
     uses_bs: Tensor | None  # [B, K]
+    uses_prior: Tensor | None = None  # [B, K]
+    lasting: Tensor | None = None  # [B, K, 3, 3], of the errors that the poses and H cause, which other frames share
 
 
-def located(
-    locate: nn.Module,
-    arrivals: Tensor,
-    covariance: Tensor,
-    sight: DirectSight | None,
-    problem: Problem,
-    is_finite: Tensor,
-) -> Located:
-    """From the RISs' `arrivals` [B, K, R, J], their `covariance` [B, K, R J, R J], and any `sight` of the BS."""
-    ris, modes = problem.ris, problem.pose_modes
+def located(locate: nn.Module, measured: Measured, problem: Problem) -> Located:
+    ris, modes, arrivals = problem.ris, problem.pose_modes, measured.arrivals
     if modes is None:
-        return _located(locate, arrivals, covariance, sight, problem, is_finite)
+        return _located(locate, measured, problem)
     # What a shift of an RIS does depends on the user's distance, so a first position supplies that.
     centres, nearest = ris.tensor("centre", arrivals), NEAREST * baseline(problem.anchors)
     angles, distance = ris.wrap(arrivals[..., :2]), torch.full_like(arrivals[..., :1], baseline(problem.anchors))
     for _ in range(2):
         points = (centres + distance * ris.direction(angles)).detach()
-        of_poses = pose_covariance(problem.anchors, points, modes)
-        found = _located(locate, arrivals, covariance, sight, problem, is_finite, of_poses)
+        found = _located(locate, measured, problem, pose_covariance(problem.anchors, points, modes))
         angles, distance = found.angles, ris.toward(found.positions[..., None, :]).norm(dim=-1, keepdim=True)
         distance = distance.clamp_min(nearest)
     # The rays tell the inverse of the distance, so a user who seems near may be much farther than first order says.
-    spread = diagonal(found.covariance).sum(-1).sqrt() / distance.amin((2, 3))
+    assert found.lasting is not None
+    spread = diagonal(found.covariance).sum(-1).maximum(diagonal(found.lasting).sum(-1)).sqrt() / distance.amin((2, 3))
     widening = torch.where(found.covariance[..., 0, 0] < UNKNOWN, 1 + SKEW * spread.detach().clamp_max(1), 1)
-    return replace(found, covariance=found.covariance * widening[..., None, None].square())
+    widening = widening[..., None, None].square()
+    return replace(found, covariance=found.covariance * widening, lasting=found.lasting * widening)
 
 
-def _located(
-    locate: nn.Module,
-    arrivals: Tensor,
-    covariance: Tensor,
-    sight: DirectSight | None,
-    problem: Problem,
-    is_finite: Tensor,
-    of_poses: Tensor | float = 0.0,
-) -> Located:
+def _located(locate: nn.Module, frame: Measured, problem: Problem, of_poses: Tensor | float = 0.0) -> Located:
     """With the covariance `of_poses` added for the position. The angles are the RISs' own, and do not have it."""
+    arrivals, covariance, sight, is_finite = frame.arrivals, frame.covariance, frame.sight, frame.is_usable
     ris, anchors, dtype, uses_bs = problem.ris, problem.anchors, arrivals.dtype, None
     takes = inspect.signature(locate.forward).parameters
     sources = torch.cat([ris.wrap(arrivals[..., :2]), arrivals[..., 2:]], -1)
@@ -129,7 +137,51 @@ def _located(
         delays = delays if anchors.can_locate else middle + wrapped(delays - middle, problem.periods)
     angles, to_rival = _part(sources, way[..., None] * way[..., None, :], len(ris), 2)
     found = Located(angles, measured + to_rival, delays, positions, spread, faults, uses_bs)
+    if (expected := problem.expected) is not None:
+        found = _with_prior(found, expected, cast((sources, covariance), torch.float64), anchors, is_finite)
+    if isinstance(of_poses, Tensor) or frame.of_channel is not None:
+        lasting = torch.zeros_like(covariance) + of_poses
+        if frame.of_channel is not None:
+            of_channel = in_metres(arrivals, frame.of_channel, None, problem)[1]
+            lasting = lasting + padded(of_channel, lasting.shape[-2:])
+        found = replace(found, lasting=_in_space(lasting, covariance, found.positions.detach(), anchors))
     return cast(found, dtype)
+
+
+def _with_prior(
+    found: Located, expected: Expected, measured: tuple[Tensor, Tensor], anchors: Anchors, is_usable: Tensor
+) -> Located:
+    """The prior enters each position that it agrees with. A user of whom the frame says nothing keeps the prior."""
+    (sources, covariance), alone = measured, found.positions.double()
+    spread = (diagonal(x).sum(-1) for x in (found.covariance, expected.covariance))
+    start = torch.where((next(spread) < next(spread))[..., None], alone, expected.positions)
+    prior = (expected.positions, cholesky(expected.covariance))
+    fused = Triangulation.of(unknowns_at(start, anchors), sources, cholesky(covariance), anchors, PRIOR_STEPS, prior)
+    checks = max(int(anchors.senses.sum()) - anchors.unknowns + 3, 1)
+    uses_prior = expected.is_given & is_usable & (fused.cost < chi2.isf(FALSE_ALARM, checks))
+
+    # The prior has settled what the frame's geometry alone could not, but it cannot vouch for the paths.
+    distance = anchors.ris.toward(fused.positions[..., None, :]).norm(dim=-1).amin(-1)
+    is_vague = ~(fused.root.square().sum((2, 3)).sqrt() < MAX_SPREAD * distance) & anchors.can_locate
+    faults = dict(found.faults)
+    for why, is_left in {Reason.RAYS_MISS: False, Reason.NOT_IN_FRONT: False, Reason.POOR_GEOMETRY: is_vague}.items():
+        faults[why] = torch.where(uses_prior, is_left, faults.get(why, False))
+    place = {"positions": alone, "covariance": found.covariance.double()}
+    place = where(expected.is_given & ~is_usable, {name: getattr(expected, name) for name in place}, place)
+    place = where(uses_prior, {"positions": fused.positions, "covariance": fused.root @ fused.root.mT}, place)
+    return replace(
+        found, positions=place["positions"], covariance=place["covariance"], faults=faults, uses_prior=uses_prior
+    )
+
+
+def _in_space(part: Tensor, covariance: Tensor, positions: Tensor, anchors: Anchors) -> Tensor:
+    """What a `part` of the coordinates' `covariance` makes of the `positions`' covariance [B, K, 3, 3]."""
+    part, covariance, positions = cast((part, covariance, positions), torch.float64)
+    slopes = anchors.slopes(positions).flatten(2, 3)
+    weighted = solve_factored(cholesky(covariance), slopes)
+    information = add_diagonal(anchors.with_clock_prior(slopes.mT @ weighted), 1 / UNKNOWN)
+    gain = solve_factored(cholesky(information), weighted.mT)[..., :3, :]
+    return (gain @ part @ gain.mT).nan_to_num(0.0)
 
 
 def _part(sources: Tensor, covariance: Tensor, arrays: int, count: int) -> tuple[Tensor, Tensor]:
@@ -153,7 +205,7 @@ def in_metres(
     if problem.band is None:
         return sources, covariance
     metres = SPEED_OF_LIGHT / problem.band.spacing
-    unit = constant(([1.0] * (count - 1) + [metres]) * len(anchors), covariance)
+    unit = constant(([1.0] * (count - 1) + [metres]) * sources.shape[2], covariance)
     return coordinates(sources[..., :-1], sources[..., -1] * metres), covariance * unit * unit[:, None]
 
 

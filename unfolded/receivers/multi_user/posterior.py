@@ -10,6 +10,7 @@ from unfolded.errors import check_flag, check_number, require
 from unfolded.receivers.illumination import direction_energy, interpolated
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.acquire import GridSearch
+from unfolded.receivers.multi_user.activity import SILENT, activity_odds
 from unfolded.receivers.multi_user.belief import SAME_PATH, Belief, Evidence, Scores, belief_from, is_same_path
 from unfolded.receivers.multi_user.care import CANDIDATES, FINE_CANDIDATES, SHORT_BLOCK, TINY_BLOCK
 from unfolded.receivers.multi_user.cells import score_cells
@@ -138,7 +139,7 @@ class PosteriorSearch(GridSearch):
             beliefs.append(self._belief(state, evidence, scores, layer))
         belief = beliefs[0] if len(beliefs) == 1 else where(care.is_uneven, beliefs[1], beliefs[0])
         belief = belief if narrowed is None else _in_rows(belief, narrowed, focus, problem)
-        return _placed(state.keeping(self, scratch), belief, evidence, scratch)
+        return _placed(state.keeping(self, scratch), belief, evidence, scratch, layer)
 
     def _belief(self, state: State, evidence: Evidence, scores: Scores, layer: int) -> Belief:
         """With a Gaussian gain, a direction's likelihood is variance * exp(score)."""
@@ -175,6 +176,8 @@ class PosteriorSearch(GridSearch):
             is_outside = ~region_mask(problem.user_region, ris, grid, points.device)
             log_prior = log_prior.minimum(-self.outside_penalty * is_outside.to(score.dtype))
         log_prior = log_prior if scores.log_prior is None else log_prior + scores.log_prior
+        if problem.expected is not None:
+            log_prior = log_prior + problem.expected.log_prior(points, score, ris)
         if not self.prior_memory.is_classical:
             log_prior = log_prior + self.prior_memory(layer, points) * at_least(state.grid_log_prob, -20.0)
 
@@ -208,29 +211,34 @@ def _in_rows(belief: Belief, narrowed: Narrowed, focus: Focus, problem: Problem)
     return replace(belief, share=share, power=power, diffuse=diffuse)
 
 
-def _placed(state: State, belief: Belief, evidence: Evidence, scratch: _Scratch) -> State:
+def _placed(state: State, belief: Belief, evidence: Evidence, scratch: _Scratch, layer: int) -> State:
     """With each link's first path at its best direction, and at the gain that its evidence gives."""
     problem, white, focus = state.problem, Whitened.of(state), evidence.focus
     # A path that has been refined beats the grid point beside it. A link with reflections is known already.
     is_known = state.paths.has_reflections
     is_same, best = is_same_path(state.angles, belief.best, problem.ris), coordinates(belief.best, focus.nearness)
+    if (expected := problem.expected) is not None:
+        best = expected.nearer(best, is_same_path(expected.sources, belief.best, problem.ris), problem.ris)
     if (band := problem.band) is not None and focus.delays is not None and problem.periods is not None:
         gap = wrapped(state.arrivals[..., -1] / band.spacing - focus.delays, problem.periods)
         is_same, best = (
             is_same & (gap.abs() < SAME_PATH * band.resolution),
             coordinates(best, focus.delays * band.spacing),
         )
-    keep = is_known | (is_same & (state.gains != 0))
+    activity = activity_odds(state, belief.evidence)
+    is_silent = ((activity < SILENT) & (layer > 0))[..., None].expand_as(is_known)
+    keep = is_known | is_silent | (is_same & (state.gains != 0))
     sources = torch.where(keep[..., None], state.arrivals, best)
     offsets = state.paths.offsets
     if offsets is not None and focus.offsets is not None:
         offsets = torch.where(keep, offsets, focus.offsets)
     paths = replace(state.paths.with_first(sources[:, :, :, None], state.gains[..., None]), offsets=offsets)
+    paths = replace(paths, active=torch.cat([~is_silent[..., None], paths.active[..., 1:]], -1))
     # The fit that follows needs the same columns.
     response = replace(state, paths=paths).columns()[:, :, :, 0].contiguous()
     energy = (scratch.weight * white.gain_power(response)).sum(-1) * white.energy[:, None] + evidence.gain_precision
     match = ((response.conj() * scratch.evidence).sum(-2) * white.scale[:, None, None]).sum(-1)
-    gains = torch.where(keep, state.gains, match / energy)
+    gains = torch.where(keep, state.gains, match / energy) * ~is_silent
     paths = replace(paths, gains=torch.cat([gains[..., None], paths.gains[..., 1:]], -1))
     path = gains[..., None, None] * response
 
@@ -238,8 +246,9 @@ def _placed(state: State, belief: Belief, evidence: Evidence, scratch: _Scratch)
     if diffuse is not None:
         diffuse = problem.rotated(diffuse / white.scale[:, None, None, None], focus.offsets)
     state = state.with_uncertainty(spread=belief.spread, confidence=belief.confidence, share=belief.share)
-    state = state.with_uncertainty(diffuse=diffuse, diffuse_power=power)
+    state = state.with_uncertainty(diffuse=diffuse, diffuse_power=power, activity=activity)
+    state = state.taken_as_found(is_known | is_silent)
     if paths.gains.shape[-1] > 1:
-        state, path = state.taken_as_found(is_known), torch.where(is_known[..., None, None], state.path, path)
+        path = torch.where(is_known[..., None, None], state.path, path)
     state = state.with_progress(is_unsettled=(~keep & state.is_found).any((1, 2)))
     return replace(state, paths=paths, path=path, grid_log_prob=belief.log_prob)

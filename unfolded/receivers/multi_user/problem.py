@@ -14,8 +14,9 @@ from torch.nn.functional import pad
 from unfolded.errors import require
 from unfolded.receivers.illumination import is_uneven, relative_energy
 from unfolded.receivers.multi_user.care import SHORT_BLOCK, Care
+from unfolded.receivers.multi_user.expected import Expected
 from unfolded.receivers.multi_user.modes import Modes
-from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, in_units_of, unusual_size
+from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, finite_prior, in_units_of, unusual_size
 from unfolded.solvers.factor_graph import FactorGraph, shared_graph
 from unfolded.solvers.linalg import diagonal, left_singular
 from unfolded.system.anchors import Anchors
@@ -24,7 +25,7 @@ from unfolded.system.band import Band, parts
 from unfolded.system.channels import link_cascades, rotated, transmit
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.layout import spread_points
-from unfolded.system.modulation import codeword_scale
+from unfolded.system.modulation import codeword_scale, word_log_prior
 from unfolded.system.words import Words
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms, where
 
@@ -35,6 +36,8 @@ RANK_THRESHOLD = 1e-5
 UNIT_SUBCARRIERS = 64
 # Of the users' region, at which uneven phases are sampled.
 REGION_POINTS = 64
+# The rounds take a prior LLR to be at most this, which is well inside what single-precision MPA resolves.
+MAX_PRIOR = 20.0
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,8 @@ class Problem:
     band: Band | None  # the subcarriers that are used
     whole_band: Band | None
     modes: Modes | None  # of H, in a wide band
+    expected: Expected | None  # the prior on the positions
+    prior_llr: Tensor | None  # [B, K, codewords, log2 C]
 
     @cached_property
     def periods(self) -> Tensor | None:
@@ -153,6 +158,26 @@ class Problem:
         y, h = self.words.samples_by_word(y, 1), self.words.by_word(h, 2)
         return y.permute(2, 3, 0, 1).contiguous(), self.graph.seat(h.permute(1, 3, 4, 0, 2))
 
+    @cached_property
+    def log_prior(self) -> Tensor | None:
+        """Of the codewords [B, K, T, C], not normalised."""
+        return None if self.prior_llr is None else word_log_prior(self.prior_llr.clamp(-MAX_PRIOR, MAX_PRIOR))
+
+    def with_prior(self, table: Tensor) -> Tensor:
+        """A `table` of log-likelihoods [S, H, B, T], with each user's `log_prior` shared out among its bands."""
+        if self.log_prior is None:
+            return table
+        graph = self.graph
+        share = constant(graph.filled / np.maximum(graph.user_edges.sum(1), 1)[graph.seated], table)  # [S, d]
+        seated = graph.seat(self.log_prior.permute(1, 3, 0, 2)[:, None]).flatten(3) * share[..., None, None]
+        return table + (constant(graph.choice_matrix.T, table) @ seated.flatten(1, 2)).view_as(table)
+
+    def with_whole_prior(self, log_posterior: Tensor) -> Tensor:
+        """With what `log_prior` has clipped off, so that the result less the prior is always the extrinsic part."""
+        if self.prior_llr is None or self.log_prior is None:
+            return log_posterior
+        return log_posterior + (word_log_prior(self.prior_llr) - self.log_prior)
+
     def scaled_to(self, signal: Tensor) -> "Problem":
         """With gains of unit power if `signal` [B, T, S, M], and not all of y, is what came through the RISs."""
         unit = rms(signal.detach(), 3) / _usual_size(self.phases, self.codebook)
@@ -207,7 +232,7 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
     uneven = is_uneven(narrow, phases, ris) | (is_alone and y.shape[1] <= SHORT_BLOCK)
     pilot_samples = rank * (y.shape[1] * y.shape[2] * (1 - shares.max()) / (len(shares) * surfaces))
     care = Care.of(words, phases, pilot_samples, is_alone and surfaces == 1 and not shares.any(), uneven)
-    illumination = None
+    illumination, llr = None, finite_prior(observation)
     if care.any_uneven:
         illumination = (relative_energy(narrow, phases, ris, ris.grid(2)) - 1) * uneven[:, None, None]
     problem = Problem(
@@ -240,6 +265,8 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         band=band,
         whole_band=observation.band,
         modes=modes,
+        expected=Expected.of(observation),
+        prior_llr=None if llr is None else llr.flatten(2).unflatten(2, (care.words, -1)),
     )
     if region is None or band is not None or not care.any_uneven or care.is_sounding:
         return problem

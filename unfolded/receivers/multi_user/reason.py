@@ -8,7 +8,10 @@ from torch import Tensor
 
 
 class Reason(IntEnum):
-    """The values of an estimate's `reason`. Where several hold, the first is given. `words` describes each."""
+    """The values of an estimate's `reason`. Where several hold, the first is given.
+
+    Only `NOT_FINITE` comes before `SILENT`. `words` describes each.
+    """
 
     NONE = 0  #: the estimate is reliable
     NOT_FINITE = 1  #: the frame holds NaN or Inf, or the receiver diverged
@@ -19,6 +22,8 @@ class Reason(IntEnum):
     POOR_GEOMETRY = 6  #: the position's standard deviation is over a tenth of its distance
     NOT_IN_FRONT = 7  #: the estimate lies behind an RIS, or is no direction at all
     UNTESTED = 8  #: the position rests on a direct path, and nothing is left to test whether that is a reflection
+    SILENT = 9  #: the user most likely did not send
+    OFF_TRACK = 10  #: in a `Tracker`, the frame contradicts the track, and the next one has to decide
 
     @property
     def words(self) -> str:
@@ -35,12 +40,14 @@ _WORDS = {
     Reason.POOR_GEOMETRY: "the distance is too uncertain",
     Reason.NOT_IN_FRONT: "the user would not be in front of an RIS",
     Reason.UNTESTED: "nothing confirms the direct line of sight",
+    Reason.SILENT: "the user is silent",
+    Reason.OFF_TRACK: "the frame contradicts the track",
 }
 
 
 def first_reason(faults: Mapping[Reason, Tensor]) -> Tensor:
     """[B, K], from masks that broadcast to it."""
     reason: Tensor | int = Reason.NONE
-    for fault in sorted(faults, reverse=True):
+    for fault in sorted(faults, key=lambda fault: 1.5 if fault == Reason.SILENT else fault, reverse=True):
         reason = torch.where(faults[fault], int(fault), reason)
     return torch.as_tensor(reason)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from unfolded.errors import check_integer, check_number
 from unfolded.receivers.multi_user.direct import direct_subspace
-from unfolded.receivers.multi_user.state import State
+from unfolded.receivers.multi_user.state import NEAR_NOISE, State
 from unfolded.receivers.multi_user.uncertainty import fitting_weights, remeasure
 from unfolded.receivers.stage import Stage
 from unfolded.receivers.steps import DecayingStep
@@ -21,8 +21,8 @@ from unfolded.tensors import abs2, one_if_zero
 
 # In beamwidths: a path that has moved farther than this is still on its way.
 STILL = 0.1
-# The variance up to which a symbol counts as known, and the residual, over the noise, that counts as little more.
-KNOWN_SYMBOL, NEAR_NOISE = 1e-3, 1.5
+# The variance up to which a symbol counts as known.
+KNOWN_SYMBOL = 1e-3
 
 
 def left_by_paths(state: State) -> Tensor:
@@ -97,7 +97,7 @@ class GaussNewtonRefine(Stage):
         return None if is_acquired is None or care.is_coupled else ~is_acquired | care.is_uneven
 
     def forward(self, state: State, layer: int) -> State:
-        ris, like = state.problem.ris, state.angles
+        ris, expected, like = state.problem.ris, state.problem.expected, state.angles
         count = state.paths.gains.shape[-1] if state.problem.care.is_coupled else 1
         weights, unknown = fitting_weights(state), direct_subspace(state)
         paths = state.paths.first(count)
@@ -109,7 +109,7 @@ class GaussNewtonRefine(Stage):
             paths = state.paths.first(count)
             equations = weights.fit(state.columns(count), state.symbols, left_by_paths(state), unknown)
             fit = fitter.solved(paths.parameters.flatten(1, 3), paths.gains.flatten(1), equations)
-            step = fitter.step(fit)
+            step = fitter.step(fit, pull=None if expected is None else expected.pull(paths.parameters, ris))
             move, gains = step.move.view_as(paths.parameters), step.gains.view_as(paths.gains)
             state = state.with_path_set(state.paths.with_first(paths.parameters + move, gains))
 

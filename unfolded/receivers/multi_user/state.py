@@ -17,6 +17,12 @@ from unfolded.tensors import abs2, constant, flushed_exp, log_sum_exp
 
 # The confidence from which a link's path counts as found.
 FOUND = 0.99
+# A residual is still falling if a round leaves less than this share of its power.
+FALLING = 0.85
+# Of the noise, and of y: a residual of so much power counts as little.
+NEAR_NOISE, LITTLE = 1.5, 1e-3
+# The log odds that a user sent, until a search has tested that.
+SURELY_SENT = 100.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Uncertainty:
     diffuse: Tensor | None  # [B, K, R, T, D]
     diffuse_power: Tensor  # [B, K, R, T], its second moment in units of gain
     excess: Tensor  # [B, R, T, S], residual power that nothing above accounts for, in units of gain
+    activity: Tensor  # [B, K], ln P(sent) / P(silent)
     spread: Tensor | None = None  # [B, K, R, 2, 2], what rival directions add to a lone RIS's angles' covariance
 
 
@@ -111,11 +118,16 @@ class MultiUserState:
         return self.uncertainty.confidence > FOUND
 
     @property
+    def is_silent(self) -> Tensor:
+        """[B, K]: the user's paths are switched off."""
+        return ~self.paths.active.flatten(2).any(2)
+
+    @property
     def is_acquired(self) -> Tensor | None:
         """[B]: every link is found, and reflections are being fitted. None while no frame has any."""
         if self.paths.gains.shape[-1] == 1:
             return None
-        return self.paths.any_reflections & self.is_found.all((1, 2))
+        return self.paths.any_reflections & self.is_found.all((1, 2)) & ~self.is_silent.any(1)
 
     @property
     def links(self) -> Tensor:
@@ -151,6 +163,18 @@ class MultiUserState:
         """Per sample and dimension [B]."""
         energy = torch.view_as_real(self.residual.detach()).square().sum((1, 2, 3, 4))
         return energy / (self.problem.samples * self.problem.rank)
+
+    @property
+    def is_steady(self) -> Tensor:
+        """[B]: the residual has stopped falling, so what it holds is not merely on its way out."""
+        progress = self.progress
+        return ((self.residual_power > FALLING * progress.power_before) | progress.is_done) & ~progress.is_unsettled
+
+    @property
+    def is_explained(self) -> Tensor:
+        """[B]: the residual is little but noise, or else a small share of y. In a few slots, wrong paths leave more."""
+        received = abs2(self.problem.y.detach()).mean((1, 2)).sum(-1) / self.problem.rank
+        return self.residual_power < NEAR_NOISE * self.noise_var + LITTLE * received
 
     @property
     def kept_share(self) -> Tensor:
@@ -208,6 +232,7 @@ class MultiUserState:
         pairs = (by_word[:, :, :, None] * by_word[:, :, None]).flatten(2, 3).clamp_min(1e-20)  # [B, K, C C, T]
         by_row = self.problem.words.by_row
         symbols, variance = by_row(codeword_moment(probabilities, words)), by_row((gaps.mT @ pairs).mT.contiguous())
+        variance = variance * ~self.is_silent[..., None, None]
         return replace(self, symbols=self.problem.pilots + symbols, symbol_var=variance, log_posterior=log_posterior)
 
     def with_uncertainty(self, **changes: Tensor | None) -> Self:
@@ -262,6 +287,7 @@ def blank_state(problem: Problem, grid_points: int) -> State:
             diffuse=None,
             diffuse_power=zeros(*links, slots) + 1,
             excess=zeros(frames, links[2], slots, bands),
+            activity=zeros(frames, users) + SURELY_SENT,
         ),
         direct=None,
         symbols=problem.pilots,
@@ -271,4 +297,5 @@ def blank_state(problem: Problem, grid_points: int) -> State:
         noise_var=zeros(frames),
         progress=Progress(torch.zeros_like(problem.finite), torch.zeros_like(problem.finite), zeros(frames)),
     )
+    state = state if problem.log_prior is None else state.with_beliefs(problem.log_prior)
     return replace(state, noise_var=state.measured_noise(problem.y))

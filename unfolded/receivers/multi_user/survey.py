@@ -26,8 +26,6 @@ ROUNDING = 1e-7
 LEAK = 12.0
 # A short block's residual is beyond chance at this many times the noise.
 LOUD = 1.5
-# A residual is still falling if a round leaves less than this share of its power.
-FALLING = 0.85
 # The share of the price at which a path enters while other links' unfitted paths are most of the noise. One that enters
 # by chance is dropped again once those are fitted.
 TENTATIVE = 0.6
@@ -105,8 +103,8 @@ def shows_reflection(state: State, price: float) -> Tensor:
     problem, care, progress = state.problem, state.problem.care, state.progress
     # Wrong symbols look like paths where the pilots are weak, so there let the residual stop falling.
     power, received = state.residual_power, abs2(state.through_ris).mean((1, 2)).sum(-1) / problem.rank
-    is_steady = (power > FALLING * progress.power_before) | progress.is_done | ~care.needs_data
-    is_trusted = is_steady & ~progress.is_unsettled & (power < care.most_unexplained * received) & ~care.is_sweep
+    is_steady = state.is_steady | (~care.needs_data & ~progress.is_unsettled)
+    is_trusted = is_steady & (power < care.most_unexplained * received) & ~care.is_sweep
     # Among few samples, paths show in their power even where they hide each other's peaks.
     is_loud = care.is_short & (power > LOUD * state.noise_var)
     return is_trusted & (is_loud if care.is_tiny else is_loud | _has_peak(state, price))
@@ -138,4 +136,4 @@ def _has_peak(state: State, price: float) -> Tensor:
     step = (abs2(along) * size).sum(-1) * first.shape[-1] / survey.energy
     leak = LEAK / problem.care.slots * step.sum((1, 2), keepdim=True)
     by_first_path = torch.where(state.progress.is_done[:, None, None], leak, survey.energy * state.uncertainty.path_var)
-    return ((score.amax(-1) > by_noise + by_first_path) & state.is_found).any((1, 2))
+    return ((score.amax(-1) > by_noise + by_first_path) & state.is_found & ~state.is_silent[..., None]).any((1, 2))

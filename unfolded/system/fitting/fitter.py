@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, inverse, invert_factor, matvec, solve_factored
 from unfolded.system.fitting.path_fit import PathFit, path_blocks
@@ -33,6 +34,14 @@ class Fit:
     gains: Tensor  # [B, P]
     equations: PathFit  # of the residual that they leave
     cost: Tensor  # [B], its energy plus the prior's cost for the gains
+
+
+@dataclass(frozen=True)
+class Pull:
+    """A Gaussian prior on some parameters, as seen from where a step starts."""
+
+    weight: Tensor  # half its precision [B, P, J]; zero where there is none
+    way: Tensor  # to its mean [B, P, J]
 
 
 @dataclass(frozen=True)
@@ -82,14 +91,17 @@ class Fitter:
         cost = error + (ridge * abs2(gains) - (change.conj() * gradient).real).sum(-1)
         return Fit(parameters, gains + change, PathFit(equations.gram, equations.residual_match(change)), cost)
 
-    def factor(self, fit: Fit, more_damped: Tensor | float = 1.0) -> Tensor:
+    def factor(self, fit: Fit, more_damped: Tensor | float = 1.0, pull: Pull | None = None) -> Tensor:
         """The Cholesky factor of the damped normal matrix [B, n, n]."""
         normal = self.normal_matrix(fit.equations, fit.gains)
+        normal = normal if pull is None else add_diagonal(normal, pad(pull.weight, (2, 0)).flatten(1))
         is_safe = isinstance(self.damping, Tensor) or self.damping >= SAFE_DAMPING
         return cholesky(add_diagonal(normal, self.damping * more_damped * diagonal(normal)), is_safe)
 
-    def step(self, fit: Fit, more_damped: Tensor | float = 1.0) -> Step:
-        factor, gradient = self.factor(fit, more_damped), fit.equations.matched_by_parameter(fit.gains)
+    def step(self, fit: Fit, more_damped: Tensor | float = 1.0, pull: Pull | None = None) -> Step:
+        factor, gradient = self.factor(fit, more_damped, pull), fit.equations.matched_by_parameter(fit.gains)
+        if pull is not None:
+            gradient = gradient + pad(pull.weight * pull.way, (2, 0)).flatten(1)
         move = solve_factored(factor, gradient[..., None]).view(*fit.gains.shape, -1)
         gains = fit.gains + torch.complex(move[..., 0], move[..., 1])
         return Step(gains, self.limited(self.step_size * move[..., 2:]), factor)
