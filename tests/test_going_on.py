@@ -6,7 +6,7 @@ import torch
 from tests.helpers import CASES, headline, jiggle
 from unfolded import InputError, Schedule, Status, UampSbl, make_receiver, make_task, train
 from unfolded.solvers.component import build
-from unfolded.training.checkpoints import BEST_RIVAL, read_checkpoint
+from unfolded.training.checkpoints import BEST_RIVAL, converging, read_checkpoint
 
 TASK = make_task("sparse", rows=30, columns=60, snr_db=30, frames_per_matrix=8)
 DOUBLE = {"dtype": torch.complex128}
@@ -40,6 +40,19 @@ def test_a_frame_that_the_learned_layers_ruin_gets_the_classical_result():
     torch.testing.assert_close(model(*inputs).mean, UampSbl(150, 1e-6)(*inputs).mean)
 
 
+@torch.no_grad()
+def test_restarts_touch_only_unsettled_frames_and_do_not_depend_on_the_batch():
+    A, y = TASK.frames(range(8), **DOUBLE).inputs
+    cap = int(UampSbl(300, 1e-4)(A, y).iterations.median())
+    once, again = (converging(UampSbl(cap, 1e-4).describe(), None, restarts) for restarts in (0, 3))
+    first, best = once(A, y), again(A, y)
+    is_settled = first.status == Status.CONVERGED
+    assert torch.equal(best.iterations > first.iterations, ~is_settled)
+    assert torch.equal(best.mean[is_settled], first.mean[is_settled])
+    assert (best.status == Status.CONVERGED).sum() > is_settled.sum()
+    torch.testing.assert_close(again(A.expand(8, -1, -1)[~is_settled], y[~is_settled]).mean, best.mean[~is_settled])
+
+
 @pytest.mark.parametrize("preset", ["paper", "refined"])
 @pytest.mark.parametrize("kind", ["multi_user", "fixed_site"])
 def test_every_constant_of_a_round_is_an_option(preset, kind):
@@ -60,7 +73,7 @@ def test_an_unknown_constant_is_named():
 
 
 def test_the_best_rival_has_the_best_option_and_a_looser_stopping_rule(tmp_path):
-    options = {"steps": 1, "tuning_steps": 1, "rival": {"shape_scale": [0.1, 0.75, 0.3]}}
+    options = {"steps": 1, "tuning_steps": 1, "rival": {"shape_scale": [0.1, 0.75, 3.0]}}
     rivals = read_checkpoint(train(UampSbl(3), TASK, tmp_path, baseline=UampSbl(300, 1e-12), **options)).rivals()
     best, batch = rivals[BEST_RIVAL], TASK.frames(range(32))
     ours, default = best(*batch.inputs), rivals["classical, converged"](*batch.inputs)

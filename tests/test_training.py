@@ -96,7 +96,8 @@ def test_tensorboard_shows_loss_metrics_rivals_and_schedules(tmp_path):
 
 
 def test_the_tuned_rival_has_one_value_per_constant_and_beats_the_untuned(tmp_path):
-    rivals = read_checkpoint(train(UampSbl(4), TASK, tmp_path, steps=1, **QUICK | {"tuning_steps": 10})).rivals()
+    options = QUICK | {"tuning_steps": 10, "rival_frames": 32}
+    rivals = read_checkpoint(train(UampSbl(4), TASK, tmp_path, steps=1, **options)).rivals()
     unseen = TASK.frames(range(32))
     plain, tuned = (TASK.loss(model(*unseen.inputs), unseen.truth).mean() for model in rivals.values())
     assert tuned < plain and {p.numel() for p in rivals["classical, tuned"].parameters()} == {1}

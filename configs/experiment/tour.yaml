@@ -16,6 +16,8 @@ trainer:
   repeats: 0
   validation_frames: 4
   tuning_steps: 15
+  rival_metric: rmse_m
+  rival_frames: 12
 methods:
   paper: {receiver: paper}
   refined: {receiver: refined}

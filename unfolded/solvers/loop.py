@@ -17,7 +17,7 @@ from unfolded.errors import check_choice, check_flag, check_integer, check_numbe
 from unfolded.runtime import full_precision
 from unfolded.shortcuts import may_look, possibly_any, rows_where, without_shortcuts
 from unfolded.solvers.component import Component
-from unfolded.solvers.schedule import Learnable, classically
+from unfolded.solvers.schedule import Learnable, classically, perturbed
 from unfolded.tensors import abs2, changed, finite_frames, map_tensors, one_if_zero, put, take, where
 
 State = TypeVar("State")
@@ -65,8 +65,8 @@ class Solver(Component, ABC, Generic[State]):
     skips_finished_frames = False
     # The kind of task whose inputs it takes, where that is known.
     solves: str | None = None
-    # Training switches the second attempt of `iterate` off.
-    _tries_again = True
+    # The further attempts of `iterate`: 0 is the classical solver's, and any other number seeds perturbed constants.
+    _restarts: tuple[int, ...] = ()
     # Inside another solver, its schedules follow its own `iterations`.
     _has_own_layers = True
 
@@ -123,29 +123,37 @@ class Solver(Component, ABC, Generic[State]):
         A model that goes on past its learned layers gives one more if some frame has not settled. The classical solver
         has then tried that frame from its start, and the frame keeps the more trustworthy attempt.
         """
-        if not (self.unfolding or {}).get("layers") or not self._tries_again or self.tolerance == 0:
+        if not self._restarts or self.tolerance == 0:
             return self._run_layers(state, detach_before)
-        return self._with_second_attempt(state, detach_before)
+        return self._with_restarts(state, detach_before)
 
     def _distrust(self, outcome: Outcome[State]) -> Tensor:
         """Per frame, above 0 if its result should not be trusted. By default, 1 at the cap and 2 if not finite."""
         return outcome.status.double()
 
-    def _with_second_attempt(self, start: State, detach_before: Container[int]) -> Iterator[Outcome[State]]:
+    def _with_restarts(self, start: State, detach_before: Container[int]) -> Iterator[Outcome[State]]:
         for first in self._run_layers(start, detach_before):
             yield first
-        if not may_look(doubt := self._distrust(first)) or not possibly_any(doubt > 0):
-            return
-        rows = rows_where(doubt > 0) if self.skips_finished_frames else None
-        with classically():
-            second = deque(self._run_layers(start if rows is None else take(start, rows), ()), maxlen=1)[0]
-        tried: Any = Outcome(first.state, first.status, first.iterations)
-        mine = tried if rows is None else take(tried, rows)
-        is_doubted = self._distrust(mine) > 0
-        again = Outcome(second.state, second.status, second.iterations)
-        best = where(is_doubted & (self._distrust(again) <= self._distrust(mine)), again, mine)
-        best = Outcome(best.state, best.status, mine.iterations + is_doubted * second.iterations)
-        yield best if rows is None else put(tried, rows, best)
+        best = first
+        for attempt in self._restarts:
+            if not may_look(distrust := self._distrust(best)) or not possibly_any(distrust > 0):
+                break
+            best = self._tried_again(start, Outcome(best.state, best.status, best.iterations), distrust, attempt)
+        if best is not first:
+            yield best
+
+    def _tried_again(self, start: State, tried: Outcome[State], distrust: Tensor, attempt: int) -> Outcome[State]:
+        rows = rows_where(distrust > 0) if self.skips_finished_frames else None
+        if rows is not None:
+            start, distrust = take(start, rows), distrust[rows]
+        with perturbed(self, attempt) if attempt else classically():
+            last = deque(self._run_layers(start, ()), maxlen=1)[0]
+        mine, again = tried if rows is None else take(tried, rows), Outcome(last.state, last.status, last.iterations)
+        # The classical solver wins a tie, and perturbed constants lose it.
+        is_better = self._distrust(again) < distrust if attempt else self._distrust(again) <= distrust
+        best = where((distrust > 0) & is_better, again, mine)
+        best = Outcome(best.state, best.status, mine.iterations + (distrust > 0) * again.iterations)
+        return best if rows is None else put(tried, rows, best)
 
     def _run_layers(self, state: State, detach_before: Container[int]) -> Iterator[Outcome[State]]:
         # `part` is the state of the frames `rows`, which were as `seen` when `whole` was last brought up to date.
@@ -212,6 +220,7 @@ class Solver(Component, ABC, Generic[State]):
         then = check_choice("then", then, ("repeat", "classical"))
         if layers := check_integer("layers", layers, 0, self.iterations):
             self.unfolding |= {"layers": layers, "then": then}
+            self._restarts = (0,)
         require(layers > 0 or then == "repeat", "then has no effect without layers. Set layers too.")
 
         def release(module: nn.Module, depth: int) -> None:

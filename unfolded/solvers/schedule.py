@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,9 +14,13 @@ from unfolded.errors import check_number
 from unfolded.solvers.resting import Resting
 from unfolded.tensors import constant
 
+# The standard deviation of the logarithm of the factors by which a restart moves the constants.
+RESTART_SPREAD = 0.3
+
 
 class _Mode(threading.local):
     is_classical = False
+    factors: dict["Schedule", float] | None = None
 
 
 _mode = _Mode()
@@ -29,6 +34,18 @@ def classically() -> Iterator[None]:
         yield
     finally:
         _mode.is_classical = before
+
+
+@contextmanager
+def perturbed(model: nn.Module, seed: int) -> Iterator[None]:
+    """Every schedule of `model` that is not signed is multiplied by a random factor, which `seed` alone decides."""
+    rng = np.random.default_rng(seed)
+    schedules = [part for part in model.modules() if isinstance(part, Schedule) and not part.signed]
+    before, _mode.factors = _mode.factors, {part: rng.lognormal(0, RESTART_SPREAD) for part in schedules}
+    try:
+        yield
+    finally:
+        _mode.factors = before
 
 
 def is_classical() -> bool:
@@ -62,14 +79,18 @@ class Schedule(Learnable):
     def forward(self, layer: int, like: Tensor) -> Tensor | float:
         """The constant at `layer`, at the precision and on the device of `like`."""
         if self.offset is None or _mode.is_classical:
-            return self.value
+            return self._base
         offset = constant(self.offset[min(layer, len(self.offset) - 1)], like)
-        return self.value + offset if self.signed else self.value * offset.exp()
+        return self._base + offset if self.signed else self._base * offset.exp()
+
+    @property
+    def _base(self) -> float:
+        return self.value if _mode.factors is None else self.value * _mode.factors.get(self, 1.0)
 
     @property
     def is_classical(self) -> bool:
         """Whether it is a fixed 0 if signed, or else a fixed 1: the term that it governs can then be left out."""
-        return (self.offset is None or _mode.is_classical) and self.value == (not self.signed)
+        return (self.offset is None or _mode.is_classical) and self._base == (not self.signed)
 
     def values(self) -> list[float]:
         """In each layer that has one of its own."""

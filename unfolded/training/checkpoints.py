@@ -10,19 +10,23 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.data.checkpoint_files import checkpoint_bytes, checkpoint_content, read_checkpoint_file
-from unfolded.errors import InputError, check_flag, require
+from unfolded.errors import InputError, check_flag, check_integer, require
 from unfolded.files import as_path, atomic_write, find, shipped
 from unfolded.runtime import full_precision, own_random_state, uncompiled, versions
-from unfolded.solvers.component import Description, build, check_stored, describe
+from unfolded.solvers.component import Component, Description, build, check_stored, describe, is_all_shipped
 from unfolded.solvers.loop import Solver
 from unfolded.solvers.plain_modules import offer
 from unfolded.solvers.resting import rest
+from unfolded.solvers.schedule import Learnable
 from unfolded.tasks import TASKS, make_task
 from unfolded.tasks.base import SIMULATED, Task, check_task
 
 Weights = dict[str, Tensor]
 
+UNTRAINED = "untrained"
 BEST_RIVAL = "classical, tuned and converged"
+TIMED_RIVAL = "classical, equal time"
+MAX_RESTARTS = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +37,8 @@ class Checkpoint:
     task: dict[str, Any]  # empty if none was given
     baseline: Description | None = None  # the classical solver, run to convergence
     tuned: Weights | None = None  # of `model`, with one set of constants for all layers
-    rival: dict[str, Any] | None = None  # "model" and any "tuned" weights: the same, also run to convergence
+    rival: dict[str, Any] | None = None  # the arguments of `converging`, for the best classical solver
+    timed_rival: dict[str, Any] | None = None  # the same, for the best that takes as long as the model
     sweep: dict[str, list[Any]] = field(default_factory=dict)  # where to evaluate it
     training: dict[str, Any] = field(default_factory=dict)  # settings, seed, step, optimiser state and versions
 
@@ -51,11 +56,19 @@ class Checkpoint:
         )
 
     def learned(self) -> Any:
+        return self._with_origin(_with_weights(self._structure(), self.weights))
+
+    def untrained(self) -> Any:
+        """The model before any training. None where it holds weights of a user's, and their start is not known."""
+        model = self._structure()
+        if is_all_shipped(model) or not _built(self.model).state_dict():
+            return model.eval()
+        is_from_scratch = "start" in self.training and "earlier_data" not in self.training
+        return _with_weights(model, self.training["start"]) if is_from_scratch else None
+
+    def _structure(self) -> Any:
         model = _built(self.model)
-        model = _with_weights(
-            model.unfold(**self.unfolding) if self.unfolding and not model.unfolding else model, self.weights
-        )
-        return self._with_origin(model)
+        return model.unfold(**self.unfolding) if self.unfolding and not model.unfolding else model
 
     def _with_origin(self, model: Any) -> Any:
         """Marked with what it was trained on, so that `evaluate` can keep those frames out of its score."""
@@ -65,7 +78,7 @@ class Checkpoint:
 
     def classical(self, **changes: Any) -> Any:
         """The model before it was unfolded, with options changed. None if it has no such form: it holds a network."""
-        model = _built({key: x for key, x in (self.model | changes).items() if key != "design"})
+        model = _without_networks({key: x for key, x in (self.model | changes).items() if key != "design"})
         return model if self.unfolding and isinstance(model, Solver) and not model.state_dict() else None
 
     @property
@@ -74,26 +87,36 @@ class Checkpoint:
         return {"iterations": self.unfolding["layers"]} if self.unfolding and "layers" in self.unfolding else {}
 
     def rivals(self) -> dict[str, Any]:
-        """The classical forms of the model, by label. They get the phases that it chooses."""
+        """By label, the untrained model and its classical forms. Those get the phases that the trained one chooses."""
         rivals = {}
         if (equal := self.classical(**self.depth)) is not None:
             rivals["classical, equal depth"] = equal.fix_depth()
         if self.tuned is not None:
-            rivals["classical, tuned"] = _with_weights(self.classical(**self.depth).unfold(tied=True), self.tuned)
+            rivals["classical, tuned"] = _with_constants(self.classical(**self.depth).unfold(tied=True), self.tuned)
         if self.baseline is not None:
             rivals["classical, converged"] = _built(self.baseline)
-        if (best := self.rival or self.untried_rival()) is not None:
-            rivals[BEST_RIVAL] = converging(best["model"], best["tuned"])
+        for label, setting in ((BEST_RIVAL, self.rival or self.untried_rival()), (TIMED_RIVAL, self.timed_rival)):
+            if setting is not None:
+                rivals[label] = converging(**setting)
         for rival in rivals.values() if self.model.get("design") else ():
             rival.design = self.learned().design
+        # Otherwise the rival of equal depth is the untrained model already.
+        differs = equal is None or self.depth or self.model.get("design")
+        if differs and (untrained := self.untrained()) is not None and untrained.state_dict():
+            rivals = {UNTRAINED: untrained} | rivals
         return {label: self._with_origin(rival) for label, rival in rivals.items()}
 
     def untried_rival(self) -> dict[str, Any] | None:
-        """The tuned constants under the baseline's stopping rule."""
+        """The tuned constants under the baseline's stopping rule, and with any part that only the baseline has."""
         if self.tuned is None or self.baseline is None or self.baseline["type"] != self.model["type"]:
             return None
-        stopping = {name: self.baseline[name] for name in ("iterations", "tolerance") if name in self.baseline}
-        return {"model": self.classical(**stopping).describe(), "tuned": self.tuned}
+        own = self.classical().describe()
+        taken = {
+            name: x
+            for name, x in self.baseline.items()
+            if name in ("iterations", "tolerance") or own.get(name, 0) is None
+        }
+        return {"model": self.classical(**taken).describe(), "tuned": self.tuned}
 
     def check_kind(self, kind: str) -> None:
         trained = self.task.get("kind", kind)
@@ -109,7 +132,7 @@ class Checkpoint:
         """What cannot be read back is not written."""
         content = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         try:
-            data = checkpoint_bytes({name: x for name, x in content.items() if name != "rival" or x is not None})
+            data = checkpoint_bytes({name: x for name, x in content.items() if "rival" not in name or x is not None})
             stored = checkpoint_content(data, "")
         except Exception:  # pickling raises many kinds
             raise InputError(
@@ -133,6 +156,11 @@ def weights_of(model: nn.Module) -> Weights:
     return weights
 
 
+def load_weights(model: nn.Module, weights: Weights) -> None:
+    """Copies what `weights_of` gave into the model's own tensors."""
+    model.load_state_dict(dict(zip(model.state_dict(), (weights[name] for name in weights_of(model)), strict=True)))
+
+
 def _place(x: Tensor) -> Any:
     """The same for tensors that are the same numbers in memory, and for no others."""
     if x.layout != torch.strided or x.numel() == 0:
@@ -140,14 +168,31 @@ def _place(x: Tensor) -> Any:
     return x.device, x.data_ptr(), x.dtype, x.shape, x.stride(), x.is_conj()
 
 
-def converging(description: Description, tuned: Weights | None) -> Any:
-    """A classical solver that keeps its stopping rule, with any `tuned` constants."""
+def converging(model: Description, tuned: Weights | None, restarts: int | None = None) -> Any:
+    """A classical solver that keeps its stopping rule, with any `tuned` constants.
+
+    A frame that does not settle gets up to `restarts` more attempts. With tuned constants the first has the classical
+    ones, and is the default. The others have perturbed constants, since the same would fail the same way.
+    """
+    solver, first = _without_networks(model), 1 if tuned is None else 0
+    if tuned is not None:
+        solver = _with_constants(solver.unfold(tied=True, layers=1), tuned)
+    if restarts is not None:
+        solver._restarts = tuple(range(first, first + check_integer("restarts", restarts, 0, MAX_RESTARTS)))
+    return solver
+
+
+def _without_networks(description: Description) -> Any:
+    """Built without a part such as a learned prior. Untrained it does nothing, but once unfolded it would take time."""
     model = _built(description)
-    if tuned is None:
-        return model
+    parts = model.named_children() if is_all_shipped(model) else ()
+    idle = [name for name, part in parts if isinstance(part, Learnable) and isinstance(part, Component)]
+    return _built(description | dict.fromkeys(idle)) if idle else model
+
+
+def _with_constants(solver: Any, tuned: Weights) -> Any:
     # An option that was tuned later may have switched a constant on or off.
-    own = model.unfold(tied=True, layers=1).state_dict()
-    return _with_weights(model, {name: tuned.get(name, x) for name, x in own.items()})
+    return _with_weights(solver, {name: tuned.get(name, x) for name, x in solver.state_dict().items()})
 
 
 def read_checkpoint(name_or_path: str | Path) -> Checkpoint:
@@ -197,7 +242,7 @@ def save_model(model: nn.Module, path: str | Path, task: Task | None = None, ove
 def _rebuilt(content: Mapping[str, Any], name: str) -> Checkpoint:
     try:
         checkpoint = Checkpoint(**content)
-        check_stored([checkpoint.model, checkpoint.baseline, checkpoint.rival, checkpoint.task])
+        check_stored([checkpoint.model, checkpoint.baseline, checkpoint.rival, checkpoint.timed_rival, checkpoint.task])
         checkpoint.learned(), checkpoint.rivals()
         if checkpoint.task.get("kind") in TASKS:
             checkpoint.make_task()

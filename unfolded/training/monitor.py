@@ -11,6 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 from unfolded.solvers.schedule import Schedule
 from unfolded.tasks.base import Batch
 from unfolded.training.objective import Objective
+from unfolded.training.scores import Scores
 
 _NO_LOSS = torch.tensor(torch.nan)
 
@@ -35,17 +36,17 @@ class Monitor:
             if np.isfinite(value):
                 self.writers[label].add_scalar(tag, value, step)
 
-    def report(self, model: nn.Module, step: int) -> dict[str, float]:
-        scalars = self.objective.validate(model.eval(), self.batches)
+    def report(self, model: nn.Module, step: int) -> Scores:
+        scores = self.objective.measure(model.eval(), self.batches)
         model.train()
-        for label, values in {"unfolded": scalars, **self.rivals}.items():
+        for label, values in {"unfolded": self.objective.summary(scores), **self.rivals}.items():
             self.log(values, step, label)
         for name, schedule in model.named_modules():
             if isinstance(schedule, Schedule) and schedule.offset is not None:
                 self.log({f"{name}/layer_{n}": value for n, value in enumerate(schedule.values(), 1)}, step)
         for writer in self.writers.values():
             writer.flush()
-        return scalars
+        return scores
 
     def close(self) -> None:
         for writer in self.writers.values():

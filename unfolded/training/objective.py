@@ -1,5 +1,6 @@
 """What training lowers, for any model and any loss."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import InputError, require
+from unfolded.errors import InputError, check_choice, require
+from unfolded.solvers.component import is_shipped
 from unfolded.solvers.loop import Solver
 from unfolded.tasks.base import Batch, Task
 from unfolded.tensors import as_tensor
+from unfolded.training.scores import Criterion, Scores
 from unfolded.training.settings import TrainerSettings
 
 # A tolerance that only a frame which no longer changes at all can meet.
@@ -33,11 +36,14 @@ class Objective:
 
     def of_result(self, result: Any, batch: Batch) -> Tensor:
         """The mean over the frames."""
+        return self._losses(result, batch).mean()
+
+    def _losses(self, result: Any, batch: Batch) -> Tensor:
         found = (self.loss or self.task.loss)(result, batch.truth)
         is_real = isinstance(found, Tensor) and found.is_floating_point()
         kind = f"a tensor of {found.dtype}" if isinstance(found, Tensor) else f"a {type(found).__name__}"
         require(is_real, f"loss must give a real tensor with one number for each frame, not {kind}.")
-        return found.mean()
+        return found
 
     def __call__(self, model: nn.Module, batch: Batch, step: int) -> Tensor:
         """A solver's is a mean over its layers, in which each counts `layer_decay` times as much as the next."""
@@ -55,22 +61,41 @@ class Objective:
         loss = torch.stack(losses).sum() / sum(weight for weight, _ in weighted)
         return loss + self.task.cost_of_frames(batch) if self.loss is None else loss
 
+    def criterion(self) -> Criterion:
+        """What rivals are tuned for. Of a user's own task or loss, only the loss is known to be better when lower."""
+        metrics, name = {metric.name: metric for metric in self.task.metrics}, self.settings.rival_metric
+        if name:
+            return Criterion(metrics[check_choice("trainer.rival_metric", name, metrics)])
+        has_headline = metrics and self.loss is None and is_shipped(type(self.task))
+        return Criterion(self.task.metrics[0]) if has_headline else Criterion()
+
     @torch.no_grad()
-    def validate(self, model: Any, batches: list[Batch]) -> dict[str, float]:
-        """The loss and the task's metrics, as the model is when it is used."""
-        scores, losses = [], []
+    def measure(self, model: Any, batches: list[Batch]) -> Scores:
+        """Of the model as it is when it is used."""
+        scores, losses, iterations, seconds = [], [], [], 0.0
         for batch in (batch.suited_to(model) for batch in batches):
+            started = _cpu_time()
             result = model(*batch.inputs)
-            losses.append(float(self.of_result(result, batch)))
+            seconds += _cpu_time() - started
+            losses.append(_by_frame(self._losses(result, batch), len(batch)))
             scores.append(self._scores(batch, result))
+            if isinstance(taken := getattr(result, "iterations", None), Tensor):
+                iterations.append(_by_frame(taken, len(batch)))
         samples = {
             name: np.concatenate([as_tensor(name, each[name]).double().numpy(force=True) for each in scores])
             for name in scores[0]
             if all(name in each for each in scores)
         }
-        metrics = (metric for metric in self.task.metrics_for(samples) if metric.sample in samples)
-        found = {f"validation/{metric.name}": metric.value(samples[metric.sample]) for metric in metrics}
-        return {"loss/validation": float(np.average(losses, weights=[len(batch) for batch in batches])), **found}
+        return Scores(samples, np.concatenate(losses), seconds, np.concatenate(iterations) if iterations else None)
+
+    def summary(self, scores: Scores) -> dict[str, float]:
+        """The loss and the task's metrics."""
+        metrics = (metric for metric in self.task.metrics_for(scores.samples) if metric.sample in scores.samples)
+        found = {f"validation/{metric.name}": metric.value(scores.samples[metric.sample]) for metric in metrics}
+        return {"loss/validation": float(scores.loss.mean()), **found}
+
+    def validate(self, model: Any, batches: list[Batch]) -> dict[str, float]:
+        return self.summary(self.measure(model, batches))
 
     def _scores(self, batch: Batch, result: Any) -> dict[str, Tensor]:
         """With a loss of its own, a model may return what the task cannot score."""
@@ -82,15 +107,28 @@ class Objective:
             return {}
 
 
+def _cpu_time() -> float:
+    """Unlike wall time, it does not count what else the machine is doing."""
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.process_time()
+
+
+def _by_frame(values: Tensor, frames: int) -> np.ndarray:
+    """[frames]. Where `values` has no frame axis, each frame gets their mean."""
+    rows = frames if values.shape[:1] == (frames,) else 1
+    return values.double().reshape(rows, -1).mean(1).expand(frames).numpy(force=True)
+
+
 @contextmanager
 def _at_training_depth(model: Solver[Any], repeats: int) -> Iterator[None]:
-    own = {name: getattr(model, name) for name in ("iterations", "tolerance", "_tries_again")}
+    own = {name: getattr(model, name) for name in ("iterations", "tolerance", "_restarts")}
     # Not zero, at which the layers would do without their shortcuts.
     if layers := (model.unfolding or {}).get("layers"):
         vars(model).update(
             iterations=min(layers + repeats, model.iterations),
             tolerance=min(model.tolerance, NEVER),
-            _tries_again=False,
+            _restarts=(),
         )
     try:
         yield

@@ -1,5 +1,6 @@
 """Progress, validation and saving, all on the first process."""
 
+import copy
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,16 +11,18 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
+from unfolded.errors import notify
 from unfolded.solvers.schedule import Schedule
-from unfolded.training.checkpoints import Checkpoint, weights_of
+from unfolded.training.checkpoints import UNTRAINED, Checkpoint, load_weights, weights_of
 from unfolded.training.data import BatchStream
 from unfolded.training.monitor import Monitor
 from unfolded.training.objective import Objective
-from unfolded.training.rivals import tune_constants, tune_converged
+from unfolded.training.rivals import tune_constants, with_converged_rivals
+from unfolded.training.scores import Scores
 
 
 class Recorder:
-    """`done` holds the step, the optimiser's state and the seconds of the latest save."""
+    """`done` holds the step, the optimiser's state and the seconds of the latest save, and the weights of the start."""
 
     def __init__(
         self,
@@ -33,6 +36,9 @@ class Recorder:
         self.model, self.objective, self.stream = model, objective, stream
         self.checkpoint, self.path, self.done = checkpoint, path, done
         self.started, settings, rivals = time.perf_counter() - done["seconds"], objective.settings, checkpoint.rivals()
+        # The model's own curve starts there.
+        rivals.pop(UNTRAINED, None)
+        self._scores: dict[int, Scores] = {}
         self.size = stream.task.batch_size(models=[model, *rivals.values()])
         self.batches = stream.validation(settings.validation_frames, self.size)
         self.monitor = Monitor(path.parent / "tensorboard", objective, self.batches, rivals, done["step"])
@@ -51,6 +57,7 @@ class Recorder:
     def save(self, step: int | None = None, optimizer: torch.optim.Optimizer | None = None) -> None:
         if optimizer is not None:
             self.done = {
+                "start": self.done["start"],
                 "step": step,
                 "optimizer": optimizer.state_dict(),
                 "seconds": time.perf_counter() - self.started,
@@ -61,6 +68,23 @@ class Recorder:
     def close(self) -> None:
         self.progress.close()
         self.monitor.close()
+
+    def keep_start_if_better(self) -> None:
+        """Puts the weights of the start back if the last are behind them. A resumed run goes on from the last."""
+        last, found = copy.deepcopy(weights_of(self.model)), self._scores[self.done["step"]]
+        criterion = self.objective.criterion()
+        load_weights(self.model, self.done["start"])
+        at_start = self._scores.get(0) or self.objective.measure(self.model.eval(), self.batches)
+        if criterion.is_behind(found, at_start):
+            self.done["last"] = last
+            notify(
+                f"Training made the model worse on the validation frames: {criterion.value(found):.4g} against "
+                f"{criterion.value(at_start):.4g} at its start. The checkpoint keeps the weights of the start. "
+                "Lower the learning rates, or raise trainer.steps with resume=true."
+            )
+        else:
+            load_weights(self.model, last)
+        self.save()
 
     def tune_rivals(self, check_in: Callable[[], None]) -> None:
         """`check_in` raises if the run is to stop."""
@@ -74,16 +98,15 @@ class Recorder:
         frames.device = stream.device
 
         with torch.no_grad():
-            batches = frames.validation(settings.validation_frames, self.size)
+            batches = frames.validation(settings.rival_frames or settings.validation_frames, self.size)
         tuned = tune_constants(self.checkpoint, self.objective, frames, batches, check_in)
-        self.checkpoint = replace(self.checkpoint, tuned=tuned)
-        if (start := self.checkpoint.untried_rival()) is not None:
-            with torch.no_grad():
-                batches = frames.validation(settings.rival_frames, self.size) if settings.rival_frames else batches
-            rival = tune_converged(start, self.objective, batches, stream.device, check_in)
-            self.checkpoint = replace(self.checkpoint, rival=rival)
+        self.checkpoint = with_converged_rivals(
+            replace(self.checkpoint, tuned=tuned), self.model, self.objective, batches, stream.device, check_in
+        )
         self.save()
 
     def _validate(self, step: int) -> None:
-        scalars = list(self.monitor.report(self.model, step).items())[:2]
+        self._scores = {at: scores for at, scores in self._scores.items() if at == 0}
+        self._scores[step] = self.monitor.report(self.model, step)
+        scalars = list(self.objective.summary(self._scores[step]).items())[:2]
         self.progress.set_postfix({tag.split("/")[1]: f"{value:.4g}" for tag, value in scalars}, refresh=False)

@@ -1,5 +1,6 @@
 """One training run, from a model to a checkpoint on disk."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,7 +19,7 @@ from unfolded.signals import StopRequest, stop
 from unfolded.solvers.component import as_described_by, describe
 from unfolded.tasks.base import Task, check_batch_fits, check_task, sizes_to_lower
 from unfolded.tensors import cast
-from unfolded.training.checkpoints import Checkpoint, read_checkpoint, weights_of
+from unfolded.training.checkpoints import Checkpoint, load_weights, read_checkpoint, weights_of
 from unfolded.training.checks import check_gradients, check_round_trip, is_all_ours, name_unmoved
 from unfolded.training.data import BatchStream
 from unfolded.training.fit import ResumableRun
@@ -46,6 +47,7 @@ def train(
     """Trains any module in place, and returns the path of its checkpoint. A solver is unfolded first if need be.
 
     It warns of parameters that get no gradient, and refuses before the first step a model that it could not save.
+    If the trained weights are behind those of the start on the validation frames, it says so and keeps the start.
     Ctrl-C or SIGTERM saves the run at the end of the step, and then raises.
 
     Args:
@@ -65,6 +67,8 @@ def train(
         if processes.rank == 0:
             notify(f"{path.parent} holds no checkpoint yet, so training starts afresh.")
     objective, stream = Objective(check_task(task), settings, loss), BatchStream(task, settings, seed, "train", dtype)
+    # A misspelt metric is refused now, and not after the last step.
+    objective.criterion()
     for name, values in (points := plain(sweep or {})).items():
         require(isinstance(values, list), f"sweep.{name} must be a list of values, such as [0,10], not {values!r}.")
     require(baseline is None or isinstance(baseline, nn.Module), f"baseline must be a model, not {baseline!r}.")
@@ -101,11 +105,9 @@ def train(
         checkpoint.readable_bytes()
         if not is_ours:
             check_round_trip(inner, checkpoint, stream[0])
-        done: dict[str, Any] = (
-            _resumed(model, read_checkpoint(path), checkpoint)
-            if resume
-            else {"step": 0, "optimizer": None, "seconds": 0.0}
-        )
+        done: dict[str, Any] = {"start": copy.deepcopy(weights_of(model)), "step": 0, "optimizer": None, "seconds": 0.0}
+        if resume:
+            done |= _resumed(model, read_checkpoint(path), checkpoint)
         vars(inner)["_trained_on"] = [*training.get("earlier_data", []), task.source()]
         before = {n: p.detach().clone() for n, p in model.named_parameters() if p.requires_grad and n not in unreached}
 
@@ -127,6 +129,8 @@ def train(
             if not is_ours and settings.steps - done["step"] > 1:
                 name_unmoved(model, before)
             stream.device = target
+            inner.to(target)
+            run.recorder.keep_start_if_better()
             run.recorder.tune_rivals(check_in)
     model.eval()
     return path
@@ -164,7 +168,5 @@ def _resumed(model: nn.Module, earlier: Checkpoint, wanted: Checkpoint) -> dict[
         )
     if (step := earlier.training["step"]) > wanted.training["settings"]["steps"]:
         raise CannotResume(f"The run is at step {step}. Raise trainer.steps to go on.")
-    model.load_state_dict(
-        dict(zip(model.state_dict(), (earlier.weights[name] for name in weights_of(model)), strict=True))
-    )
-    return {name: earlier.training[name] for name in ("step", "optimizer", "seconds")}
+    load_weights(model, earlier.training.get("last", earlier.weights))
+    return {name: x for name, x in earlier.training.items() if name in ("start", "step", "optimizer", "seconds")}
