@@ -34,6 +34,7 @@ def test_is_small_plain_and_made_by_its_experiment(name):
     assert checkpoint.unfolding == task.build_model(config["model"]).unfold(**config["unfold"]).unfolding
     assert TrainerSettings(**checkpoint.training["settings"]) == TrainerSettings(**config["trainer"])
     assert checkpoint.training["step"] == config["trainer"]["steps"]
+    assert "untrained" in checkpoint.rivals() or "layers" not in checkpoint.unfolding
     assert "classical, tuned and converged" in checkpoint.rivals() or not config["trainer"]["tuning_steps"]
 
 

@@ -73,8 +73,8 @@ def test_an_unknown_constant_is_named():
 
 
 def test_the_best_rival_has_the_best_option_and_a_looser_stopping_rule(tmp_path):
-    options = {"steps": 1, "tuning_steps": 1, "rival": {"shape_scale": [0.1, 0.75, 3.0]}}
-    rivals = read_checkpoint(train(UampSbl(3), TASK, tmp_path, baseline=UampSbl(300, 1e-12), **options)).rivals()
+    options = {"steps": 1, "tuning_steps": 1, "rival": {"shape_scale": [0.1, 0.75, 1.5]}}
+    rivals = read_checkpoint(train(UampSbl(3), TASK, tmp_path, baseline=UampSbl(150, 1e-12), **options)).rivals()
     best, batch = rivals[BEST_RIVAL], TASK.frames(range(32))
     ours, default = best(*batch.inputs), rivals["classical, converged"](*batch.inputs)
     assert best.shape_scale.value == 0.75 and ours.iterations.sum() < default.iterations.sum()

@@ -87,6 +87,13 @@ def test_the_rival_at_equal_time_is_cut_short_or_restarted_to_use_that_time(seco
     assert (found.restarts > 1) == (found.model["iterations"] == 100) == (seconds > 200)
 
 
+def test_a_default_that_is_only_a_little_slower_is_not_cut_short():
+    def measure(setting):
+        return scores(ERRORS / setting.model["iterations"], setting.model["iterations"])
+
+    assert Tuner(DEFAULT, measure, MEAN).best_within(60.0) is DEFAULT
+
+
 def test_rivals_get_the_baselines_prior_and_the_models_restart_but_no_idle_network(tmp_path):
     model = SblEm(6, 1e-3, update=ConvolutionalUpdate(2, 2)).unfold(layers=2)
     baseline, task = SblEm(6, 1e-3, update=NeighbourAverage()), make_task("clustered")

@@ -30,10 +30,13 @@ def weights(path):
 def test_a_short_training_lowers_the_loss_on_unseen_frames(case, tmp_path):
     make, task = CASES[case]
     unseen, model = task.frames(range(48)), make(2).unfold()
-    before = task.loss(model(*unseen.inputs), unseen.truth).mean()
+    with torch.no_grad():
+        before = model(*unseen.inputs)
     path = train(model, task, tmp_path, steps=15, learning_rate=0.03, **QUICK)
-    assert task.loss(model(*unseen.inputs), unseen.truth).mean() < before
-    assert torch.equal(headline(load_model(path)(*unseen.inputs)), headline(model(*unseen.inputs)))
+    with torch.no_grad():
+        after, loaded = model(*unseen.inputs), load_model(path)(*unseen.inputs)
+    assert task.loss(after, unseen.truth).mean() < task.loss(before, unseen.truth).mean()
+    assert torch.equal(headline(loaded), headline(after))
 
 
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, command):

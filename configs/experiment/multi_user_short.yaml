@@ -5,7 +5,7 @@ defaults:
 
 experiment: multi_user_short
 task: {kind: multi_user, snr_db: 15}
-scenario: {file: wide, slots: 6}
+scenario: {file: wide, slots: 4}
 unfold: {hidden: 8, layers: 10}
 trainer:
   steps: 3600
@@ -21,10 +21,9 @@ trainer:
   validation_frames: 100
   tuning_steps: 60
   rival:
-    acquire/damping: [0.5, 0.7]
-    iterations: [80, 40]
+    acquire/damping: [0.7, 0.97]
   rival_metric: lost
-  rival_frames: 200
+  rival_frames: 120
 methods: {refined: {receiver: refined}}
 sweep:
   slots: [4, 5, 6, 8, 12, 16, 64]

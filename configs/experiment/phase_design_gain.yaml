@@ -7,6 +7,7 @@ methods:
   learned: {checkpoint: phase_design}
   random: {receiver: refined, acquire: &told {use_region: true, outside_penalty: 15}, changes: {phase_design: random}}
   beams: {receiver: refined, acquire: *told, changes: {phase_design: beams}}
+  untrained: {receiver: refined, acquire: *told, design: {type: PhaseNetwork}}
   learned, 2 bits: {checkpoint: phase_design, changes: {phase_bits: 2}}
   learned, estimated H: {checkpoint: phase_design, changes: {channel: estimated}}
   random, estimated H: {receiver: refined, acquire: *told, changes: {phase_design: random, channel: estimated}}

@@ -1,3 +1,3 @@
 # @package _global_
-model: {receiver: refined, reflections: null, track: null}
-baseline: {receiver: refined, tolerance: 1e-10, reflections: null, track: null}
+model: {receiver: refined}
+baseline: {receiver: refined}

@@ -13,7 +13,7 @@ validate_every: 50  # steps between validations, and between saves
 validation_frames: 32
 tuning_steps: 30  # for the rivals whose constants are tuned on the validation set; 0 leaves them out
 rival: {}  # values to try for the options of the one that also runs to convergence
-rival_metric: ""  # what it is tuned for; by default the task's headline
+rival_metric: ""  # what it is tuned for, and the weights are checked by; by default the task's headline
 rival_frames: 0  # on how many frames; by default validation_frames
 processes: 1
 workers: 0  # per process, to simulate frames

@@ -19,6 +19,8 @@ MAX_EXTENSIONS, MAX_RATIO = 6, 4.0
 RETREATS = 3
 # Timings are noisy, so the rival at equal time gets this many times the model's.
 TIME_MARGIN = 1.2
+# Up to this many times the model's time the default is not cut short, so that the rival is no worse than it.
+DEFAULT_MARGIN = 2.0
 BISECTIONS = 4
 
 
@@ -66,20 +68,28 @@ class Tuner:
             is_as_good = self.criterion.is_level(*pair) and self.criterion.keeps_tail(*pair)
             if not (is_as_good and self._first_ahead([looser], self.default) is looser):
                 break
-            cheapest = looser
+            cheapest, winner = looser, min(winner, looser, key=self.value)
         return cheapest
 
     def best_within(self, seconds: float) -> Setting:
         """Of what `best` has tried, cut short or given more restarts so as to take about this long."""
         budget = TIME_MARGIN * seconds
-        self._fitted(min(self._settings(), key=self.value), budget)
-        default = self._fitted(self.default, budget)
-        fitting = [setting for setting in self._settings() if self.scores(setting).seconds <= budget]
-        if self.scores(self.default).seconds <= budget:
-            default = self.default
-        elif self.scores(default).seconds > budget and fitting:
-            return min(fitting, key=self.value)
-        return self._first_ahead(sorted(fitting, key=self.value), default)
+        least = self.scores(min(self._settings(), key=self.value))
+        level = [setting for setting in self._settings() if self.criterion.is_level(self.scores(setting), least)]
+        self._fitted(min(level, key=self._seconds), budget)
+        if self._seconds(self.default) <= DEFAULT_MARGIN * seconds:
+            return self._first_ahead(self._ranked_within(budget), self.default)
+        ranked = self._ranked_within(budget)
+        if ranked and self.criterion.is_level(self.scores(ranked[0]), self.scores(self.default)):
+            return ranked[0]
+        shortest = self._fitted(self.default, budget)
+        return next(iter(self._ranked_within(budget)), shortest)
+
+    def _seconds(self, setting: Setting) -> float:
+        return self.scores(setting).seconds
+
+    def _ranked_within(self, budget: float) -> list[Setting]:
+        return sorted((setting for setting in self._settings() if self._seconds(setting) <= budget), key=self.value)
 
     def _settings(self) -> list[Setting]:
         self.scores(self.default)
