@@ -41,6 +41,7 @@ GROUPS["calibration"] = (
     "`calibrate`, for a whole walk.",
     [partial(growth.calibration, *case) for case in ((30, POSES), (30, POSES | HARDWARE), (90, POSES | HARDWARE))],
 )
+GROUPS["tracking"] = ("`Tracker`, per frame.", [partial(growth.tracking, count) for count in (40, 200)])
 
 
 def main(names: list[str]) -> None:

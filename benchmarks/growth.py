@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.timing import report, report_ratio, timed
-from unfolded import calibrate, evaluate, make_receiver, make_task
+from unfolded import Tracker, calibrate, evaluate, load_scenario, make_receiver, make_task, simulate_walk
 from unfolded.tensors import chunks, take
 
 SIZES: dict[str, dict[str, Any]] = {
@@ -66,3 +66,18 @@ def trials(count: int) -> None:
         methods, task = {"refined": make_receiver()}, make_task("multi_user")
         timing = timed(lambda: evaluate(methods, task, folder, trials=count, workers=1), 1, count, warm_up=False)
     report(f"evaluation of {count} trials", timing)
+
+
+def tracking(count: int) -> None:
+    """One frame at a time, as a live system would, at 8 slots. The peak includes the frames."""
+    seen = simulate_walk(load_scenario("paper", slots=8), 15, count)[0]
+    frames, model = [take(seen, slice(n, n + 1)) for n in range(count)], make_receiver()
+
+    def followed() -> int:
+        tracker = Tracker(model)
+        return sum(len(tracker(frame).bits) for frame in frames)
+
+    tracked = timed(followed, 3, count, warm_up=False)
+    report(f"tracking {count} frames", tracked)
+    alone = timed(lambda: sum(len(model(frame).bits) for frame in frames), 3, count, warm_up=False)
+    report_ratio("a tracked frame over one received alone", tracked, alone, "at most 1")

@@ -69,7 +69,7 @@ def test_imports_point_one_way():
         "solvers",
         "system",
         "receivers design data",
-        "calibration",
+        "calibration diagnosis",
         "tasks",
         "reports",
         "training evaluation",

@@ -8,6 +8,7 @@ from unfolded.data.codebooks import load_codebook
 from unfolded.data.scenarios import load_scenario
 from unfolded.data.sionna import save_sionna_paths
 from unfolded.design import PhaseNetwork, design_phases, place_ris
+from unfolded.diagnosis.run import diagnose
 from unfolded.errors import InputError
 from unfolded.receivers import Tracker, make_receiver
 from unfolded.receivers.stage import Stage

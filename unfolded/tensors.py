@@ -161,7 +161,11 @@ def map_tensors(function: Callable[[Tensor], Tensor], tree: T) -> T:
     elif isinstance(node, dict):
         node = {key: map_tensors(function, item) for key, item in node.items()}
     elif dataclasses.is_dataclass(node) and not isinstance(node, type):
-        fields = {field.name: map_tensors(function, getattr(node, field.name)) for field in dataclasses.fields(node)}
+        own = {}
+        if isinstance(function, _Cast):
+            own = dict.fromkeys(getattr(node, "exact_fields", ()), _Cast(torch.float64, function.device))
+        names = (field.name for field in dataclasses.fields(node))
+        fields = {name: map_tensors(own.get(name, function), getattr(node, name)) for name in names}
         node = dataclasses.replace(node, **fields)
     return node
 
@@ -263,11 +267,19 @@ def put(tree: T, frames: Tensor, part: T, seen: Any = ...) -> T:
     return merged(copied, tree, part, seen)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Cast:
+    dtype: torch.dtype
+    device: torch.device | str | None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        target = self.dtype.to_complex() if x.is_complex() else self.dtype.to_real()
+        return x.to(self.device or x.device, target if x.is_complex() or x.is_floating_point() else x.dtype)
+
+
 def cast(tree: T, dtype: torch.dtype, device: torch.device | str | None = None) -> T:
-    """Moves every tensor to `device` and the precision of `dtype`; each stays real, complex or integer."""
+    """Moves every tensor to `device` and the precision of `dtype`; each stays real, complex or integer.
 
-    def convert(x: Tensor) -> Tensor:
-        target = dtype.to_complex() if x.is_complex() else dtype.to_real()
-        return x.to(device or x.device, target if x.is_complex() or x.is_floating_point() else x.dtype)
-
-    return map_tensors(convert, tree)
+    The fields that a dataclass lists as `exact_fields` get double precision. Large coordinates need it.
+    """
+    return map_tensors(_Cast(dtype, device), tree)

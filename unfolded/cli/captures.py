@@ -1,26 +1,31 @@
 """`input=` and `export=`: frames from a file and to a file."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from unfolded.calibration.result import load_calibration
 from unfolded.cli.launch import Config, configured_task, given
 from unfolded.cli.terminal import print_tables
 from unfolded.data.arrays import MAX_BYTES, read_arrays, write_arrays
-from unfolded.data.captures import Capture, RecordedTruth, capture_pieces, read_capture, save_capture
+from unfolded.data.captures import Capture, RecordedTruth, capture_pieces, capture_sizes, read_capture, save_capture
 from unfolded.data.scenarios import change_scenario
 from unfolded.data.sparse_files import holds_sparse_problems
+from unfolded.diagnosis.fits import MANY
+from unfolded.diagnosis.run import FRAMES, diagnose
 from unfolded.errors import check_choice, check_integer, check_number, notify, require
 from unfolded.evaluation.plan import Method, Plan
 from unfolded.evaluation.receiving import receive
 from unfolded.evaluation.run import publish
 from unfolded.files import as_path, atomic_write, refuse_overwrite
 from unfolded.receivers import Reason, Tracker
-from unfolded.receivers.misfit import misfit_warning
+from unfolded.receivers.memory import Sizes, frames_within
+from unfolded.receivers.misfit import MISFIT_LIMIT_DB, misfit_warning
+from unfolded.receivers.multi_user.positions import UNKNOWN
 from unfolded.reports.page import refuse_to_replace_results
 from unfolded.reports.reasons import counted_in_words
 from unfolded.reports.tracks import plot_tracks
@@ -28,11 +33,13 @@ from unfolded.runtime import check_device, check_precision
 from unfolded.solvers.component import build
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.motion import frame_times
+from unfolded.system.plausible import absurdities, implied_geometry, listed
 from unfolded.system.scenario import Scenario
 from unfolded.tasks import make_task
 from unfolded.tasks.base import Task
 from unfolded.tasks.captures import CaptureTask, count_and_digest
 from unfolded.tasks.receiving import ReceiverTask
+from unfolded.tensors import joined, take
 from unfolded.training.checkpoints import read_checkpoint
 
 
@@ -66,6 +73,9 @@ def task_of_input(config: Config, keys: list[str], like: Task | None = None, fra
         return make_task("sparse", input=path, **options)
     require(not options, "A capture's frames are fixed, so task has no effect. Leave it out.")
     scenario = scenario_of(config, like)
+    if sizes := capture_sizes(path):
+        # A frame that cannot fit is refused before it is read.
+        frames_within(1, Sizes(*(sizes.get(axis, 1) for axis in "TRNMKS"), is_simulated=False), [])
     parts = [read_capture(path, scenario)] if frames is None else capture_pieces(path, scenario, frames)
     capture, truth = next(_corrected(config, parts))
     like = like or make_task("multi_user" if isinstance(capture, MultiUserObservation) else "fixed_site")
@@ -146,14 +156,43 @@ def receive_capture(config: Config, keys: list[str]) -> None:
         samples = {each: {key: x.double().numpy() for key, x in named.items()} for each, named in by_label}
         print_tables(publish(plan, {plan.base.key: samples}, task.plotted, folder, str(device)), folder)
         print(f"Report: {folder / 'report.html'}")
-    if "misfit_db" in estimates and (warning := misfit_warning(estimates["misfit_db"].tolist())):
-        print(warning)
     if (reliable := estimates.get("reliable")) is not None:
         print(f"{int(reliable.sum())} of {reliable.numel()} estimates are marked reliable.")
     # With a truth, the tables have given the reasons already.
     if (reason := estimates.get("reason")) is not None and reason.any() and task.truth.is_empty:
         print(f"The others are not: {counted_in_words({why: int((reason == why).sum()) for why in Reason})}.")
+    _explain(task.capture, estimates, pieces)
     print(f"Estimates: {paths[0]}, and {paths[1].name} beside it")
+
+
+def _explain(first: Capture, estimates: dict[str, Tensor], pieces: Callable[[], Iterator[tuple[Capture, Any]]]) -> None:
+    """Prints what the geometry implies, and a diagnosis of the worst frames if some fit badly."""
+    positions = None
+    if {"positions", "reliable", "position_covariance"} <= set(estimates):
+        is_placed = estimates["reliable"] & (estimates["position_covariance"][..., 0, 0] < UNKNOWN)
+        positions = estimates["positions"][is_placed]
+    if geometry := implied_geometry(first, positions):
+        print(geometry)
+    for note in absurdities(first, positions):
+        notify(note)
+    if "misfit_db" not in estimates:
+        return
+    if warning := misfit_warning(estimates["misfit_db"].tolist()):
+        print(warning)
+    # A noise_var that is too large shows as a residual below it.
+    badness = estimates["misfit_db"].abs().nan_to_num(0.0) / MISFIT_LIMIT_DB
+    if (reason := estimates.get("reason")) is not None:
+        misses = (reason == Reason.RAYS_MISS) | (reason == Reason.NOT_IN_FRONT)
+        badness = badness.maximum(misses.sum(1) / (reason != Reason.SILENT).sum(1).clamp_min(1) / MANY)
+    worst = sorted(frame for frame in badness.argsort(descending=True)[:FRAMES].tolist() if badness[frame] > 1)
+    if not worst:
+        return
+    print(f"Looking for the cause in {listed('frame', np.bincount(worst))} (counting from 0) ...", flush=True)
+    frames = (take(capture, [row]) for capture, _ in pieces() for row in range(len(capture.y)))
+    found = diagnose(
+        joined([frame for number, frame in zip(range(worst[-1] + 1), frames, strict=False) if number in worst])
+    )
+    print(found if found else "The receiver `refined` explains these frames, so the data seem to be right.")
 
 
 def _tracker(config: Config, receiver: Any, frames: int) -> tuple[Tracker, np.ndarray]:

@@ -109,12 +109,15 @@ def read_pieces(
             yield whole | dict(zip(cut, pieces, strict=True))
 
 
-def check_finite(arrays: dict[str, np.ndarray], real: Collection[str], exempt: Collection[str] = ()) -> None:
+def check_finite(
+    arrays: dict[str, np.ndarray], real: Collection[str], exempt: Collection[str] = (), first_frame: int = 0
+) -> None:
     """Refuses empty and non-finite arrays, and turns those named in `real` into doubles."""
     for name, array in arrays.items():
         require(array.size > 0, f"{name} is empty. It needs at least one entry along every axis.")
         if name not in exempt and not (is_finite := np.isfinite(array)).all():
             first = [int(index) for index in np.unravel_index(is_finite.argmin(), array.shape)]
+            first[:1] = [index + first_frame for index in first[:1]]
             where = f", first at index {first}, counting from 0" if first else ""
             raise InputError(f"{name} holds NaN or Inf{where}. Every entry must be finite.")
         if name in real:

@@ -25,6 +25,7 @@ from unfolded.system.frames import (
 )
 from unfolded.system.layout import ARRAY_FIELDS, check_shape, numbers
 from unfolded.system.modulation import codeword_scale, unit_energy
+from unfolded.system.plausible import absurdities, origin_for, rounding_error, zeros_in_words, zeros_of
 from unfolded.system.scenario import Scenario, check_data_power
 from unfolded.system.words import Words
 from unfolded.tensors import as_tensor, take
@@ -47,6 +48,7 @@ _WIDE_FIXED_SITE = {
     "true_bits": "BTQ",
     "prior_llr": "BTQ",
 }
+_PLACES = ("ris_positions", "bs_position", "true_positions", "prior_positions")
 _BAND = ("frequencies", "carrier")
 _OF_USERS = ("clock_error", "bs_anchor", *SURVEY_FIELDS)
 # NaN in these means that nothing is known.
@@ -86,6 +88,10 @@ class RecordedTruth:
     active: torch.Tensor | None = None
 
     @property
+    def exact_fields(self) -> tuple[str, ...]:
+        return () if origin_for(self.ris.centre) is None else ("positions",)
+
+    @property
     def is_empty(self) -> bool:
         return self.bits is None and self.positions is None and self.ris_bs_channel is None
 
@@ -97,26 +103,42 @@ def load_capture(path: str | Path, scenario: Scenario | None = None) -> Capture:
 
 def read_capture(path: str | Path, scenario: Scenario) -> tuple[Capture, RecordedTruth]:
     path = as_path("The capture", path)
-    return _capture(_complete(read_arrays(path, _WANTED), path), scenario)
+    capture, truth = _capture(_complete(read_arrays(path, _WANTED), path), scenario)
+    for note in zeros_in_words(*zeros_of(capture.y)):
+        notify(note)
+    return capture, truth
 
 
 def capture_pieces(path: str | Path, scenario: Scenario, size: int) -> Iterator[tuple[Capture, RecordedTruth]]:
     """`read_capture`, `size` frames at a time. A .mat file before v7.3 interleaves its frames, and is held whole."""
     path = as_path("The capture", path)
-    frames, cut = _leading_frames(path)
+    sizes, cut = _leading_frames(path)
+    frames = sizes.get("B", 0)
     if not cut:
         whole = read_capture(path, scenario)
         yield from (take(whole, slice(start, start + size)) for start in range(0, len(whole[0].y), size))
         return
+    zeros = None
     for number, arrays in enumerate(read_pieces(path, _WANTED, cut, size)):
+        check_finite({name: arrays[name] for name in cut}, (), _PRIORS, first_frame=number * size)
         if "noise_var" in arrays:
-            check_finite(arrays, _REAL, _PRIORS)
-            arrays["noise_var"] = np.asarray(_noise_var(arrays["noise_var"], frames))[number * size :][:size]
-        yield _capture(_complete(arrays, path), scenario)
+            check_finite(noise := {"noise_var": arrays["noise_var"]}, _REAL)
+            arrays["noise_var"] = np.asarray(_noise_var(noise["noise_var"], frames))[number * size :][:size]
+        capture, truth = _capture(_complete(arrays, path), scenario)
+        found = [x.any(0, keepdim=True) for x in zeros_of(capture.y)]
+        zeros = found if zeros is None else [x | y for x, y in zip(zeros, found, strict=True)]
+        yield capture, truth
+    for note in zeros_in_words(*zeros or ()):
+        notify(note)
 
 
-def _leading_frames(path: Path) -> tuple[int, list[str]]:
-    """The number of frames and the arrays that have them, if in all of these they come first."""
+def capture_sizes(path: str | Path) -> dict[str, int]:
+    """Of the axes, by their letters, without reading any large array. It is empty if the shapes do not fit."""
+    return _leading_frames(as_path("The capture", path))[0]
+
+
+def _leading_frames(path: Path) -> tuple[dict[str, int], list[str]]:
+    """The axes' sizes, and the arrays that have frames if in all of these they come first."""
     entries = list_arrays(path, _WANTED)
     shapes = {name: entries[name].shape for name in (*_FIXED_SITE, *_MULTI_USER) if name in entries}
     # Whatever is wrong is said once the whole file is read.
@@ -127,9 +149,8 @@ def _leading_frames(path: Path) -> tuple[int, list[str]]:
         sizes = fitted_sizes(shapes, layout, known, _MAY_BE_CONSTANT)
         whole = {name: tuple(sizes[axis] for axis in layout[name]) for name in shapes if layout[name][0] == "B"}
         cut = [name for name in whole if not is_shared(shapes[name], whole[name])]
-        if sizes["B"] > 1 and all(shapes[name][0] == sizes["B"] for name in cut):
-            return sizes["B"], cut
-    return 0, []
+        return sizes, cut if sizes["B"] > 1 and all(shapes[name][0] == sizes["B"] for name in cut) else []
+    return {}, []
 
 
 def _is_site(names: Collection[str]) -> bool:
@@ -250,6 +271,7 @@ def _with_codebook(
 
 
 def _capture(arrays: dict[str, np.ndarray], scenario: Scenario) -> tuple[Capture, RecordedTruth]:
+    coarse = {name: rounding_error(name, arrays[name]) for name in _PLACES if name in arrays}
     check_finite(arrays, _REAL, _PRIORS)
     _refuse_impossible(arrays)
     is_site, sizes = _is_site(arrays), _known_sizes(arrays)
@@ -290,8 +312,12 @@ def _capture(arrays: dict[str, np.ndarray], scenario: Scenario) -> tuple[Capture
         )
         values["pilots"] = values["pilots"] / float(scale)
         region = np.array(scenario.user_region)
+        if error := coarse["ris_positions"]:
+            values["ris_position_error"] = max(values.get("ris_position_error", 0), error)
         capture = MultiUserObservation(**values, codebook=unit_energy(codebook), user_region=region)
     capture.check()
+    for note in absurdities(capture):
+        notify(note)
     if isinstance(capture, MultiUserObservation) and "true_bits" in named:
         count, given = capture.words.runs * (codebook.shape[1].bit_length() - 1), named["true_bits"].shape[-1]
         require(given == count, f"true_bits must have {count} bits in each slot, not {given}.")

@@ -14,7 +14,7 @@ from unfolded.tensors import abs2, constant, one_if_zero
 
 # Above this, the model does not explain a frame.
 MISFIT_LIMIT_DB = 3.0
-ADVICE = "Check the arrays' spacing, axes and wavelength, H and the phases, and look for clipping or interference."
+ADVICE = "For a capture, unfolded.diagnose looks for the cause. Clipping, interference and bad hardware do this too."
 # Up to this ratio, a residual counts as noise.
 EVEN_RESIDUAL = 1.15
 # Shares of the power through the RISs and of all power, below which a residual is the solver's and the arithmetic's.
@@ -67,7 +67,7 @@ def misfit_warning(misfit_db: Sequence[float]) -> str:
         return ""
     return (
         f"The model does not explain {len(unexplained)} of {len(misfit_db)} frames: their residual is up to "
-        f"{max(unexplained):.0f} dB above the noise (misfit_db). {ADVICE}"
+        f"{max(unexplained):.0f} dB above the noise (misfit_db)."
     )
 
 

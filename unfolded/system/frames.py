@@ -7,7 +7,7 @@ import dataclasses
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from unfolded.system.band import SPEED_OF_LIGHT, Band, checked_band
 from unfolded.system.channels import Paths, straight_delays
 from unfolded.system.layout import as_tuples, check_arrays, check_shape
 from unfolded.system.modulation import data_shares, default_codebook
+from unfolded.system.plausible import DISTANCES, origin_for, rounding_error
 from unfolded.system.poses import MAX_ANGLE_ERROR, MAX_POSITION_ERROR, POSE_SIZE, independent_modes, survey_spread
 from unfolded.system.scenario import check_data_power
 from unfolded.system.words import Words
@@ -56,12 +57,18 @@ class Observation:
     def __post_init__(self) -> None:
         """Any array or sequence will do. What has a frame axis becomes a tensor, and what frames share NumPy's."""
         values = vars(self)
+        for name in (name for name in ("ris_positions", "bs_position") if not _is_plain_array(values[name])):
+            error = (
+                None if values[name] is None else rounding_error(name, as_tensor(name, values[name]).numpy(force=True))
+            )
+            if error and "ris_position_error" in values:
+                values["ris_position_error"] = max(plain(values["ris_position_error"]) or 0, error)
         for name, axes in self.layout().items():
             value = values[name]
             is_ready = isinstance(value, Tensor) if axes[0] == "B" else _is_plain_array(value)
             if value is not None and not is_ready:
                 array = as_tensor(name, value)
-                values[name] = array if axes[0] == "B" else array.numpy(force=True)
+                values[name] = array if axes[0] == "B" else _shared(array, name)
         if self.noise_var is not None and self.noise_var.ndim == 0 and self.y.ndim:
             values["noise_var"] = self.noise_var.expand(len(self.y))
         for name in {*_NUMBERS, *SURVEY_FIELDS} & values.keys():
@@ -130,6 +137,11 @@ class Observation:
             require(self.bs_position is not None, "frequencies need bs_position [3] too, in metres.")
 
 
+def _shared(array: Tensor, name: str) -> np.ndarray:
+    is_place = name in ("ris_positions", "bs_position") and not array.is_complex()
+    return (array.double() if is_place else array).numpy(force=True)
+
+
 def _is_plain_array(value: Any) -> bool:
     return type(value) is np.ndarray and value.dtype in (np.float64, np.complex128) and value.flags.c_contiguous
 
@@ -174,6 +186,19 @@ class MultiUserObservation(Observation):
         positions, covariance = self.prior_positions, self.prior_covariance
         if positions is not None and covariance is not None and covariance.shape in ((3, 3), (*positions.shape[1:], 3)):
             vars(self)["prior_covariance"] = covariance.expand(*positions.shape[:2], 3, 3)
+
+    exact_fields: ClassVar = ("prior_positions",)
+
+    def seen_from(self, origin: np.ndarray) -> Self:
+        """With all positions measured from `origin` [3]. A `user_region` that lies elsewhere is left out."""
+        region, prior = self.user_region, self.prior_positions
+        region = None if region is None else region - origin[:, None]
+        return self.replace(
+            ris_positions=self.ris_positions - origin,
+            bs_position=None if self.bs_position is None else self.bs_position - origin,
+            user_region=region if region is not None and np.abs(region).min(1).max() < DISTANCES[1] else None,
+            prior_positions=None if prior is None else prior.double() - torch.tensor(origin, device=prior.device),
+        )
 
     @cached_property
     def anchors(self) -> Anchors:
@@ -311,3 +336,7 @@ class MultiUserTruth(Truth):
     true_ris: Array | None = None  # where the RISs really hang, if not as told
     active: Tensor | None = None  # [B, K], who sent, unless all do. The others' `symbols` are zero.
     velocities: Tensor | None = None  # [B, K, 3] in m/s, of users who move
+
+    @property
+    def exact_fields(self) -> tuple[str, ...]:
+        return () if origin_for(self.ris.centre) is None else ("positions",)

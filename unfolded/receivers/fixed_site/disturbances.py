@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.receivers.chains import constant_part, pilots_vary
 from unfolded.receivers.fixed_site.detect import qpsk_llr
 from unfolded.receivers.fixed_site.search import nulling_beams
 from unfolded.receivers.fixed_site.state import State
@@ -16,7 +17,7 @@ from unfolded.receivers.stage import Stage
 from unfolded.shortcuts import possibly_any, rows_where
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, whiten
 from unfolded.system.arrays import phasor
-from unfolded.system.channels import rotation
+from unfolded.system.channels import rotated, rotation
 from unfolded.system.fitting.subspace import Subspace
 from unfolded.system.modulation import qpsk
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, put, take, weighted_power, weighted_sum, where
@@ -32,13 +33,14 @@ SHIFTS, PHASES = np.linspace(-0.6, 0.6, 25), np.radians(np.linspace(-45, 45, 7))
 
 
 class SiteDisturbances(Stage):
-    """Tests every round's residual for a direct path and a carrier offset, and fits them while they are significant.
+    """Tests every round's residual for a direct path, a carrier offset and a DC offset, and fits what it finds.
 
-    It writes `direct` and `offset`, which the other stages allow for. A frame that shows neither is left as it was.
+    It writes `direct` and `offset`, which the other stages allow for. A frame that shows none is left as it was.
     """
 
     def start(self, state: State) -> State:
         """Takes out a direct path that the pilots alone show: it may be so strong as to set the scale of y."""
+        state = _with_dc(state)
         fitted = state.with_direct(state.problem.may_have_direct)
         by_pilots, plainly = _direct_significance(fitted)
         if len(rows := rows_where(plainly > WORTH_TRYING)) == 0:
@@ -51,10 +53,10 @@ class SiteDisturbances(Stage):
         return put(state, rows[kept], take(trial, kept)) if len(kept) else state
 
     def forward(self, state: State, layer: int) -> State:
-        # Most frames show neither, which one wait for the device settles.
-        if state.direct is None and state.offset is None and not possibly_any(_is_suspect(state)):
+        # Most frames show nothing, which one wait for the device settles.
+        if state.direct is state.offset is state.dc_offset is None and not possibly_any(_is_suspect(state)):
             return state
-        state = _with_direct(state)
+        state = _with_direct(_with_dc(state))
         scanned, jumped = _scanned(state)
         # After a jump, the symbols must be decided again before they can be trusted with a finer step.
         return where(jumped, scanned, _with_offset(state))
@@ -83,7 +85,24 @@ def _direct_significance(state: State) -> tuple[Tensor, Tensor]:
 @torch.no_grad()
 def _is_suspect(state: State) -> Tensor:
     shows_direct = _direct_significance(state.with_direct(state.problem.may_have_direct))[0] > 1
-    return shows_direct | _offset_update(state).is_significant | _scan(state)[2]
+    return shows_direct | _offset_update(state).is_significant | _scan(state)[2] | _dc_step(state)[1]
+
+
+def _dc_step(state: State) -> tuple[Tensor, Tensor]:
+    """What is still to be taken out of y as a DC offset [B, T, M], and the frames that have one [B]."""
+    problem, slots = state.problem, state.problem.atoms.reflected.shape[2]
+    residual = rotated(state.residual, state.offset, per_slot=problem.words.per_slot)
+    step, has_dc = constant_part(residual, slots, problem.missing, problem.noise_floor)
+    has_dc = has_dc & pilots_vary(problem.pilots[:, None], slots)
+    has_dc = has_dc if state.dc_offset is None else has_dc | state.dc_offset.flatten(1).any(1)
+    return step * per_frame(has_dc, step), has_dc
+
+
+def _with_dc(state: State) -> State:
+    step, has_dc = _dc_step(state)
+    if state.dc_offset is None and not possibly_any(has_dc):
+        return state
+    return replace(state, dc_offset=step if state.dc_offset is None else state.dc_offset + step)
 
 
 def _with_direct(state: State) -> State:

@@ -140,7 +140,7 @@ class FixedSiteReceiver(Solver[State]):
     def result(self, outcome: Outcome[State]) -> FixedSiteEstimate:
         state, problem, atoms = outcome.state, outcome.state.problem, outcome.state.problem.atoms
         status = outcome.status.masked_fill(~problem.finite, Status.NON_FINITE)
-        turn, residual = _to_first_slot(state), state.residual
+        turn, residual = _to_first_slot(state), state.filled_residual
         gains = state.gains * per_frame(problem.gain_unit * turn, state.gains)
         paths, words, band = atoms.paths(state.angles, gains), problem.words, problem.whole_band
         angles = wrap_path_angles(paths.angles, atoms.bs, atoms.ris)
@@ -155,6 +155,7 @@ class FixedSiteReceiver(Solver[State]):
             torch.zeros_like(problem.over_slots(residual)) if state.direct is None else state.direct,
             state.llr,
         )
+        llr = llr if problem.missing is None else torch.where(problem.missing.rows[..., None], problem.prior_llr, llr)
         if band is not None:
             direct, llr = (words.on_subcarriers(x, 1, len(band)) for x in (direct, llr))
             direct, llr = direct[:, 0], llr.flatten(2)
@@ -188,7 +189,7 @@ def _to_first_slot(state: State) -> Tensor:
 @torch.no_grad()
 def _is_reliable(state: State, misfit: Tensor) -> Tensor:
     """The error is what noise leaves in the fitted parameters, plus what stands out of the residual's spectrum."""
-    residual = state.residual
+    residual = state.filled_residual
     noise_edge = 1.3 * sum(math.sqrt(size) for size in residual.shape[1:]) ** 2 * noise_level(residual)
     unexplained = (spectrum(residual) - noise_edge[:, None]).clamp_min(0).sum(1)
     error = unexplained + state.problem.atoms.parameters / 2 * state.active.sum((1, 2)) * state.noise_var

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.receivers.chains import Missing
 from unfolded.receivers.illumination import is_uneven, phases_vary
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, finite_prior, in_units_of, unusual_size
 from unfolded.shortcuts import possibly_any
@@ -44,6 +45,7 @@ class Problem:
     words: Words
     whole_band: Band | None
     prior_llr: Tensor  # [B, T, 2]; zero if there is none
+    missing: Missing | None
 
     def in_rows(self, direct: Tensor) -> Tensor:
         """A direct channel in each row [B, T or 1, M]."""
@@ -85,6 +87,7 @@ class FixedSiteState:
         None  # [B, M] or [B, S, M], straight to the BS; zero in a frame without, and None if all are
     )
     offset: Tensor | None = None  # [B], of the carrier, in cycles per block; likewise
+    dc_offset: Tensor | None = None  # [B, T, M]; likewise
 
     @property
     def has_direct(self) -> Tensor:
@@ -92,10 +95,13 @@ class FixedSiteState:
 
     @property
     def y(self) -> Tensor:
-        """With the carrier's offset undone."""
-        return rotated(
-            self.problem.y, None if self.offset is None else -self.offset, per_slot=self.problem.words.per_slot
-        )
+        """Without any DC offset, and with the carrier's offset undone. What is missing is as the model has it."""
+        problem, y = self.problem, self.problem.y if self.dc_offset is None else self.problem.y - self.dc_offset
+        y = rotated(y, None if self.offset is None else -self.offset, per_slot=problem.words.per_slot)
+        if (missing := problem.missing) is None:
+            return y
+        is_missing = missing.rows[..., None] | missing.antennas[:, None]
+        return torch.where(is_missing, self.symbols[..., None] * self.whole_cascade, y)
 
     @property
     def through_ris(self) -> Tensor:
@@ -109,6 +115,12 @@ class FixedSiteState:
     @property
     def residual(self) -> Tensor:
         return self.through_ris - self.symbols[..., None] * self.cascade
+
+    @property
+    def filled_residual(self) -> Tensor:
+        """With copies of other samples where some are missing, for whatever judges its level."""
+        missing = self.problem.missing
+        return self.residual if missing is None else missing.filled(self.residual, missing.antennas)
 
     def fit(self, angles: Tensor, active: Tensor, slopes: bool = True, y: Tensor | None = None) -> PathFit:
         """The normal equations of these paths for `y`, which by default is all that came through the RISs."""
@@ -158,7 +170,7 @@ class FixedSiteState:
     def residual_var(self) -> Tensor:
         """The residual's power per sample [B], allowing for the parameters that were fitted."""
         samples = self.problem.y.shape[1] * self.problem.y.shape[2]
-        return (abs2(self.residual).sum((1, 2)) / (samples - self.fitted).clamp_min(1)).maximum(
+        return (abs2(self.filled_residual).sum((1, 2)) / (samples - self.fitted).clamp_min(1)).maximum(
             self.problem.noise_floor
         )
 
@@ -170,6 +182,7 @@ def pose(observation: FixedSiteObservation) -> Problem:
     observation.check()
     finite, (y, pilots, incident, phases) = finite_or_zero(observation, observation.site_ris_channel)
     words, band, shares = observation.words, observation.band, observation.data_shares
+    missing = Missing.of(y if band is None else words.in_use(y, 2), words.per_slot)
     prior = y.real.new_zeros(*pilots.shape, 2) if (llr := finite_prior(observation)) is None else llr
     if band is not None:
         prior = words.in_use(prior.reshape(*pilots.shape, 2), 2)
@@ -205,6 +218,7 @@ def pose(observation: FixedSiteObservation) -> Problem:
         sector=observation.sector,
         words=words,
         whole_band=observation.band,
+        missing=missing,
         prior_llr=prior.reshape(frames, -1, 2),
     )
 

@@ -55,7 +55,7 @@ def assess(state: State) -> tuple[State, Assessment]:
     left, count = problem.samples - terms * problem.direct_unknowns, state.arrivals.shape[-1]
     fitted = state.paths.active.sum((1, 2, 3)).to(surplus.dtype) * (1 + count / 2)
     freedom = (left * problem.rank - fitted).clamp_min(1)
-    surplus = surplus / freedom
+    surplus = surplus / freedom / problem.noise_share
     if problem.care.is_sounding:
         # A noise level from so few configurations gives errors Student's tails.
         # A wide band is judged at the path's own delay, where it has one sample in each slot.
@@ -154,8 +154,11 @@ def _misfit(state: State, residual: Tensor, freedom: Tensor) -> tuple[Tensor, Te
     problem, whole = state.problem, state.problem.whole_y
     if state.direct is not None:
         whole = whole - transmit(state.symbols, state.direct.channel)
-    quiet = problem.is_outside | (problem.rank == problem.antennas)[:, None]
+    quiet = problem.is_outside | (problem.rank == problem.live_antennas)[:, None]
     residual = problem.with_inside(residual, whole).flatten(1, 2)
+    if problem.missing is not None:
+        is_dead = torch.arange(problem.antennas, device=whole.device) >= problem.live_antennas[:, None]
+        residual = problem.missing.filled(residual, is_dead)
     if problem.band is not None and (unknown := direct_subspace(state)) is not None:
         # Each subcarrier's own fit leaves some of its samples far quieter than others.
         kept = (1 - unknown.leverage).clamp_min(0.02)

@@ -54,7 +54,7 @@ def direct_subspace(state: State) -> Subspace | None:
         return None
     width = max(largest(direct.terms, most_terms(state.problem)), 1)
     shapes = time_shapes(direct.offsets, direct.terms, width, state.problem.care.slots)
-    return direct_signals(shapes, state.symbols, 1 / sample_variance(state).flatten(1))
+    return direct_signals(shapes, state.sent, 1 / sample_variance(state).flatten(1))
 
 
 def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = False) -> Direct | None:
@@ -80,7 +80,7 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
         terms = torch.where((terms == 1) & (offsets != 0).any(1), 2, terms)
     shapes = time_shapes(offsets, terms, max(largest(terms, most), 1), slots)
     weight = 1 / sample_variance(state).flatten(1) if is_weighted else None
-    subspace = direct_signals(shapes, state.symbols, weight)
+    subspace = direct_signals(shapes, state.sent, weight)
     coefficients = subspace.fit(values)
     fitted = problem.direct_unknowns * terms[:, None]
     power = abs2(values - subspace.signal(coefficients))
@@ -98,8 +98,7 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
         if possibly_any(is_suspect):
             at_antennas = problem.at_antennas(values[:, None])[:, 0]
             smooth = (
-                smoothed(direct_signals(shapes, state.symbols), at_antennas, problem.band, is_sent)
-                @ problem.basis.conj()
+                smoothed(direct_signals(shapes, state.sent), at_antennas, problem.band, is_sent) @ problem.basis.conj()
             )
             # What a subcarrier's own symbols leave open comes from the others.
             own = smooth + subspace.reweighted(torch.ones_like(power[..., 0]), TOWARD_SMOOTH).fit(
@@ -144,7 +143,7 @@ def may_have_direct(state: State, residual: Tensor) -> Tensor:
 def _is_significant(state: State, ratio: Tensor) -> Tensor:
     """[B, terms], from the `ratio` [B, terms, M] of what each term explains to what chance would."""
     problem, slots = state.problem, state.problem.care.words
-    has_no_spare = problem.rank == problem.antennas
+    has_no_spare = problem.rank == problem.live_antennas
     if problem.care.is_short and not problem.care.is_sounding:
         # Where the RISs reach, symbols that were decided on wrong paths echo the residual. So that counts only
         # if there is nowhere else to look, and then in proportion to the slots.
@@ -163,7 +162,7 @@ def _needed_terms(state: State, values: Tensor, offsets: Tensor, width: int) -> 
     """[B]: one more than the highest degree below `width` that explains more than chance would."""
     problem, users, slots = state.problem, state.problem.graph.users, state.problem.care.slots
     shapes = time_shapes(offsets, torch.full_like(problem.rank, width), width, slots)
-    subspace = direct_signals(shapes, state.symbols)
+    subspace = direct_signals(shapes, state.sent)
     ratio = subspace.significance(values, slots, problem.noise_floor).unflatten(1, (width, users)).mean(2)
     significant = _is_significant(state, ratio)
     return (significant * torch.arange(1, width + 1, device=values.device)).amax(1)
@@ -197,4 +196,4 @@ def decided_by_direct(state: State, mpa: MessagePassing) -> State:
     y, h = (whiten(factor, x.flatten(1, 2).mT).mT.reshape(x.shape) for x in (y, h))
     belief = mpa.solve(MpaProblem(graph, graph.log_likelihood(*problem.by_band(y, h)))).state.belief
     words = encode(belief.argmax(-1).mT, constant(problem.codebook, y))
-    return replace(state, symbols=problem.pilots + problem.words.by_row(words))
+    return replace(state, symbols=problem.pilots + problem.where_heard(problem.words.by_row(words)))

@@ -1,38 +1,42 @@
-"""Track: what a real site adds to the paper's model, namely direct paths and frequency offsets."""
+"""Track: what a real site adds to the paper's model, namely direct paths, frequency offsets and a DC offset."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from unfolded.receivers.chains import constant_part, pilots_vary
 from unfolded.receivers.illumination import phases_vary
 from unfolded.receivers.multi_user.direct import decided_by_direct, fit_direct, may_have_direct
 from unfolded.receivers.multi_user.offsets import shows_offsets, track_offsets
 from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.receivers.multi_user.uncertainty import remeasure
 from unfolded.receivers.stage import Stage
-from unfolded.shortcuts import possibly_any, rows_where
+from unfolded.shortcuts import may_look, possibly_any, rows_where
 from unfolded.solvers.mpa import MessagePassing
 from unfolded.system.channels import transmit
-from unfolded.tensors import put, take
+from unfolded.tensors import abs2, per_frame, put, take
 
 # Of deciding and refitting before the first search. Each gains some 20 dB on a strong direct path.
 START_ROUNDS = 5
 MPA_ITERATIONS = 4
 # In cycles per block, from one round to the next.
 SETTLED_OFFSET = 0.02
+# And the power of the DC offset's change, over the noise's.
+SETTLED_DC = 0.01
 
 
 class Disturbances(Stage):
-    """Tests every round's residual for direct paths and frequency offsets, and fits them while they are significant.
+    """Tests every round's residual for direct paths, frequency offsets and a DC offset, and fits what it finds.
 
-    It writes `direct` and `offsets`, which the other stages allow for. A frame that shows neither is left as it was.
+    It writes `direct` and `offsets`, which the other stages allow for. A frame that shows none is left as it was.
     """
 
     scratch_name = "Disturbances"
 
     def start(self, state: State) -> State:
         """Takes out a direct path that the pilots alone show: it may be so strong as to set the scale of y."""
+        state = _without_strong_dc(state)
         problem = state.problem
         state = state.keeping(self, phases_vary(problem.phases))
         if not possibly_any(state.kept_by(self) & may_have_direct(state, problem.y)):
@@ -56,10 +60,14 @@ class Disturbances(Stage):
     def _has_work(self, state: State, layer: int) -> Tensor | None:
         if _is_disturbed(state):
             return None
-        return (state.kept_by(self) & may_have_direct(state, state.residual)) | shows_offsets(state, state.residual)
+        shows_direct = state.kept_by(self) & may_have_direct(state, state.residual)
+        return shows_direct | shows_offsets(state, state.residual) | _dc_step(state)[1]
 
     def forward(self, state: State, layer: int) -> State:
-        problem, before = state.problem, state
+        before, (step, has_dc) = state, _dc_step(state)
+        if possibly_any(has_dc):
+            state = replace(state, problem=state.problem.without(step))
+        problem = state.problem
         left = problem.with_inside(problem.y - transmit(state.symbols, state.cascade), problem.whole_y)
         state = replace(state, direct=fit_direct(state, left, state.kept_by(self), is_weighted=True))
         state = track_offsets(state, problem.inside(left) if state.direct is None else state.residual)
@@ -68,8 +76,28 @@ class Disturbances(Stage):
         return remeasure(state.with_progress(is_unsettled=_has_changed(before, state)))
 
 
+def _dc_step(state: State) -> tuple[Tensor, Tensor]:
+    """What is still to be taken out of y as a DC offset [B, T, S, M], and the frames that have one [B]."""
+    problem, slots, whole = state.problem, state.problem.care.slots, state.problem.whole_y
+    whole = whole if state.direct is None else whole - transmit(state.symbols, state.direct.channel)
+    residual = problem.with_inside(state.residual, whole)
+    step, has_dc = constant_part(residual, slots, problem.missing, problem.noise_floor)
+    has_dc = has_dc & problem.latest("pilots vary", (), lambda: pilots_vary(problem.pilots, slots))
+    has_dc = has_dc if problem.dc_offset is None else has_dc | problem.dc_offset.flatten(1).any(1)
+    return step * per_frame(has_dc, step), has_dc
+
+
+def _without_strong_dc(state: State) -> State:
+    """One that shows before any fit may set the scale of y."""
+    step, has_dc = _dc_step(state)
+    if not may_look(has_dc) or len(rows := rows_where(has_dc)) == 0:
+        return state
+    problem = take(state.problem, rows).without(step[rows])
+    return put(state, rows, blank_state(problem.scaled_to(problem.whole_y), state.grid_log_prob.shape[-1]))
+
+
 def _is_disturbed(state: State) -> bool:
-    return state.direct is not None or state.paths.offsets is not None
+    return state.direct is not None or state.paths.offsets is not None or state.problem.dc_offset is not None
 
 
 def _has_changed(before: State, after: State) -> Tensor:
@@ -78,4 +106,6 @@ def _has_changed(before: State, after: State) -> Tensor:
     terms = [zero[:, 0, 0] if each.direct is None else each.direct.terms for each in (before, after)]
     old, new = (zero if each.paths.offsets is None else each.paths.offsets for each in (before, after))
     is_new = (before.paths.has_offsets != after.paths.has_offsets) | (terms[1] > terms[0])
+    if after.problem.dc_offset is not None:
+        is_new = is_new | (abs2(after.problem.y - before.problem.y).mean((1, 2, 3)) > SETTLED_DC * after.noise_var)
     return is_new | ((new - old).abs().amax((1, 2)) > SETTLED_OFFSET)

@@ -40,7 +40,7 @@ class MultiUserEstimate:
     before their last, and are known on those that the user sends on.
     """
 
-    positions: Tensor  # [B, K, 3]
+    positions: Tensor  # [B, K, 3]; in double precision for a site at large coordinates, such as UTM's
     position_covariance: Tensor  # [B, K, 3, 3]
     reliable: Tensor  # [B, K]
     bits: Tensor  # [B, K, T, log2 C], of the most probable codewords
@@ -213,7 +213,9 @@ class MultiUserReceiver(Solver[State]):
         if element_gains is not None:
             field = field * (element_gains[:, None] if problem.band is None else element_gains[:, None, :, None])
         return MultiUserEstimate(
-            positions=found.positions,
+            positions=found.positions
+            if problem.origin is None
+            else found.positions.double() + constant(problem.origin, found.positions.double()),
             position_covariance=found.covariance,
             reliable=reason == Reason.NONE,
             reason=reason,
@@ -250,4 +252,5 @@ def _direct_channel(state: State) -> Tensor:
     if state.direct is None:
         return problem.y.new_zeros(()).expand(frames, users, *rows, problem.antennas)
     channel = problem.at_antennas(state.direct.channel) * per_frame(problem.y_unit / problem.word_size, problem.y)
+    channel = channel if problem.chain_gains is None else channel * problem.chain_gains[:, None, None]
     return problem.words.on_subcarriers(channel, 2, rows[-1])

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.errors import require
+from unfolded.receivers.chains import RANK_THRESHOLD, Missing, chain_gains
 from unfolded.receivers.illumination import is_uneven, relative_energy
 from unfolded.receivers.multi_user.care import SHORT_BLOCK, Care
 from unfolded.receivers.multi_user.expected import Expected
@@ -26,12 +27,12 @@ from unfolded.system.channels import link_cascades, rotated, transmit
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.layout import spread_points
 from unfolded.system.modulation import codeword_scale, word_log_prior
+from unfolded.system.plausible import origin_for
 from unfolded.system.words import Words
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms, where
 
 T = TypeVar("T")
 
-RANK_THRESHOLD = 1e-5
 # H is scaled by its power on so many subcarriers.
 UNIT_SUBCARRIERS = 64
 # Of the users' region, at which uneven phases are sampled.
@@ -79,6 +80,10 @@ class Problem:
     modes: Modes | None  # of H, in a wide band
     expected: Expected | None  # the prior on the positions
     prior_llr: Tensor | None  # [B, K, codewords, log2 C]
+    origin: np.ndarray | None  # [3], from which a site at large coordinates is measured
+    missing: Missing | None  # the phases and H are zero there, and dead antennas are the last dimensions
+    chain_gains: Tensor | None  # [B, M], by which y and H have been divided
+    dc_offset: Tensor | None = None  # [B, T, S, M], which has been taken out of y
 
     @cached_property
     def periods(self) -> Tensor | None:
@@ -95,6 +100,32 @@ class Problem:
     def samples(self) -> int:
         """T S, at each antenna."""
         return self.y.shape[1] * self.y.shape[2]
+
+    @cached_property
+    def live_antennas(self) -> Tensor:
+        """[B]."""
+        dead = torch.zeros_like(self.rank) if self.missing is None else self.missing.antennas.sum(1)
+        return self.antennas - dead
+
+    @cached_property
+    def noise_share(self) -> Tensor | float:
+        """[B]: of the samples' noise, what is left in y. Missing slots have none, and a DC offset takes one's."""
+        share = 1.0 if self.missing is None else (~self.missing.rows).to(self.y_unit.dtype).mean(1)
+        if self.dc_offset is None:
+            return share
+        return share - self.dc_offset.flatten(1).any(1).to(self.y_unit.dtype) / self.care.slots
+
+    def where_heard(self, values: Tensor) -> Tensor:
+        """[B, K, T, ...], zero in the slots that are missing."""
+        return values if self.missing is None else values * per_frame(~self.missing.rows[:, None], values)
+
+    def without(self, dc_offset: Tensor) -> "Problem":
+        """With so much more [B, T, S, M] taken out of y."""
+        whole_y, before = self.whole_y - dc_offset, 0 if self.dc_offset is None else self.dc_offset
+        outside = (abs2(whole_y).sum((1, 2)) * self.is_outside).sum(1)
+        return replace(
+            self, y=self.inside(whole_y), whole_y=whole_y, outside_energy=outside, dc_offset=before + dc_offset
+        )
 
     @property
     def direct_unknowns(self) -> int:
@@ -151,6 +182,7 @@ class Problem:
 
     def without_pilots(self, y: Tensor, cascade: Tensor) -> tuple[Tensor, Tensor]:
         """y less the pilots sent through `cascade` [B, K, T, antennas], and the channel of each user's data."""
+        cascade = self.where_heard(cascade)
         return y - transmit(self.pilots, cascade), constant(self.data_gain, cascade) * cascade
 
     def by_band(self, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
@@ -202,15 +234,27 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
     require(observation.pilot_slots == 0, "This receiver needs superimposed pilots. Wrap it in MultiUserPilotsOnly.")
     finite, (y, pilots, channel, phases) = finite_or_zero(observation, observation.ris_bs_channel)
     words, band, error = observation.words, observation.band, observation.channel_error
+    if (origin := origin_for(observation.ris.centre)) is not None:
+        observation = observation.seen_from(origin)
     if band is not None:
         y, band, pilots = words.in_use(y, 2), band[words.used], words.as_rows(pilots, 2)
         channel = words.in_use(observation.channel_by_subcarrier(channel), 2)
         error = None if error is None else words.in_use(observation.channel_by_subcarrier(error, 5), 3)
 
+    if (missing := Missing.of(y, words.per_slot)) is not None:
+        channel = channel * ~_by_antenna(missing.antennas, channel)
+        phases = phases * ~missing.rows[:, None, :: words.per_slot, None]
+    gains = chain_gains(
+        y if band is None else y[:, :, :: math.ceil(len(band) / 4)], channel if band is None else channel[:, :, 0]
+    )
+    if gains is not None:
+        y, channel = y / gains[:, None, None], channel / _by_antenna(gains, channel)
+        error = None if error is None else error / _by_antenna(gains, error)
+
     word_size = math.sqrt(np.square(np.abs(observation.codebook)).sum(-1).mean())
     surfaces, (antennas, elements) = channel.shape[1], channel.shape[-2:]
     y_unit = rms(y.detach(), 3) / _usual_size(phases, observation.codebook)
-    basis, rank, channel, channel_unit = _on_own_basis(channel if band is not None else channel[:, :, None])
+    basis, rank, channel, channel_unit = _on_own_basis(channel if band is not None else channel[:, :, None], missing)
     basis, channel = (basis[:, 0], channel[:, :, 0]) if band is None else (basis, channel)
     y, width = y / per_frame(y_unit, y), channel.shape[-2]
     phase_unit = unusual_size(rms(phases.detach(), 3))
@@ -266,8 +310,12 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         whole_band=observation.band,
         modes=modes,
         expected=Expected.of(observation),
+        origin=origin,
+        missing=missing,
+        chain_gains=gains,
         prior_llr=None if llr is None else llr.flatten(2).unflatten(2, (care.words, -1)),
     )
+    problem = replace(problem, pilots=problem.where_heard(problem.pilots))
     if region is None or band is not None or not care.any_uneven or care.is_sounding:
         return problem
     problem = where(uneven, _for_region(problem, region), problem)
@@ -276,7 +324,12 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
     return replace(problem, care=even) if care.is_short else problem
 
 
-def _on_own_basis(channel: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _by_antenna(values: Tensor, like: Tensor) -> Tensor:
+    """[B, M], to broadcast against H [B, ..., M, N]."""
+    return values.view(len(values), *[1] * (like.ndim - 3), -1, 1)
+
+
+def _on_own_basis(channel: Tensor, missing: Missing | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The basis [B, S, M, M] of H [B, R, S, M, N], its rank [B], H in it at unit power, and its unit."""
     frames, surfaces, subcarriers, antennas, elements = channel.shape
     some = parts(subcarriers, channel[:, :, 0].numel())
@@ -284,6 +337,12 @@ def _on_own_basis(channel: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     bases, ranks = [], []
     for part in some:
         side_by_side = (channel[:, :, part] / per_frame(unit, channel)).movedim(1, 3).flatten(3)
+        if missing is not None:
+            # Too faint to count in the rank, these leave the dead antennas as the last dimensions.
+            faint = torch.diag_embed(~missing.antennas * missing.antennas.any(1, keepdim=True)) * RANK_THRESHOLD
+            side_by_side = torch.cat(
+                [side_by_side, faint[:, None].expand(*side_by_side.shape[:3], -1).to(channel.dtype)], 3
+            )
         # Columns of zeros make the basis square even where the antennas outnumber the elements.
         basis, values = left_singular(pad(side_by_side, (0, max(antennas - surfaces * elements, 0))))
         bases.append(basis)

@@ -123,6 +123,11 @@ class MultiUserState:
         return ~self.paths.active.flatten(2).any(2)
 
     @property
+    def sent(self) -> Tensor:
+        """`symbols`, but zero for a user who is silent. The search alone still needs that user's pilots."""
+        return self.symbols * ~self.is_silent[..., None, None]
+
+    @property
     def is_acquired(self) -> Tensor | None:
         """[B]: every link is found, and reflections are being fitted. None while no frame has any."""
         if self.paths.gains.shape[-1] == 1:
@@ -162,7 +167,7 @@ class MultiUserState:
     def residual_power(self) -> Tensor:
         """Per sample and dimension [B]."""
         energy = torch.view_as_real(self.residual.detach()).square().sum((1, 2, 3, 4))
-        return energy / (self.problem.samples * self.problem.rank)
+        return energy / (self.problem.samples * self.problem.noise_share * self.problem.rank)
 
     @property
     def is_steady(self) -> Tensor:
@@ -196,13 +201,13 @@ class MultiUserState:
         problem = self.problem
         if problem.known_noise_var is not None:
             return problem.known_noise_var.maximum(problem.noise_floor)
-        spare, outside = problem.antennas - problem.rank, problem.outside_energy
+        spare, outside = problem.live_antennas - problem.rank, problem.outside_energy
         if self.direct is not None:
             beside_direct = (self.direct.residual_var * problem.is_outside).sum(1) * problem.samples
             outside = torch.where(self.direct.terms > 0, beside_direct, outside)
         outside = outside / (spare.clamp_min(1) * problem.samples)
         weakest = abs2(residual[..., -1]).mean((1, 2))
-        return torch.where(spare > 0, outside, weakest).maximum(problem.noise_floor)
+        return (torch.where(spare > 0, outside, weakest) / problem.noise_share).maximum(problem.noise_floor)
 
     def with_path_set(self, paths: PathSet) -> Self:
         return replace(self, paths=paths, path=self.problem.cascades(paths.field(self.problem.ris), paths.offsets))
@@ -232,7 +237,8 @@ class MultiUserState:
         pairs = (by_word[:, :, :, None] * by_word[:, :, None]).flatten(2, 3).clamp_min(1e-20)  # [B, K, C C, T]
         by_row = self.problem.words.by_row
         symbols, variance = by_row(codeword_moment(probabilities, words)), by_row((gaps.mT @ pairs).mT.contiguous())
-        variance = variance * ~self.is_silent[..., None, None]
+        variance = self.problem.where_heard(variance * ~self.is_silent[..., None, None])
+        symbols = self.problem.where_heard(symbols)
         return replace(self, symbols=self.problem.pilots + symbols, symbol_var=variance, log_posterior=log_posterior)
 
     def with_uncertainty(self, **changes: Tensor | None) -> Self:

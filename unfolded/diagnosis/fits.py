@@ -1,0 +1,84 @@
+"""How well `refined` explains some frames, and where its residual stands out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded.receivers import MultiUserEstimate, Reason, make_receiver
+from unfolded.receivers.misfit import MISFIT_LIMIT_DB
+from unfolded.system.channels import transmit
+from unfolded.system.frames import MultiUserObservation, Observation
+from unfolded.system.plausible import listed
+from unfolded.tensors import abs2
+
+# A first look takes so many rounds, and a closer one that many.
+FIRST_ROUNDS, ROUNDS = 3, 14
+# From this share of the users on, the fault is the geometry's and not a user's own.
+MANY = 1 / 3
+# A part of the residual stands out at so many times the median power, and so many of the parts' standard deviations.
+STANDS_OUT, DEVIATIONS = 4.0, 5.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    estimate: Any
+    residual: Tensor  # its power [B, T, S, M], on the scale of y
+
+    @classmethod
+    def of(cls, seen: Observation, is_first_look: bool = False) -> "Fit":
+        rounds = FIRST_ROUNDS if is_first_look else ROUNDS
+        if isinstance(seen, MultiUserObservation):
+            found = make_receiver(iterations=rounds, **{"reflections": None} if is_first_look else {})(seen)
+            state, problem = found._state, found._state.problem
+            whole = problem.whole_y - (0 if state.direct is None else transmit(state.symbols, state.direct.channel))
+            residual = problem.at_antennas(problem.with_inside(state.residual, whole).transpose(1, 2)).transpose(1, 2)
+        else:
+            found = make_receiver(kind="fixed_site", iterations=2 * rounds)(seen)
+            problem, residual = found._state.problem, found._state.residual
+        power = abs2(residual).reshape(*seen.y.shape[:2], -1, seen.y.shape[-1])
+        return cls(found, power.double() * problem.y_unit.double().square()[:, None, None, None])
+
+    @property
+    def power(self) -> float:
+        return float(self.residual.mean())
+
+    @property
+    def is_explained(self) -> bool:
+        return bool(self.estimate.misfit_db.max() <= MISFIT_LIMIT_DB)
+
+    @property
+    def reliable(self) -> float:
+        return float(self.estimate.reliable.double().mean())
+
+    def _share(self, *reasons: Reason) -> float:
+        """Of the users who sent."""
+        if (reason := getattr(self.estimate, "reason", None)) is None:
+            return 0.0
+        return sum(int((reason == why).sum()) for why in reasons) / max(int((reason != Reason.SILENT).sum()), 1)
+
+    @property
+    def meeting(self) -> float:
+        """The share of the users whose rays are known to meet. In stage 1, that of the reliable frames."""
+        return self._share(Reason.NONE) if isinstance(self.estimate, MultiUserEstimate) else self.reliable
+
+    @property
+    def rays_miss(self) -> bool:
+        return self._share(Reason.RAYS_MISS, Reason.NOT_IN_FRONT) > MANY
+
+    def outliers(self) -> dict[str, str]:
+        """In words, by their kind: the antennas, slots and bands whose residual is far above the others'."""
+        found = {}
+        for noun, axes in (("antenna", (1, 2)), ("slot", (2, 3)), ("band", (1, 3))):
+            level = self.residual.mean(axes).log()  # [B, n]
+            level = level.masked_fill(level < level.median(1, keepdim=True).values - 10, torch.nan)
+            excess = (level - level.nanmedian(1, keepdim=True).values).nan_to_num(0.0)
+            spread = 1.5 * excess.abs().median(1, keepdim=True).values
+            # Among few samples, chance alone spreads the parts widely.
+            chance = (self.residual[0].numel() / level.shape[1]) ** -0.5
+            stands_out = (excess.exp() > STANDS_OUT) & (excess > DEVIATIONS * spread.clamp_min(chance))
+            if stands_out.any():
+                decibels = 10 * float(excess.max().exp().log10())
+                found[noun] = f"{listed(noun, stands_out.any(0).cpu())} (counting from 0), by up to {decibels:.0f} dB"
+        return found
