@@ -81,9 +81,8 @@ def samples(options: dict[str, Any], walks: int) -> dict[str, np.ndarray]:
             error = parts[-1]["cm"].view(reliable.shape)[..., 0] / 100
             is_found = (reliable[..., 0] & (error < 0.5))[:, EVENT + BLOCKED_FRAMES * (walk is blocked) :]
             wrong = int((reliable[..., 0] & (error > 0.5))[:, EVENT:].sum())
-            print(
-                f"found again in frame {(1 + (is_found.cumsum(1) == 0).sum(1)).tolist()}; reliable and 0.5 m off: {wrong}"
-            )
+            frames = (1 + (is_found.cumsum(1) == 0).sum(1)).tolist()
+            print(f"found again in frame {frames}; reliable and 0.5 m off: {wrong}")
     return {name: torch.cat([part[name] for part in parts]).double().numpy() for name in parts[0]}
 
 

@@ -36,8 +36,8 @@ def main(folder="outputs/black_box", steps=1500, frames=40):
     network = BlackBox((6, 6), centre=[20.0, 15.0, 10.0])
     unfolded.train(network, task, folder, loss=distance, steps=steps, half_life=400, validate_every=500)
     methods = {"black box": network, **{name: unfolded.make_receiver(name) for name in ("paper", "refined")}}
-    rows = unfolded.evaluate(methods, task, folder, sweep={"snr_db": [-10, 0, 10]}, trials=frames, plots=["rmse_m"])
-    unfolded.plot_results(rows, "rmse_m").savefig(f"{folder}/black_box.png")
+    rows = unfolded.evaluate(methods, task, folder, sweep={"snr_db": [-10, 0, 10]}, trials=frames)
+    unfolded.plot_results(rows, "median_error_m").savefig(f"{folder}/black_box.png")
     return rows
 
 

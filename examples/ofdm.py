@@ -13,7 +13,7 @@ def main(folder="outputs/ofdm", frames=20, **changes):
     task = unfolded.make_task("multi_user", scenario="nr", snr_db=0).replace(**changes)
     sweep = {"scenario": [{"name": name, **options} for name, options in SIDE_INFORMATION.items()]}
     rows = unfolded.evaluate({"refined": unfolded.make_receiver("refined")}, task, folder, sweep=sweep, trials=frames)
-    unfolded.plot_results(rows, "rmse_m", "scenario").savefig(f"{folder}/ofdm.png")
+    unfolded.plot_results(rows, "median_error_m", "scenario").savefig(f"{folder}/ofdm.png")
     return rows
 
 

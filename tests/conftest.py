@@ -27,11 +27,12 @@ def command(tmp_path, monkeypatch, capsys):
     """Runs a command in this process, from an empty folder, and returns what it printed."""
     monkeypatch.chdir(tmp_path)
 
-    def run(module, *arguments):
+    def run(module, *arguments, with_notes=False):
         GlobalHydra.instance().clear()
         monkeypatch.setattr(sys, "argv", ["command", *arguments])
         module.main()
-        return capsys.readouterr().out
+        printed = capsys.readouterr()
+        return printed.out + printed.err * with_notes
 
     return run
 

@@ -66,7 +66,8 @@ def test_the_bits_that_are_given_are_sent(simulate, kind, band, tmp_path):
     bits = np.random.default_rng(0).integers(2, size=truth.bits.shape)
     seen = simulate(scenario, 20, bits=bits)[0].replace(prior_llr=0.5 - bits)
     unfolded.save_capture(tmp_path / "a.mat", seen)
-    assert torch.equal((seen := unfolded.load_capture(tmp_path / "a.mat")).prior_llr, torch.tensor(0.5 - bits))
+    seen = unfolded.load_capture(tmp_path / "a.mat")
+    assert torch.equal(seen.prior_llr, torch.tensor(0.5 - bits))
     assert np.array_equal(make_receiver(kind=kind)(seen).bits, bits)
     with pytest.raises(InputError, match="bits must hold only 0 and 1"):
         simulate(scenario, 20, bits=2 * bits)

@@ -31,6 +31,8 @@ def test_train_then_evaluate_the_printed_path(command):
         "classical, tuned",
         "classical, converged",
         "classical, tuned and converged",
+        "classical, equal time",
+        "untrained",
         "Cramér-Rao bound",
     }
     assert {row["axis"] for row in rows} == {"", "snr_db", "layer"} and {row["slots"] for row in rows} == {"40"}

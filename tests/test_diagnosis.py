@@ -1,7 +1,6 @@
 """Faults of measured captures: those that the receivers allow for, and those that `diagnose` names."""
 
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from tests.helpers import WIDE
 from unfolded import InputError, diagnose, load_scenario, make_receiver, simulate_fixed_site, simulate_multi_user
 from unfolded.cli import evaluate
 from unfolded.errors import Notice
+from unfolded.receivers.multi_user.problem import pose
 from unfolded.tensors import joined, take
 
 pytestmark = pytest.mark.usefixtures("without_gradients")
@@ -49,6 +49,12 @@ def test_a_fault_of_the_radio_leaves_the_users_where_they_are(fault, site):
     assert 1.2 < chi_squared(take(found, [0, 1]), truth.positions).mean() < 6
     assert torch.allclose(found.noise_var, truth.noise_var[0], rtol=0.2)
     assert torch.allclose(found.positions[2], make_receiver()(take(seen, [0])).positions[0], atol=2e-3)
+
+
+@pytest.mark.parametrize("surfaces", [1, 2])
+def test_direct_paths_are_not_taken_for_unequal_chains(surfaces):
+    site = SITE.replace(ris_positions=SITE.ris_positions[:surfaces], paths=2, direct_path_db=0, direct_paths=1)
+    assert pose(simulate_multi_user(site, 20, 40)[0]).chain_gains is None
 
 
 @pytest.mark.parametrize("fault", ["antenna", "slots", "strong dc", "antenna slots dc"])
@@ -166,9 +172,5 @@ def test_the_command_names_the_fault_of_a_measured_capture(name, named, command)
     if not (path := ROOT.parent / f"shared/awkward-files/measured_{name}.npz").exists():
         pytest.skip("the measured captures (../shared/awkward-files) are not beside this checkout")
     np.savez("a.npz", **{key: x for key, x in np.load(path).items() if key != "true_positions"})
-    with warnings.catch_warnings(record=True) as notes:
-        warnings.simplefilter("always")
-        printed = command(evaluate, "input=a.npz", "receiver=refined", "output_dir=out")
-    assert named in printed + "".join(str(note.message) for note in notes) and (
-        "Looking" not in printed or name != "clean"
-    )
+    printed = command(evaluate, "input=a.npz", "receiver=refined", "output_dir=out", with_notes=True)
+    assert named in printed and ("Looking" not in printed or name != "clean")

@@ -34,6 +34,13 @@ def test_reflections_cost_little_beside_other_effects(block):
     assert found["reliable"].mean() > 0.9 and found["overconfident"].nansum() == 0
 
 
+def test_offsets_that_reflections_keep_unsettled_do_not_hold_up_the_search_for_them():
+    task = make_task("multi_user", scenario="wide", slots=32, direct_path_db=10, frequency_offset=0.3, **RICIAN)
+    batch = task.frames([4, 16], split="validation")
+    found = make_receiver()(*batch.inputs)
+    assert (found.positions - batch.truth.positions).norm(dim=-1).max() < 0.2 and found.iterations.max() < 16
+
+
 @pytest.mark.parametrize(
     ("site", "options"),
     [
@@ -115,6 +122,10 @@ def faulty(case):
     seen, truth = simulate_multi_user(Scenario(slots=64, ris_shape=(8, 8), **spot), 20)
     if case == "a silent user":
         return replace(seen, y=seen.y - transmit(truth.symbols[:, :1], truth.cascade[:, :1])), truth
+    if case == "one link is blocked":
+        first_alone = seen.ris_bs_channel * torch.tensor([1, 0])[:, None, None]
+        through = simulate_multi_user(Scenario(slots=64, ris_shape=(8, 8)), 20, ris_bs_channel=first_alone)[1].cascade
+        return replace(seen, y=seen.y - transmit(truth.symbols[:, :1], through[:, :1])), truth
     if case == "an RIS is misplaced":
         return replace(seen, ris_positions=seen.ris_positions + np.array([[0, 0, 0], [0, 0, 2.0]])), truth
     if case == "clipping":
@@ -127,7 +138,8 @@ def faulty(case):
     [
         ("clean", Reason.NONE),
         ("NaN", Reason.NOT_FINITE),
-        ("a silent user", Reason.WEAK_SIGNAL),
+        ("a silent user", Reason.SILENT),
+        ("one link is blocked", Reason.WEAK_SIGNAL),
         ("clipping", Reason.UNEXPLAINED),
         ("an RIS is misplaced", Reason.RAYS_MISS),
         ("in line with the RISs", Reason.POOR_GEOMETRY),
@@ -153,7 +165,7 @@ def test_rays_that_do_not_meet_widen_the_covariance(error):
 
 
 def test_the_terminal_and_the_report_count_the_reasons(command, tmp_path):
-    seen, truth = faulty("a silent user")
+    seen, truth = faulty("one link is blocked")
     save_capture("scored.npz", seen, truth)
     save_capture("alone.npz", seen)
     for name in ("scored", "alone"):

@@ -39,7 +39,7 @@ def test_is_short_public_and_in_the_docs(path):
         if node.module.startswith("unfolded"):
             assert {name.name for name in node.names} <= set(importlib.import_module(node.module).__all__)
     page = (ROOT / "docs/examples.md").read_text()
-    assert path.name in page and f"figures/{path.stem}.png" in page
+    assert path.name in page and (f"figures/{path.stem}.png" in page) == ("folder" in code)
 
 
 def test_a_neural_stage_is_trained_and_evaluated_by_the_command(example, command):
@@ -68,6 +68,11 @@ def test_clocks_and_the_base_station_each_add_to_the_angles(example, tmp_path):
     )
     alone, *others = (estimates(rows, "rmse_m", name)["refined"] for name in example("ofdm").SIDE_INFORMATION)
     assert max(others) < alone / 2 and (tmp_path / "ofdm.png").exists()
+
+
+def test_an_outer_decoder_gains_from_iterating(example):
+    first, *_, last = example("coded_link").main(frames=6)
+    assert last < 0.8 * first
 
 
 def test_one_prior_resolves_what_a_beamformer_cannot(example, tmp_path):

@@ -380,7 +380,7 @@ def test_the_commands_take_a_users_classes_and_functions(command, own_things):
     command(train_command, *OF_OWN, *options)
     options = ["checkpoint=run", "methods.plain={function:own_things.matched}", "trials=4", "output_dir=out"]
     command(evaluate_command, "imports=own_things.py", *options)
-    assert {row["method"] for row in results("out")} == {"unfolded", "plain", "oracle support"}
+    assert {row["method"] for row in results("out")} == {"unfolded", "untrained", "plain", "oracle support"}
 
 
 @pytest.mark.parametrize("how", [["processes=2"], ["launcher=joblib", "task.snr_db=10,20"]], ids=str)

@@ -109,7 +109,8 @@ def test_frames_of_every_kind_share_a_batch():
 @pytest.mark.parametrize("change", [{"frequency_offset": 0.02}, {"direct_path_db": 0}, EFFECTS["both"]], ids=str)
 def test_a_block_that_is_too_short_says_so(change):
     found = scores(make_task("multi_user", snr_db=15, slots=6, **change), make_receiver(iterations=20), 12)
-    assert found["reliable"].mean() < 0.9 and found["overconfident"].nansum() <= 1
+    assert found["reliable"].mean() < 1 - found["lost"].mean() / 2 and found["overconfident"].nansum() <= 1
+    assert found["lost_if_reliable"].nansum() == 0
 
 
 @pytest.mark.parametrize("change", DISTORTIONS, ids=str)

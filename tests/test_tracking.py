@@ -184,7 +184,7 @@ def test_frames_one_at_a_time_give_the_whole_recordings_result():
     seen = simulate_walk(EIGHT, 15, 4, times=times)[0]
     tracker = Tracker(unfolded.load_model("multi_user_short"))
     whole = tracker(seen, times)
-    with pytest.raises(InputError, match="goes back 0.03 s from the last call"):
+    with pytest.raises(InputError, match=r"goes back 0\.03 s from the last call"):
         tracker(seen, times)
     tracker.reset()
     parts = joined([tracker(take(seen, [n]), times[n : n + 1]) for n in range(4)])

@@ -32,5 +32,5 @@ methods:
 sweep:
   snr_db: [-25, -20, -10, 10]
   slots: [4, 6, 16, 64, 256]
-plots: [rmse_m, median_error_m, lost, ber, delivered]
+plots: [median_error_m, lost, rmse_m, ber, delivered]
 trials: 100

@@ -22,5 +22,5 @@ methods:
   paper: {receiver: paper}
   refined: {receiver: refined}
   phase_design, own phases: {checkpoint: phase_design, changes: {phase_design: learned}}
-plots: [rmse_m, error_over_bound]
+plots: [median_error_m, rmse_m, lost]
 trials: 20

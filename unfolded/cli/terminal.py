@@ -3,7 +3,8 @@
 import textwrap
 from pathlib import Path
 
-from unfolded.reports.page import conditions, metrics_of, read_record
+from unfolded.reports.findings import conditions
+from unfolded.reports.page import metrics_of, read_record
 from unfolded.reports.reasons import reason_lines
 from unfolded.reports.rows import LAYER, Row
 from unfolded.reports.tables import Table, as_text, distinct, sweep_table

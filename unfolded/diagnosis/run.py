@@ -1,24 +1,29 @@
 """`diagnose`: tries the usual slips on a frame or two, and says which makes them fit."""
 
 import math
+import statistics
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, overload
 
+import numpy as np
 import torch
 
 from unfolded.diagnosis.fits import Fit
-from unfolded.diagnosis.slips import Change, Slip, slips_of_the_geometry, slips_of_the_signal, with_slots
+from unfolded.diagnosis.slips import MAX_LAG, Change, Slip, slips_of_the_geometry, slips_of_the_signal, with_slots
 from unfolded.errors import InputError, require
 from unfolded.receivers import MultiUserEstimate, Reason
 from unfolded.runtime import full_precision
 from unfolded.system.frames import MultiUserObservation, Observation
 from unfolded.system.plausible import absurdities, implied_geometry, listed, zeros_in_words, zeros_of
-from unfolded.tensors import cast, finite_frames, take
+from unfolded.tensors import cast, finite_frames, joined, take
 
 FRAMES = 2
-# A first look at each slip takes one frame, and of that about so many samples at each antenna. The best get a closer one.
+# A first look at each slip takes about so many samples at each antenna, of one frame. The best get a closer look.
 FIRST_SAMPLES, FEWEST_SLOTS, FINALISTS = 256, 24, 6
+# Slips are looked at side by side, as the frames of a batch whose arrays have at most so many entries.
+BATCH_ENTRIES = 2**21
 # Undoing a slip must leave at most this share of the residual, or that share if the frames still do not fit.
 LESS, FAR_LESS = 0.5, 0.05
 # With the right geometry, at least this share of the users is reliable.
@@ -127,26 +132,52 @@ def _with_best(
     return slip.undo(seen), fit
 
 
-def _first_looks(slips: Iterable[Slip], seen: Observation) -> list[tuple[Slip, Fit]]:
+def _part_of(seen: Observation, spare: int = 0) -> Observation:
+    """What a first look takes, and up to `spare` slots more."""
     slots, per_slot = seen.y.shape[1], seen.y[0, 0].numel() // seen.y.shape[-1]
-    part = with_slots(take(seen, [0]), min(slots, max(FIRST_SAMPLES // per_slot, FEWEST_SLOTS)))
-    looks = []
-    for slip in slips:
+    count = min(slots, max(FIRST_SAMPLES // per_slot, FEWEST_SLOTS) + spare)
+    return cast(with_slots(take(seen, [0]), count), torch.complex64)
+
+
+def _pattern(seen: Observation) -> bytes:
+    """Which bands each sender's pilots use."""
+    return (seen.pilots != 0).any(seen.layout()["pilots"].index("T")).numpy(force=True).tobytes()
+
+
+def _residual_powers(slips: list[Slip], seen: Observation) -> dict[int, float]:
+    """Of a first look with each slip undone, by the slip's number."""
+    part, powers, waiting = _part_of(seen, MAX_LAG), {}, dict[Any, dict[int, Observation]]()
+    slots = part.y.shape[1] - min(MAX_LAG, part.y.shape[1] // 3)
+
+    def look(batch: dict[int, Observation]) -> None:
+        with suppress(InputError):
+            found = Fit.of(joined(list(batch.values())), is_first_look=True).residual.mean((1, 2, 3))
+            powers.update(zip(batch, found.tolist(), strict=True))
+        batch.clear()
+
+    for number, slip in enumerate(slips):
         # Some orders make no capture at all, such as a wide band's pilots on the wrong users' subcarriers.
-        try:
-            looks.append((slip, Fit.of(cast(slip.undo(part), torch.complex64), is_first_look=True)))
-        except InputError:
-            continue
-    return looks
+        with suppress(InputError):
+            changed = with_slots(slip.undo(part), slots)
+            # The frames of a batch share their codebook, and the subcarriers that are in use.
+            shared = np.asarray(getattr(changed, "codebook", 0)).tobytes(), _pattern(changed)
+            batch = waiting.setdefault(shared, {})
+            batch[number] = changed
+            if len(batch) * sum(x.numel() for x in vars(changed).values() if torch.is_tensor(x)) > BATCH_ENTRIES:
+                look(batch)
+    for batch in filter(None, waiting.values()):
+        look(batch)
+    return powers
 
 
 def _of_the_signal(seen: Observation, before: Fit) -> list[tuple[Slip, Fit]]:
     """The slips that explain y best. Of those, the ones under which most users are reliable come first."""
-    looks = _first_looks(slips_of_the_signal(seen), seen)
-    best = sorted(range(len(looks)), key=lambda number: looks[number][1].power)[:FINALISTS]
+    slips = list(slips_of_the_signal(seen))
+    powers = _residual_powers(slips, seen)
+    best = sorted(powers, key=powers.__getitem__)[:FINALISTS]
     # One that is no better than most is not worth the time.
-    usual = sorted(fit.power for _, fit in looks)[len(looks) // 2] if looks else 0
-    finalists = [looks[number][0] for number in sorted(best) if looks[number][1].power < LESS * usual]
+    usual = statistics.median(powers.values()) if powers else 0
+    finalists = [slips[number] for number in sorted(best) if powers[number] < LESS * usual]
     fits = [(slip, Fit.of(slip.undo(seen))) for slip in finalists]
     fits = [(slip, fit) for slip, fit in fits if fit.power < (LESS if fit.is_explained else FAR_LESS) * before.power]
     fits = [(slip, fit) for slip, fit in fits if LESS * fit.power < min(fit.power for _, fit in fits)]
@@ -154,7 +185,11 @@ def _of_the_signal(seen: Observation, before: Fit) -> list[tuple[Slip, Fit]]:
 
 
 def _of_the_geometry(seen: Observation) -> list[tuple[Slip, Fit]]:
-    looks = sorted(_first_looks(slips_of_the_geometry(seen), seen), key=lambda look: -look[1].meeting)
+    part, looks = _part_of(seen), []
+    for slip in slips_of_the_geometry(seen):
+        with suppress(InputError):
+            looks.append((slip, Fit.of(slip.undo(part), is_first_look=True)))
+    looks.sort(key=lambda look: -look[1].meeting)
     fits = [(slip, Fit.of(slip.undo(seen))) for slip, look in looks[:FINALISTS] if look.meeting > 0]
     return _most_reliable([(slip, fit) for slip, fit in fits if fit.meeting >= MOST and not fit.rays_miss])
 

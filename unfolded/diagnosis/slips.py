@@ -76,7 +76,8 @@ def _lags(seen: Observation) -> Iterator[Slip]:
     ):
         way, ends = ("late", ("first", "last")) if sign > 0 else ("early", ("last", "first"))
         slots = f"{size} slot{'s' * (size > 1)}"
-        text = f"{name} is {slots} {way}: a lag of {sign * size}. Drop its {ends[0]} {slots}, and the other arrays' {ends[1]}."
+        fix = f"Drop its {ends[0]} {slots}, and the other arrays' {ends[1]}."
+        text = f"{name} is {slots} {way}: a lag of {sign * size}. {fix}"
         yield Slip("lag", text, partial(_realigned, name=name, lag=sign * size))
 
 
@@ -171,6 +172,8 @@ def slips_of_the_signal(seen: Observation) -> Iterator[Slip]:
     for name in (channel, "ris_phases"):
         yield from _reordered(seen, (name,), "R", "RISs", surfaces)
         yield from _elements(seen, (name,), alone=False)
+    # Unless an RIS is square, another order in both arrays is no plane wave any more.
+    yield from _elements(seen, (channel, "ris_phases"), alone=False)
 
 
 def slips_of_the_geometry(seen: Observation) -> Iterator[Slip]:

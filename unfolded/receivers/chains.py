@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.nuisance import significant_ratio
-from unfolded.shortcuts import may_look, possibly_any
+from unfolded.shortcuts import possibly_any
 from unfolded.solvers.linalg import add_diagonal, diagonal, eigen, inverse, left_singular
 from unfolded.system.plausible import zeros_of
 from unfolded.tensors import abs2, one_if_zero, per_frame, rms
 
 # A chain is unlike the others if both its power in H and its noise are off by more than this factor.
-UNLIKE = 1.6
+# Direct paths that fill the dimensions which H leaves free can mimic a smaller factor.
+UNLIKE = 4.0
 # Of the largest singular value: a dimension of H that is weaker holds no signal.
 RANK_THRESHOLD = 1e-5
 # In fewer slots, a constant takes up too much of any signal.
@@ -31,7 +32,7 @@ class Missing:
     @classmethod
     def of(cls, y: Tensor, per_slot: int) -> "Missing | None":
         slots, antennas = zeros_of(y)
-        if not may_look(y) or not possibly_any(slots.any(1) | antennas.any(1)):
+        if not possibly_any(slots.any(1) | antennas.any(1)):
             return None
         # Without noise, a lone sender's data can cancel its pilots exactly.
         values = eigen((flat := y.flatten(1, -2).to(torch.complex128)).mH @ flat)[0]
@@ -60,25 +61,48 @@ def _stand_ins(is_absent: Tensor) -> Tensor:
     return torch.where(is_absent, present.gather(1, turn), torch.arange(is_absent.shape[1], device=is_absent.device))
 
 
+def has_gaps(y: Tensor) -> Tensor:
+    """[B]: some slot or antenna is all zero."""
+    slots, antennas = zeros_of(y)
+    return slots.any(1) | antennas.any(1)
+
+
+@torch.no_grad()
+def has_uneven_rows(channel: Tensor) -> Tensor:
+    """[B]: some antenna's power in H is unlike the others'."""
+    strength = _row_strength(channel)
+    return ((strength < 1 / UNLIKE) | (strength > UNLIKE)).any(1)
+
+
+def _on_one_subcarrier(channel: Tensor) -> Tensor:
+    return channel[:, :, channel.shape[2] // 4] if channel.ndim == 5 else channel
+
+
+def _row_strength(channel: Tensor) -> Tensor:
+    """[B, M]: each antenna's power in H, over the median."""
+    channel = _on_one_subcarrier(channel)
+    rows = abs2(channel / per_frame(rms(channel, 3), channel)).sum((1, 3))
+    return rows / _typical(rows, rows > 0)
+
+
 @torch.no_grad()
 def chain_gains(y: Tensor, channel: Tensor) -> Tensor | None:
     """[B, M]: the gain of each chain that scales its noise along with its row of H, and 1 for the others.
 
-    It takes y [B, T, S, M] and H [B, R, M, N] on any one subcarrier. None means that all are 1.
+    It takes y [B, T, S, M] and H [B, R, M, N] or [B, R, S, M, N]. None means that all are 1.
     """
-    rows = abs2(channel / per_frame(rms(channel, 3), channel)).sum((1, 3))
-    is_live = rows > 0
-    strength = rows / _typical(rows, is_live)
+    strength = _row_strength(channel)
+    is_live = strength > 0
     is_unlike = is_live & ((strength < 1 / UNLIKE) | (strength > UNLIKE))
     samples, antennas = y.shape[1] * y.shape[2], y.shape[3]
-    if samples < 2 * antennas or not may_look(y) or not possibly_any(is_unlike):
+    if samples < 2 * antennas or not possibly_any(is_unlike):
         return None
     # What the other antennas cannot predict of an antenna is its noise, if the signal leaves them dimensions to spare.
     values = y.flatten(1, 2).to(torch.complex128)
     covariance = values.mH @ values
     noise = 1 / diagonal(inverse(add_diagonal(covariance, 1e-13 * diagonal(covariance))))
     level = (noise / _typical(noise, is_live)).to(strength.dtype)
-    by_antenna = channel.transpose(1, 2).flatten(2)
+    by_antenna = _on_one_subcarrier(channel).transpose(1, 2).flatten(2)
     sizes = left_singular(by_antenna / rms(by_antenna, 1)[..., None])[1]
     has_spare = (sizes > RANK_THRESHOLD * sizes[:, :1]).sum(1, keepdim=True) < is_live.sum(1, keepdim=True)
     is_scaled = is_unlike & has_spare & torch.where(strength < 1, level < 1 / UNLIKE, level > UNLIKE)
@@ -112,6 +136,6 @@ def constant_part(residual: Tensor, slots: int, missing: Missing | None, floor: 
 
 
 def pilots_vary(pilots: Tensor, slots: int) -> Tensor:
-    """[B], of `pilots` [B, K, rows, ...]. If they do not, a DC offset is one more direct path, and is fitted as that."""
+    """[B], of `pilots` [B, K, rows, ...]. If they do not, a DC offset is fitted as one more direct path."""
     by_slot = pilots.detach().reshape(*pilots.shape[:2], slots, -1)
     return (abs2(by_slot.mean(2)).sum(2) < 0.5 * abs2(by_slot).mean(2).sum(2)).all(1)

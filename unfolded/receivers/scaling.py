@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.shortcuts import surely_all
-from unfolded.system.frames import Observation
+from unfolded.receivers.chains import has_gaps, has_uneven_rows
+from unfolded.shortcuts import how_many, may_look
+from unfolded.system.frames import MultiUserObservation, Observation
 from unfolded.tensors import constant, finite_frames, per_frame
 
 # The least noise power that a receiver assumes, relative to the signal's. It is above single precision's rounding, and
@@ -35,12 +36,21 @@ def in_units_of(problem: Any, unit: Tensor) -> Any:
     )
 
 
-def finite_or_zero(observation: Observation, channel: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """Which frames are finite [B], and y, the pilots, `channel` and the phases in y's type, with the others zeroed."""
+def finite_or_zero(observation: Observation, channel: Tensor) -> tuple[Tensor, list[Tensor], bool]:
+    """Which frames are finite [B], and y, the pilots, `channel` and the phases in y's type, with the others zeroed.
+
+    The last says whether some frame may have gaps or unequal chains. One wait for the device answers both questions.
+    """
     y = observation.y
     arrays = [constant(x, y).to(y.dtype) for x in (y, observation.pilots, channel, observation.ris_phases)]
     finite = finite_frames(arrays)
-    return finite, arrays if surely_all(finite) else [torch.where(per_frame(finite, x), x, 0) for x in arrays]
+    is_odd = has_gaps(arrays[0])
+    if isinstance(observation, MultiUserObservation):
+        is_odd = is_odd | has_uneven_rows(arrays[2])
+    spoiled, odd = how_many([~finite, is_odd])
+    if spoiled != 0:
+        arrays = [torch.where(per_frame(finite, x), x, 0) for x in arrays]
+    return finite, arrays, may_look(y) and odd != 0
 
 
 def finite_prior(observation: Observation) -> Tensor | None:

@@ -3,6 +3,7 @@
 import io
 import itertools
 import math
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
@@ -38,8 +40,12 @@ _AXIS_LABELS = {
     "phase_noise_deg": "Phase noise (degrees rms)",
     "interferer_db": "Interferer over the signal (dB)",
     "surveyed_points": "Surveyed positions",
+    "ris_shape": "Elements of each RIS",
+    "bs_shape": "Antennas of the base station",
     LAYER: "Layer or iteration",
 }
+UPPER_LIMIT = "95% upper limit of a 0"
+_LIMIT_STYLE: dict[str, Any] = {"marker": "v", "linestyle": "", "color": "0.35", "markersize": 3.5}
 
 Styles = Mapping[str, dict[str, Any]]
 
@@ -78,27 +84,30 @@ def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles)
     bounds = bounds_of(rows)
     rows = [r for r in rows if r.metric != metric.name or (math.isfinite(r.estimate) and is_shown(r, metric, bounds))]
     shown = [row for row in rows if row.axis == source and row.metric == metric.name]
-    if not shown or (metric.scale == "log" and not any(row.estimate > 0 for row in shown)):
+    if not shown or (metric.scale == "log" and not any(row.estimate > 0 or row.high > 0 for row in shown)):
         return None
     if not axis:
         return _side_by_side(shown, metric, styles)
     values = distinct(row.value for row in shown)
-    is_numeric = all(number is not None and math.isfinite(number) for number in map(as_number, values))
+    numbers = {value: _place_on_axis(axis, value) for value in values}
+    is_numeric = all(map(math.isfinite, numbers.values())) and len(set(numbers.values())) == len(values)
     times = {(r.method, r.value): r.estimate for r in rows if r.axis == LAYER and r.metric == SECONDS.name}
 
     def place(row: Row) -> float:
         if axis == SECONDS.name:
             return times[row.method, row.value]
-        return float(row.value) if is_numeric else values.index(row.value)
+        return numbers[row.value] if is_numeric else values.index(row.value)
 
     figure = StyledFigure(COLUMN_WIDTH, 2.5)
     axes, handles = figure.subplots(), {}
+    zero = _place_of_zero(shown, metric)
     for method in distinct(row.method for row in shown):
         curve = sorted((row for row in shown if row.method == method), key=place)
         style = styles[method] if is_numeric or "marker" not in styles[method] else {**styles[method], "linestyle": ""}
         style = style if len(curve) > 1 else {"marker": "_", **style}
-        label = method if metric.scale != "log" or any(row.estimate > 0 for row in curve) else f"{method} (none seen)"
-        handles[label] = _draw_curve(axes, [place(row) for row in curve], curve, metric, style)
+        handles[method] = _draw_curve(axes, [place(row) for row in curve], curve, zero, style)
+    if unseen := [row for row in shown if zero and row.estimate == 0]:
+        (handles[UPPER_LIMIT],) = axes.plot(list(map(place, unseen)), [row.high for row in unseen], **_LIMIT_STYLE)
     if source == LAYER:
         for row in rows:
             if row.axis == "" and row.metric == metric.name and row.method not in {each.method for each in shown}:
@@ -106,9 +115,11 @@ def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles)
 
     places = sorted({place(row) for row in shown})
     if not is_numeric:
-        axes.set_xticks(
-            range(len(values)), [value if len(value) < 18 else f"#{i + 1}" for i, value in enumerate(values)]
-        )
+        width = max(44 // len(values), 8)
+        names = [
+            textwrap.fill(value, width) if len(value) < 3 * width else f"#{i + 1}" for i, value in enumerate(values)
+        ]
+        axes.set_xticks(range(len(values)), names)
         axes.set_xlim(-0.5, len(values) - 0.5)
     elif places[0] > 0 and places[-1] / places[0] >= (5 if axis == SECONDS.name else 30) and axis != "snr_db":
         axes.set_xscale("log")
@@ -117,40 +128,70 @@ def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles)
     if metric.scale == "log":
         axes.set_yscale("log")
     _plain_log_ticks(axes)
+    _mark_zero(axes.yaxis, zero)
     labels = _AXIS_LABELS | {"snr_db": f"{shown[0].snr_convention} (dB)", SECONDS.name: SECONDS.label}
-    axes.set(xlabel=labels.get(axis, axis.replace("_", " ")), ylabel=textwrap.fill(metric.label, 32))
+    label = labels.get(axis) if is_numeric else None
+    axes.set(xlabel=label or axis.replace("_", " "), ylabel=textwrap.fill(metric.label, 32))
     axes.grid(linewidth=0.3, alpha=0.6)
     add_legend(figure, handles)
     return figure
 
 
-def _drawable(curve: Sequence[Row], metric: Metric) -> np.ndarray:
-    """The estimates and their limits [3, n]. On a log scale, a point or a bar at zero is left out."""
-    estimate, low, high = values = np.array([(row.estimate, row.low, row.high) for row in curve]).T
-    if metric.scale != "log":
-        return values
-    return np.where(estimate > 0, [estimate, np.where(low > 0, low, estimate), high], np.nan)
+def _place_on_axis(axis: str, value: str) -> float:
+    """The number itself, or for an array's shape the count of its elements. NaN if it is neither."""
+    if axis.endswith("_shape") and (sides := re.fullmatch(r"\[(\d+), ?(\d+)\]", value)):
+        return int(sides[1]) * int(sides[2])
+    number = as_number(value)
+    return math.nan if number is None else number
 
 
-def _draw_curve(axes: Axes, x: list[float], curve: list[Row], metric: Metric, style: dict[str, Any]) -> Any:
-    estimate, low, high = _drawable(curve, metric)
+def _place_of_zero(rows: Sequence[Row], metric: Metric) -> float:
+    """A logarithmic axis has no 0, so it gets a tick a little below the least value. 0 means that none is needed."""
+    values = [x for row in rows for x in (row.estimate, row.low, row.high)]
+    if metric.scale != "log" or 0 not in values:
+        return 0.0
+    return 10.0 ** math.floor(math.log10(min(x for x in values if x > 0) / 2))
+
+
+def _mark_zero(axis: Axis, zero: float) -> None:
+    if zero:
+        ticks = [tick for tick in axis.get_majorticklocs() if 3 * zero < tick <= axis.get_view_interval()[1]]
+        axis.set_ticks([zero, *ticks], ["0", *(f"{tick:g}" for tick in ticks)])
+        axis.set_ticks([], minor=True)
+
+
+def _drawable(curve: Sequence[Row], zero: float) -> np.ndarray:
+    """The estimates and their limits [3, n]."""
+    values = np.array([(row.estimate, row.low, row.high) for row in curve]).T
+    return np.where(values == 0, zero, values)
+
+
+def _draw_curve(axes: Axes, x: list[float], curve: list[Row], zero: float, style: dict[str, Any]) -> Any:
+    estimate, low, high = _drawable(curve, zero)
     (line,) = axes.plot(x, estimate, **{"linewidth": 1, "markersize": 3.5, **style})
-    if "markerfacecolor" in style:
-        axes.vlines(x, low, high, color=style["color"], linewidth=0.6)
+    if "markerfacecolor" in style or len(curve) == 1:
+        # The bar of a 0 is faint, since the methods that have one all share it.
+        colours = ["0.8" if zero and row.estimate == 0 else style["color"] for row in curve]
+        axes.vlines(x, low, high, colors=colours, linewidth=0.6, zorder=1)
+    else:
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
     return line
 
 
 def _side_by_side(rows: Sequence[Row], metric: Metric, styles: Styles) -> Figure:
     figure = StyledFigure(COLUMN_WIDTH, 0.75 + 0.24 * len(rows))
-    axes, labels = figure.subplots(), []
-    for place, (row, estimate, low, high) in enumerate(zip(rows, *_drawable(rows, metric), strict=True)):
+    axes, zero = figure.subplots(), _place_of_zero(rows, metric)
+    for place, (row, estimate, low, high) in enumerate(zip(rows, *_drawable(rows, zero), strict=True)):
         axes.plot(estimate, place, **{"marker": "|", **styles[row.method], "linestyle": "", "markersize": 5})
         axes.hlines(place, low, high, color=styles[row.method]["color"], linewidth=0.8)
-        labels.append(textwrap.fill(row.method + " (none seen)" * math.isnan(estimate), 22))
-    axes.set_yticks(range(len(rows)), labels)
+    if unseen := {place: row.high for place, row in enumerate(rows) if zero and row.estimate == 0}:
+        (limits,) = axes.plot(list(unseen.values()), list(unseen), **_LIMIT_STYLE | {"marker": "<"})
+        add_legend(figure, {UPPER_LIMIT: limits})
+    axes.set_yticks(range(len(rows)), [textwrap.fill(row.method, 22) for row in rows])
     axes.set(xlabel=textwrap.fill(metric.label, 36), ylim=(len(rows) - 0.5, -0.5))
     axes.set_xscale("log" if metric.scale == "log" else "linear")
     _plain_log_ticks(axes, sparse=True)
+    _mark_zero(axes.xaxis, zero)
     axes.grid(linewidth=0.3, alpha=0.6)
     return figure
 

@@ -6,6 +6,7 @@ import itertools
 import json
 import math
 import re
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -15,42 +16,30 @@ from matplotlib.figure import Figure
 
 from unfolded.errors import InputError, require
 from unfolded.files import as_path, atomic_write, refuse_overwrite, write_text
-from unfolded.receivers.misfit import ADVICE, MISFIT_LIMIT_DB
-from unfolded.reports import figures, scenes
+from unfolded.reports import figures, findings, scenes
+from unfolded.reports.definitions import METRICS, method_in_words, reference_in_words
 from unfolded.reports.reasons import reason_lines
 from unfolded.reports.rows import FORMAT_VERSION, LAYER, Row, known_metrics, read_results
-from unfolded.reports.tables import Table, bounds_of, distinct, paired_table, sweep_table
-from unfolded.tasks.base import SIMULATED
+from unfolded.reports.tables import Table, distinct, paired_table, sweep_table, transposed
 from unfolded.tasks.metrics import SECONDS, Metric
 from unfolded.tasks.multi_user import REASON_METRICS
-from unfolded.tasks.receiving import UNEXPLAINED
 from unfolded.text import read_text
 
 # File systems allow 255, and a number and a suffix are still to come.
 MAX_NAME_BYTES = 200
+# So many metrics or methods fit beside a table's labels on a laptop's screen.
+MAX_COLUMNS = 5
 _CSS = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1180px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1160px; margin: 2em auto; padding: 0 1em }
+p, ul, dl { max-width: 52em } h1 { border-bottom: 2px solid #0072B2 } h2 { margin-top: 1.6em }
 img { width: 380px; max-width: 100%; vertical-align: top } img.wide { width: 760px }
-.scroll { overflow-x: auto; margin: 1em 0 } table { border-collapse: collapse; font-size: 13px; white-space: nowrap }
-th, td { padding: 2px 10px; text-align: left; border-bottom: 1px solid #ddd } pre { white-space: pre-wrap }
+table { border-collapse: collapse; font-size: 13px; margin: 1em 0 } summary { cursor: pointer }
+th, td { padding: 2px 10px; text-align: left; border-bottom: 1px solid #ddd; overflow-wrap: break-word }
+th { vertical-align: bottom; max-width: 14em } td { max-width: 22em }
+pre { white-space: pre-wrap; overflow-wrap: anywhere }
+dt { font-weight: 600; margin-top: 0.4em } dd { margin-left: 1.5em } .found { white-space: pre-line; margin: 0.5em 0 }
+.caution { background: #fff4e0; border-left: 4px solid #E69F00; padding: 0.4em 0.8em }
 """
-
-
-def conditions(rows: list[Row]) -> str:
-    """The conventions under which the numbers hold."""
-    first = rows[0]
-    facts = [] if math.isnan(first.snr_db) else [f"SNRs are {first.snr_convention}."]
-    if scenarios := distinct(row.scenario for row in rows if row.scenario):
-        facts.append(f"The scenario is {' or '.join(scenarios)}.")
-    gains = [row.received_snr_db - row.snr_db for row in rows if abs(row.received_snr_db) < float("inf")]
-    if gains:
-        facts.append(f"Each antenna receives {gains[0]:+.1f} dB relative to that at the first point.")
-    if channels := distinct(row.channel for row in rows if row.channel):
-        facts.append(f"H is {' or '.join(channels)}.")
-    facts.append("Brackets are 95% intervals over frames.")
-    if min(row.trials for row in rows) < 20:
-        facts.append("With so few frames they are only a rough guide.")
-    return " ".join(facts)
 
 
 def metrics_of(run: dict[str, Any], kind: str) -> tuple[Metric, ...]:
@@ -116,67 +105,76 @@ def _write_page(folder: Path, name: str, body: str) -> Path:
 
 
 def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
-    kind, methods = rows[0].task, list(run["plan"]["methods"])
-    metrics = metrics_of(run, kind)
+    methods, metrics = run["plan"]["methods"], metrics_of(run, rows[0].task)
     plotted = [metric for metric in metrics if metric.name in run["plots"]]
-    styles = figures.line_styles(methods, distinct(row.method for row in rows if row.method not in methods))
-    taken = set[str]()
+    references = distinct(row.method for row in rows if row.method not in methods)
+    styles, taken = figures.line_styles(list(methods), references), set[str]()
 
     def image(figure: Figure, name: str) -> str:
         return _image(figure, folder, _file_name(name, taken))
 
-    def plots(axis: str) -> list[str]:
-        drawn = ((metric, figures.sweep_figure(rows, axis, metric, styles)) for metric in plotted)
-        return [image(figure, f"{metric.name}_against_{axis or 'method'}") for metric, figure in drawn if figure]
+    def plots(axis: str) -> Iterator[str]:
+        missing = []
+        for metric in plotted:
+            if figure := figures.sweep_figure(rows, axis, metric, styles):
+                yield image(figure, f"{metric.name}_against_{axis or 'method'}")
+            else:
+                missing.append(metric.label)
+        if missing:
+            yield _text("p", f"Not drawn, since no method has a value that the axis can show: {'; '.join(missing)}.")
 
-    limits = "On a logarithmic axis, a curve ends where no more errors were seen."
-    if bounds_of(rows):
-        limits += " The bound limits a mean square, and is shown only beside one."
-    if run["plan"].get("frames", SIMULATED) != SIMULATED:
-        limits += f" The frames are the split {run['plan']['split']!r} of: {run['plan']['frames']}."
-    parts = [f"<p>{escape(conditions(rows))} {escape(limits)}</p>"]
-    for row in rows:
-        if row.metric == UNEXPLAINED.name and row.estimate > 0 and not row.axis:
-            count = f"{round(row.estimate * row.trials)} of {row.trials} frames"
-            line = f"The model does not explain {count} for {row.method}: misfit_db is above {MISFIT_LIMIT_DB:g}."
-            parts.append(f"<p><strong>{escape(line)}</strong> {escape(ADVICE)}</p>")
-    for axis in distinct(row.axis for row in rows):
+    axes = distinct(row.axis for row in rows)
+    found = (findings.what_was_found(rows, axis, metric) for axis in axes if axis != LAYER for metric in plotted[:1])
+    labels = {label: method_in_words(label, record) for label, record in methods.items()}
+    parts = [
+        "<h2>What was run</h2>",
+        _text("p", findings.what_was_run(rows, run["plan"])),
+        "<h2>What was found</h2>",
+        *(_text("p", text, "found") for text in found if text),
+        "<h2>The methods</h2>",
+        _definitions(labels | {label: reference_in_words(label) for label in references}),
+    ]
+    for axis in axes:
         if axis == LAYER:
             parts += ["<h2>Layer by layer, and against wall time</h2>", *plots(LAYER), *plots(SECONDS.name)]
             continue
-        parts += (
-            [f"<h2>Against {escape(axis)}</h2>", *plots(axis)]
-            if axis
-            else [f"<h2>{escape(kind)}, as set</h2>", *plots("")]
-        )
-        parts.append(_table(sweep_table(rows, axis, [*plotted, SECONDS])))
-        parts += [f"<p>{escape(line)}</p>" for line in reason_lines(rows, axis)]
-        if len(others := [metric for metric in metrics if metric not in (*plotted, SECONDS, *REASON_METRICS.values())]):
-            parts.append(
-                f"<details><summary>Other metrics</summary>{_table(sweep_table(rows, axis, others))}</details>"
-            )
+        parts.append(_text("h2", f"Against {axis}" if axis else "The methods side by side"))
+        parts += [_text("p", text, "caution") for text in findings.cautions(rows, axis, run["plots"])]
+        parts += [*plots(axis), *_tables(rows, axis, plotted, metrics)]
     if versus := distinct(row.versus for row in rows if row.versus):
-        parts.append(f"<h2>Each method minus {escape(' or '.join(versus))}, on the same frames</h2>")
+        parts.append(_text("h2", f"Each method minus {' or '.join(versus)}, on the same frames"))
+        parts.append("<p>A difference is significant where its interval does not include zero.</p>")
         for metric in plotted:
             if len(table := paired_table(rows, metric)) > 1:
-                parts.append(f"<h3>{escape(metric.label)}</h3>{_table(table)}")
+                is_wide = len(table[0]) > len(table)
+                parts += [_text("h3", metric.label), _table(transposed(table) if is_wide else table, 1)]
     if scene := run.get("scene"):
-        parts += [
-            f"<h2>The scene at {escape(scene['point'])}</h2>",
-            image(scenes.scene_figure(scene, styles), "scene"),
-        ]
+        parts += [_text("h2", f"The scene at {scene['point']}"), image(scenes.scene_figure(scene, styles), "scene")]
     if bound_map := run.get("bound_map"):
-        parts += [
-            "<h2>The position bound over the service area</h2>",
-            image(scenes.bound_map_figure({"": bound_map}), "bound_map"),
-        ]
+        parts.append("<h2>The position bound over the service area</h2>")
+        parts.append(image(scenes.bound_map_figure({"": bound_map}), "bound_map"))
     if illumination := run.get("illumination"):
-        parts += [
-            "<h2>What the phases light</h2>",
-            image(scenes.illumination_figure(illumination), "illumination"),
-        ]
-    record = escape(json.dumps({name: run[name] for name in ("versions", "device", "plan")}))
-    return [*parts, f"<details><summary>Configuration, seed and versions</summary><pre>{record}</pre></details>"]
+        parts.append("<h2>An RIS's gain toward each direction, over that of random phases</h2>")
+        parts.append(image(scenes.illumination_figure(illumination), "illumination"))
+    record = json.dumps({name: run[name] for name in ("versions", "device", "plan")})
+    return [*parts, _folded("Configuration, seed and versions", _text("pre", record))]
+
+
+def _tables(rows: list[Row], axis: str, plotted: list[Metric], metrics: Sequence[Metric]) -> Iterator[str]:
+    """The metrics that are drawn, and folded away the others, each with their definitions."""
+
+    def defined(chosen: list[Metric]) -> str:
+        table, by_name = sweep_table(rows, axis, chosen), {metric.name: metric for metric in chosen}
+        labels = 2 + bool(axis)
+        shown = [by_name[name] for name in table[0][labels:]]
+        table[0][labels:] = [metric.label for metric in shown]
+        meanings = {f"{m.label}, {m.name} in results.csv": METRICS[m.name] for m in shown if m.name in METRICS}
+        return _table(table, labels) + _definitions(meanings)
+
+    yield defined(list(dict.fromkeys([*plotted, SECONDS])))
+    yield from (_text("p", line) for line in reason_lines(rows, axis))
+    if others := [metric for metric in metrics if metric not in (*plotted, SECONDS, *REASON_METRICS.values())]:
+        yield _folded("Other metrics", defined(others))
 
 
 def save_figure(figure: Figure, folder: Path, name: str) -> bytes:
@@ -197,9 +195,26 @@ def _image(figure: Figure, folder: Path, name: str) -> str:
     return f'<img{size} alt="{name.replace("_", " ")}" src="{source}">'
 
 
-def _table(table: Table) -> str:
-    lines = (
-        "".join(f"<{tag}>{escape(text)}</{tag}>" for text in line)
-        for tag, line in zip(["th"] + ["td"] * len(table), table, strict=False)
-    )
-    return f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
+def _text(tag: str, text: str, kind: str = "") -> str:
+    attribute = f' class="{kind}"' if kind else ""
+    return f"<{tag}{attribute}>{escape(text)}</{tag}>"
+
+
+def _folded(title: str, body: str) -> str:
+    return f"<details>{_text('summary', title)}{body}</details>"
+
+
+def _definitions(meanings: Mapping[str, str]) -> str:
+    return f"<dl>{''.join(_text('dt', term) + _text('dd', meaning) for term, meaning in meanings.items())}</dl>"
+
+
+def _table(table: Table, labels: int) -> str:
+    """In as many parts as the width takes. Each repeats the first `labels` columns."""
+    parts, count = [], len(table[0]) - labels
+    width = math.ceil(count / math.ceil(count / MAX_COLUMNS)) if count else 1
+    for start in range(labels, len(table[0]), width):
+        header, *lines = ([*line[:labels], *line[start : start + width]] for line in table)
+        cells = [[_text("th", text) for text in header]]
+        cells += [[_text("td", text) for text in line] for line in lines if any(line[labels:])]
+        parts.append(f"<table>{''.join('<tr>' + ''.join(line) + '</tr>' for line in cells)}</table>")
+    return "".join(parts)

@@ -79,7 +79,7 @@ def plot_results(rows: Sequence[Row] | str | Path, metric: str | None = None, ax
     references = references_of(rows)
     styles = figures.line_styles([method for method in methods if method not in references], references)
     figure = figures.sweep_figure(rows, axis, known.get(name, Metric(name, name, name, scale="linear")), styles)
-    require(figure is not None, f"There is nothing to draw: {name} is zero or missing along that axis.")
+    require(figure is not None, f"There is nothing to draw: {name} is missing along that axis.")
     assert figure is not None
     return figure
 

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.spatial import ConvexHull
 
 from unfolded.reports.figures import COLUMN_WIDTH, StyledFigure, Styles
@@ -46,22 +47,37 @@ def scene_figure(scene: Mapping[str, Any], styles: Styles) -> Figure:
 
 
 def bound_map_figure(maps: Mapping[str, Mapping[str, Any]]) -> Figure:
-    """Side by side, by title, each on its own scale. A map may say where its RISs are, under "ris"."""
+    """Side by side, by title, on one scale. A map may say where its RISs are, under "ris"."""
     figure = StyledFigure(len(maps) * COLUMN_WIDTH, 2.8)
-    for axes, (title, found) in zip(figure.subplots(1, len(maps), squeeze=False)[0], maps.items(), strict=True):
-        x, y, centimetres = found["x"], found["y"], 100 * np.array(found["bound"]).T
-        filled = axes.contourf(x, y, centimetres, levels=10, cmap="cividis")
+    panels = figure.subplots(1, len(maps), squeeze=False, sharex=True, sharey=True)[0]
+    bounds = [100 * np.array(found["bound"], dtype=float).T for found in maps.values()]
+    levels, norm = _levels(np.concatenate([bound.ravel() for bound in bounds]))
+    for axes, (title, found), centimetres in zip(panels, maps.items(), bounds, strict=True):
+        x, y = found["x"], found["y"]
+        filled = axes.contourf(x, y, centimetres, levels=levels, norm=norm, cmap="cividis")
         lines = axes.contour(x, y, centimetres, levels=list(filled.levels)[::2], colors="white", linewidths=0.5)
-        figure.colorbar(filled, label="Position bound (cm)", format=ScalarFormatter())
         if "ris" in found:
             axes.use_sticky_edges = False
             axes.plot(*np.array(found["ris"])[:, :2].T, "s", color="black", markersize=5, label="RIS")
             axes.plot(*found["bs"][:2], "^", color="black", markersize=5, label="BS")
             axes.legend(frameon=False)
         else:
-            axes.clabel(lines, fontsize=6)
+            axes.clabel(lines, fontsize=6, fmt="%g")
         axes.set(xlabel="x (m)", ylabel="y (m)", title=f"{title}{', ' * bool(title)}z = {found['z']:g} m")
+    figure.colorbar(filled, ax=list(panels), label="Position bound (cm)", format="%g")
     return figure
+
+
+def _levels(values: np.ndarray) -> tuple[Any, LogNorm | None]:
+    """Of a contour plot: evenly spaced, or 1, 2 and 5 times the powers of ten where the values differ widely."""
+    values = values[np.isfinite(values) & (values > 0)]
+    if not len(values):
+        return 10, None
+    low, high = values.min(), values.max()
+    if high < 20 * low:
+        return MaxNLocator(10).tick_values(low, high), None
+    levels = LogLocator(subs=(1, 2, 5) if high < 1e5 * low else (1,), numticks=99).tick_values(low, high)
+    return levels[(levels >= levels[levels <= low].max()) & (levels <= levels[levels >= high].min())], LogNorm()
 
 
 def illumination_figure(designs: Mapping[str, Mapping[str, Any]]) -> Figure:

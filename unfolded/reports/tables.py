@@ -71,8 +71,12 @@ def paired_table(rows: Sequence[Row], metric: Metric) -> Table:
     methods, table = distinct(row.method for row in paired), dict[str, dict[str, str]]()
     for row in paired:
         text = _with_interval(row.difference, row.difference_low, row.difference_high, "+.3g")
-        table.setdefault(f"{row.axis} = {row.value}" if row.axis else "as set", {})[row.method] = text
-    return [["point", *methods], *([point, *(line.get(m, "") for m in methods)] for point, line in table.items())]
+        table.setdefault(f"{row.axis} = {row.value}" if row.axis else "difference", {})[row.method] = text
+    return [["", *methods], *([point, *(line.get(m, "") for m in methods)] for point, line in table.items())]
+
+
+def transposed(table: Table) -> Table:
+    return [list(column) for column in zip(*table, strict=True)]
 
 
 def as_text(table: Table) -> str:

@@ -27,11 +27,14 @@ class Component(Resting):
     """A solver or a receiver stage. Subclasses register under their class name and remember their arguments."""
 
     _arguments: dict[str, Any]
+    __signature__: ClassVar[inspect.Signature]
     # For a constant that has been renamed: the name under which checkpoints store it. Both names work as options.
     stored_as: ClassVar[Mapping[str, str]] = {}
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        # Otherwise `help` and the API reference would show the arguments of `__new__`.
+        cls.__signature__ = _signature(cls)
         owner = _REGISTRY.get(cls.__name__)
         # A user's class never displaces a shipped one, or shipped checkpoints would change their meaning.
         if owner is None or not is_shipped(owner):

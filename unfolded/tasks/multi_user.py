@@ -189,7 +189,7 @@ class MultiUserTask(ReceiverTask):
 
     snr_db: float = 10.0
     channel: str = "known"
-    site_receiver: str = "refined"
+    site_receiver: Any = "refined"
     site_snr_db: float = 20.0
     site_slots: int = 256
     oracle_calibration: bool = False  # the receiver is told every element's error
@@ -203,7 +203,7 @@ class MultiUserTask(ReceiverTask):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("task.channel", self.channel, ("known", "estimated"))
-        check_choice("task.site_receiver", self.site_receiver, ("paper", "refined"))
+        check_choice("task.site_receiver", self._site_options()["preset"], ("paper", "refined"))
         linear("task.site_snr_db", self.site_snr_db)
         vars(self).update(
             site_slots=check_integer("task.site_slots", self.site_slots),
@@ -217,6 +217,10 @@ class MultiUserTask(ReceiverTask):
             self.surveyed_points <= self.walk_frames * len(self.scenario.codebook),
             "task.surveyed_points is more than the walk has positions. Lower it, or raise task.walk_frames.",
         )
+
+    def _site_options(self) -> dict[str, Any]:
+        given = dict(self.site_receiver) if isinstance(self.site_receiver, dict) else {"receiver": self.site_receiver}
+        return {"preset": given.pop("receiver", None), **given}
 
     def batch_size(self, memory_gb: float = 1.0, models: Iterable[Any] = ()) -> int:
         return 1 if self.new_sites else super().batch_size(memory_gb, models)
@@ -281,7 +285,7 @@ class MultiUserTask(ReceiverTask):
             site = self._stage_1(draws, dtype, device)
             with torch.no_grad():
                 site = site if calibration is None else calibration(site)
-                learned = make_receiver(self.site_receiver, "fixed_site")(site)
+                learned = make_receiver(kind="fixed_site", **self._site_options())(site)
                 told = {"ris_bs_channel": learned.ris_bs_channel, "channel_error": learned.channel_error()}
         design = options.get("ris_phases")
         if design is None and scenario.phase_design in DESIGNS_FOR_H:

@@ -16,6 +16,8 @@ FALSE_LEAD = 0.05
 RESAMPLES = 200
 # The tail is the mean of this share of the samples, the worst.
 TAIL_SHARE = 0.05
+# With fewer frames than this, the tail is one sample's luck, and no reason to discard a training.
+TAIL_FRAMES = 4
 # By what share a tail may be worse and still count as the same, and from what share on it holds new failures.
 SAME_TAIL, FAILING_TAIL = 0.05, 0.5
 
@@ -54,7 +56,8 @@ class Criterion:
         if self.is_level(scores, other):
             return False
         # A rate counts failures already, and has no outliers.
-        has_outliers = self._read(other)[0].reduce != "rate" and not self.keeps_tail(scores, other, FAILING_TAIL)
+        has_tail = self._read(other)[0].reduce != "rate" and len(scores.loss) >= TAIL_FRAMES
+        has_outliers = has_tail and not self.keeps_tail(scores, other, FAILING_TAIL)
         return has_outliers or self._leads(other, scores, 1)
 
     def keeps_tail(self, scores: Scores, other: Scores, margin: float = SAME_TAIL) -> bool:

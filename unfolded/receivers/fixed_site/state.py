@@ -180,9 +180,9 @@ State = FixedSiteState
 
 def pose(observation: FixedSiteObservation) -> Problem:
     observation.check()
-    finite, (y, pilots, incident, phases) = finite_or_zero(observation, observation.site_ris_channel)
+    finite, (y, pilots, incident, phases), is_odd = finite_or_zero(observation, observation.site_ris_channel)
     words, band, shares = observation.words, observation.band, observation.data_shares
-    missing = Missing.of(y if band is None else words.in_use(y, 2), words.per_slot)
+    missing = Missing.of(y if band is None else words.in_use(y, 2), words.per_slot) if is_odd else None
     prior = y.real.new_zeros(*pilots.shape, 2) if (llr := finite_prior(observation)) is None else llr
     if band is not None:
         prior = words.in_use(prior.reshape(*pilots.shape, 2), 2)

@@ -232,7 +232,7 @@ def _usual_size(phases: Tensor, codebook: np.ndarray) -> float:
 def pose(observation: MultiUserObservation, uses_region: bool = False) -> Problem:
     """If it `uses_region`, power through uneven phases is reckoned as it would come from the users' region."""
     require(observation.pilot_slots == 0, "This receiver needs superimposed pilots. Wrap it in MultiUserPilotsOnly.")
-    finite, (y, pilots, channel, phases) = finite_or_zero(observation, observation.ris_bs_channel)
+    finite, (y, pilots, channel, phases), is_odd = finite_or_zero(observation, observation.ris_bs_channel)
     words, band, error = observation.words, observation.band, observation.channel_error
     if (origin := origin_for(observation.ris.centre)) is not None:
         observation = observation.seen_from(origin)
@@ -241,12 +241,12 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         channel = words.in_use(observation.channel_by_subcarrier(channel), 2)
         error = None if error is None else words.in_use(observation.channel_by_subcarrier(error, 5), 3)
 
-    if (missing := Missing.of(y, words.per_slot)) is not None:
+    missing, gains = Missing.of(y, words.per_slot) if is_odd else None, None
+    if missing is not None:
         channel = channel * ~_by_antenna(missing.antennas, channel)
         phases = phases * ~missing.rows[:, None, :: words.per_slot, None]
-    gains = chain_gains(
-        y if band is None else y[:, :, :: math.ceil(len(band) / 4)], channel if band is None else channel[:, :, 0]
-    )
+    if is_odd:
+        gains = chain_gains(y if band is None else y[:, :, :: math.ceil(len(band) / 4)], channel)
     if gains is not None:
         y, channel = y / gains[:, None, None], channel / _by_antenna(gains, channel)
         error = None if error is None else error / _by_antenna(gains, error)

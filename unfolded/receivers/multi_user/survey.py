@@ -26,6 +26,8 @@ ROUNDING = 1e-7
 LEAK = 12.0
 # A short block's residual is beyond chance at this many times the noise.
 LOUD = 1.5
+# A round that leaves this share of the residual has achieved nothing.
+STUCK = 0.97
 # The share of the price at which a path enters while other links' unfitted paths are most of the noise. One that enters
 # by chance is dropped again once those are fitted.
 TENTATIVE = 0.6
@@ -103,7 +105,9 @@ def shows_reflection(state: State, price: float) -> Tensor:
     problem, care, progress = state.problem, state.problem.care, state.progress
     # Wrong symbols look like paths where the pilots are weak, so there let the residual stop falling.
     power, received = state.residual_power, abs2(state.through_ris).mean((1, 2)).sum(-1) / problem.rank
-    is_steady = state.is_steady | (~care.needs_data & ~progress.is_unsettled)
+    # Unfitted paths pull the offsets to and fro, so that a frame with both would never count as settled.
+    is_stuck = state.paths.has_offsets & state.is_found.all((1, 2)) & (power > STUCK * progress.power_before)
+    is_steady = state.is_steady | is_stuck | (~care.needs_data & ~progress.is_unsettled)
     is_trusted = is_steady & (power < care.most_unexplained * received) & ~care.is_sweep
     # Among few samples, paths show in their power even where they hide each other's peaks.
     is_loud = care.is_short & (power > LOUD * state.noise_var)

@@ -1,0 +1,128 @@
+"""What an evaluation ran and found, and what to beware of, in sentences."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from unfolded.receivers.misfit import ADVICE, MISFIT_LIMIT_DB
+from unfolded.reports.definitions import TASKS
+from unfolded.reports.rows import LAYER, Row
+from unfolded.reports.tables import cell, distinct, references_of
+from unfolded.tasks.base import SIMULATED
+from unfolded.tasks.metrics import FAILED, Metric
+from unfolded.tasks.receiving import UNEXPLAINED
+
+FEW_FRAMES = 20
+# Outliers dominate an RMS error of so many times the median, and a mean NMSE so many dB above the median.
+OUTLIER_RATIO, OUTLIER_DB = 5.0, 10.0
+
+
+def _and(words: Sequence[str]) -> str:
+    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
+
+
+def _quoted(labels: Sequence[str]) -> str:
+    return _and([f"\u201c{label}\u201d" for label in labels])
+
+
+def conditions(rows: list[Row]) -> str:
+    """The conventions under which the numbers hold."""
+    first = rows[0]
+    facts = [] if math.isnan(first.snr_db) else [f"SNRs are {first.snr_convention}."]
+    if scenarios := distinct(row.scenario for row in rows if row.scenario):
+        facts.append(f"The scenario is {' or '.join(scenarios)}.")
+    gains = [row.received_snr_db - row.snr_db for row in rows if abs(row.received_snr_db) < float("inf")]
+    if gains:
+        facts.append(f"Each antenna receives {gains[0]:+.1f} dB relative to that at the first point.")
+    if channels := distinct(row.channel for row in rows if row.channel):
+        facts.append(f"H is {' or '.join(channels)}.")
+    facts.append("Brackets are 95% intervals over frames.")
+    if min(row.trials for row in rows) < FEW_FRAMES:
+        facts.append("With so few frames they are only a rough guide.")
+    return " ".join(facts)
+
+
+def what_was_run(rows: list[Row], plan: dict[str, Any]) -> str:
+    kind, count = rows[0].task, len(plan["methods"])
+    low, high = min(row.trials for row in rows), max(row.trials for row in rows)
+    trials = (
+        f"{low if low == high else f'{low} to {high}'} {'walk' if kind == 'tracking' else 'frame'}{'s' * (high > 1)}"
+    )
+    task = TASKS.get(kind, f"the task {kind}")
+    facts = [f"{count} methods were compared at {task}." if count > 1 else f"One method was scored at {task}."]
+    if axes := distinct(row.axis for row in rows if row.axis not in ("", LAYER)):
+        facts.append(f"The run varies {_and(axes)}{', one at a time' * (len(axes) > 1)}, with {trials} at each point.")
+    else:
+        facts.append(f"{'Each' if count > 1 else 'It'} was given {trials}.")
+    if len(snrs := {row.snr_db for row in rows}) == 1 and math.isfinite(snr_db := snrs.pop()):
+        facts.append(f"The SNR is {snr_db:g} dB.")
+    if len(slots := distinct(row.slots for row in rows)) == 1 and slots[0]:
+        facts.append(f"A frame has {slots[0]} slots.")
+    if plan.get("frames", SIMULATED) != SIMULATED:
+        facts.append(f"The frames are the split {plan['split']!r} of: {plan['frames']}.")
+    return " ".join([*facts, conditions(rows)])
+
+
+def what_was_found(rows: list[Row], axis: str, metric: Metric) -> str:
+    """Of one metric along one axis. Differences count only where their paired interval excludes zero."""
+    references = references_of(rows)
+    mine = [row for row in rows if (row.axis, row.metric) == (axis, metric.name) and row.method not in references]
+    mine = [row for row in mine if math.isfinite(row.estimate)]
+    if not mine:
+        return ""
+    values, methods = distinct(row.value for row in mine), distinct(row.method for row in mine)
+    first = [row for row in mine if row.method == methods[0]]
+    ends = first if len(first) == 1 else [first[0], first[-1]]
+    figures = _and([cell(row, metric) + f" at {axis} = {row.value}" * bool(axis) for row in ends])
+    facts = [f"{metric.label}: {_quoted(methods[:1])} has {figures}."]
+    for method in methods[1:]:
+        paired = [row for row in mine if row.method == method and math.isfinite(row.difference_low)]
+        if not paired:
+            continue
+        counts = {
+            "lower": sum(row.difference_high < 0 for row in paired),
+            "higher": sum(row.difference_low > 0 for row in paired),
+        }
+        counts["not significantly different"] = len(paired) - sum(counts.values())
+        if len(values) == 1:
+            verdict = f"has {cell(paired[0], metric)}, which is {max(counts, key=counts.__getitem__)}"
+        else:
+            verdict = f"is {_and([f'{word} at {n}' for word, n in counts.items() if n])} of {len(paired)} points"
+        facts.append(f"{_quoted([method])} {verdict}.")
+    return "\n".join(facts)
+
+
+def cautions(rows: list[Row], axis: str, shown: Sequence[str]) -> Iterator[str]:
+    """About the points of one axis, at which the metrics `shown` are drawn."""
+    mine = [row for row in rows if row.axis == axis]
+    found = {(row.method, row.value, row.metric): row.estimate for row in mine}
+
+    def median(row: Row, name: str) -> float:
+        return found.get((row.method, row.value, name), math.nan)
+
+    dominated = [
+        row.method
+        for row in mine
+        if row.metric in shown
+        and (
+            (row.metric in ("rmse_m", "mean_error_m") and row.estimate > OUTLIER_RATIO * median(row, "median_error_m"))
+            or (row.metric == "nmse_db" and row.estimate > OUTLIER_DB + median(row, "median_nmse_db"))
+        )
+    ]
+    if dominated:
+        where = " at some points" * bool(axis)
+        yield (
+            f"A few outliers dominate the mean and RMS errors of {_quoted(distinct(dominated))}{where}. "
+            "Read the median, together with the share that is lost or has failed."
+        )
+    for method in distinct(row.method for row in mine):
+        for metric in (UNEXPLAINED, FAILED):
+            own = [row for row in mine if (row.method, row.metric) == (method, metric.name)]
+            if not (count := sum(round(row.estimate * row.trials) for row in own if row.estimate > 0)):
+                continue
+            frames = f"{count} of {sum(row.trials for row in own)} frames"
+            if metric is FAILED:
+                yield f"{frames} went non-finite for {method}. They count in every average."
+            else:
+                sign = f"misfit_db is above {MISFIT_LIMIT_DB:g}"
+                yield f"The model does not explain {frames} for {method}: {sign}. {ADVICE}"
