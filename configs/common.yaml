@@ -1,4 +1,4 @@
-# Options of both commands. `task`, `scenario` and `sweep` are listed in docs/commands.md.
+# Options of both commands. `task`, `scenario` and `sweep` are listed in docs/options.md.
 experiment: null  # a shipped one, or your own with --config-dir
 imports: []  # modules or .py files with your own classes and functions
 launcher: null  # runs a sweep, such as task.snr_db=0,10, through joblib or submitit

@@ -23,11 +23,11 @@ methods: null  # add one with +methods.NAME={receiver:paper}, {checkpoint:PATH},
 baseline: null  # the method of an experiment that lists none
 trials: 100  # the most frames at a point
 stop_errors: null  # end a point once every method has this many bit errors
-stop_width: null  # or once every headline interval is this share of its estimate
-plots: null  # the metrics to draw
-split: test  # use validation while you choose settings
-batch_size: null  # null fits it to memory_gb
-memory_gb: 1.0  # for the frames of a batch, in each process
+stop_width: null  # end a point once each first metric's interval is this share of it
+plots: null  # the metrics to draw; results.csv has them all
+split: test  # or validation while you choose settings; all for a whole file
+batch_size: null  # frames received at once; by default what fits memory_gb
+memory_gb: 1.0  # in GB, for a batch's frames in each process
 processes: 1  # on this machine; torchrun and srun are noticed without it
 workers: null  # processes that share the batches on one CPU machine; null is one for each core
 merge: false  # only merge the finished jobs of the sweep in output_dir

@@ -3,15 +3,22 @@
 import dataclasses
 import functools
 import inspect
-import re
+import sys
+from pathlib import Path
+
+from docutils import nodes
+from latex2mathml.converter import convert
 
 import unfolded
+
+sys.path.insert(0, str(Path(__file__).parent))
+from generate import field_comments
 
 project, release, copyright = "unfolded", unfolded.__version__, "The unfolded developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/*.md", "checkpoints/README.md", "datasets/README.md"]
-html_theme, default_role = "furo", "code"
+include_patterns = ["README.md", "docs/*.md", "docs/results/*.md", "checkpoints/README.md", "datasets/README.md"]
+html_theme, default_role, html_math_renderer = "furo", "code", "mathml"
 myst_enable_extensions, myst_heading_anchors = ["dollarmath", "html_image"], 3
 autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
 napoleon_use_ivar = True
@@ -21,7 +28,7 @@ PUBLIC_MEMBERS = {
     *("pose", "init", "step", "change", "result", "trace", "unfold", "fix_depth"),
     *("apply", "adjoint", "gram", "unitary_form", "start", "memory_need", "replace"),
     *("draw", "score", "loss", "references", "frames", "batch_size", "cascade", "channel_error", "position_error"),
-    *("bits", "codewords"),
+    *("bits", "codewords", "corrected", "reset", "save", "words"),
 }
 
 
@@ -35,9 +42,7 @@ def complete(app, what, name, documented, options, lines):
     """Bars are sizes, not reStructuredText. A dataclass's fields follow, as the source comments on them."""
     lines[:] = [line.replace("|", r"\|") for line in lines]
     if what == "class" and dataclasses.is_dataclass(documented) and not any(":param" in line for line in lines):
-        owners = [owner for owner in reversed(documented.__mro__) if dataclasses.is_dataclass(owner)]
-        source = "".join(map(inspect.getsource, owners))
-        fields = re.findall(r"^    ([a-z]\w*): [^#\n]*(?:# (.*))?$", source, re.MULTILINE)
+        fields = [item for item in field_comments(documented).items() if not item[0].startswith("_")]
         width = max(len(field) for field, _ in fields)
         lines += [
             "",
@@ -48,6 +53,15 @@ def complete(app, what, name, documented, options, lines):
         ]
 
 
+def as_mathml(translator, node):
+    """Browsers draw MathML by themselves, so equations need no script from the internet."""
+    is_block = isinstance(node, nodes.math_block)
+    math = convert(node.astext().strip(), display="block" if is_block else "inline")
+    translator.body.append(f'<div style="overflow-x: auto; margin: 1em 0">{math}</div>' if is_block else math)
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
     app.connect("autodoc-skip-member", is_hidden)
     app.connect("autodoc-process-docstring", complete)

@@ -89,7 +89,7 @@ def top_level_options() -> list[str]:
 
 
 def _known(command: str) -> list[str]:
-    return list(dict.fromkeys([*(name.partition(".")[0] for name in _options(command)), *BLANKS, *GROUPS[command]]))
+    return list(dict.fromkeys([*(name.partition(".")[0] for name in options_of(command)), *BLANKS, *GROUPS[command]]))
 
 
 def _check_spelling(command: str, arguments: list[str]) -> None:
@@ -125,7 +125,7 @@ def _check_spelling(command: str, arguments: list[str]) -> None:
 
 def _meant(command: str, name: str) -> str | None:
     """The option that `name` most likely stands for, at any depth."""
-    full = {key.rpartition(".")[2]: key for key in reversed([*_known(command), *_options(command), *_task_options()])}
+    full = {key.rpartition(".")[2]: key for key in reversed([*_known(command), *options_of(command), *_task_options()])}
     last = name.lower().rpartition(".")[2]
     last = last if last in full and last != "file" else ALIASES.get(last, last)
     return next((full[found] for found in difflib.get_close_matches(last, full, 1)), None)
@@ -144,7 +144,7 @@ def _task_options() -> list[str]:
     return found
 
 
-def _options(command: str) -> dict[str, tuple[str, str]]:
+def options_of(command: str) -> dict[str, tuple[str, str]]:
     """The default and the comment of each option in the command's configs."""
     found = {}
     for name in (command, "common", *["trainer/default"] * (command == "train")):
@@ -167,7 +167,7 @@ def _help(command: str) -> str:
         shown = {name: "" if re.match(r"null|\W", options[name][0]) else options[name][0] for name in names}
         return table({f"{name}={default}": options[name][1] for name, default in shown.items()})
 
-    options, configs = _options(command), shipped("configs")
+    options, configs = options_of(command), shipped("configs")
     names = {group: shipped_names(configs / group, ".yaml") for group in ("experiment", "receiver", "launcher")}
     names["scenario"] = shipped_names(shipped("datasets") / "scenarios", ".yaml")
     names["checkpoint"] = shipped_names(shipped("checkpoints"), ".pt")
@@ -186,6 +186,6 @@ def _help(command: str) -> str:
             *explained([name for name in options if name not in COMMON[command]]),
             "\nShipped names:",
             *table(listed, 11),
-            "\ndocs/commands.md explains them all. `--cfg job` prints the whole configuration.",
+            "\ndocs/options.md lists them all. `--cfg job` prints the whole configuration.",
         ]
     )

@@ -33,59 +33,75 @@ PHASE_DESIGNS = ("random", "dft", "steered", *DESIGNS_FOR_H)
 class Scenario:
     """What is simulated. The defaults are the paper's table, and lengths are in metres."""
 
-    name: str = "paper"
-    bs_position: Point = (0.0, 0.0, 0.0)
+    name: str = "paper"  # what results call the scenario
+    bs_position: Point = (0.0, 0.0, 0.0)  # the centre of the base station (BS), [x, y, z] in metres
+    # the centre of each RIS, in metres; their count is R
     ris_positions: tuple[Point, ...] = ((-30.0, 28.0, 21.0), (-20.0, 30.0, 20.0))
-    site_position: Point = (10.0, 20.0, 5.0)
-    user_region: tuple[tuple[float, float], ...] = ((10.0, 30.0), (5.0, 25.0), (0.0, 20.0))  # limits of x, y, z
-    antennas: int = 16  # M
-    ris_shape: Any = (12, 12)  # elements along the two axes, or that for each RIS
-    paths: Any = 3  # L, the line of sight included, or that for each RIS
-    sector: tuple[float, float] = (-0.7, 0.1)  # limits of the scattered paths' angles
-    slots: int = 256  # T
-    data_power: Any = 0.5  # xi, or that for each user
-    codebook: np.ndarray = field(default_factory=default_codebook, repr=False)  # [K, C, S]; sets K, C and S
-    pilot_slots: int = 0  # if above 0, pilots fill this many first slots and data the rest, whatever data_power is
-    pilot_share: float = 0.0  # the same, as a share of the slots
-    hold_phases: bool = False  # one RIS configuration for the whole block, as in a link that does not sense
-    active_shape: tuple[int, int] = (0, 0)  # semi-passive RISs: these elements of each receive the users themselves
-    phase_bits: int = 0  # resolution of the RIS phases; 0 is continuous
-    phase_error_deg: float = 0.0  # rms of each element's fixed phase error
-    gain_error_db: float = 0.0  # rms of each element's fixed gain error
-    ris_position_error: float = 0.0  # rms along each axis; the receiver is told `ris_positions` all the same
-    hardware_seed: int = 0  # of these and the other fixed errors
-    power_spread_db: float = 0.0  # the users' powers are uniform in dB over a range this wide
-    user_paths: int = 1  # per user link, the line of sight included
-    rician_k_db: float = 10.0  # the line of sight's power over that of a user link's other paths
-    traced: TracedScene | None = field(default=None, repr=False)  # takes the place of the drawn paths and positions
-    path_loss: str = "none"  # or "free_space"
-    wavelength: float = 0.0107  # 28 GHz; only free-space loss, spherical waves and a wide band depend on it
-    ris_axes: Any = (
-        PAPER_AXES  # along which the element indices run, or that for each RIS; it faces their cross product
-    )
-    ris_spacing: Any = PAPER_SPACING  # in wavelengths: one, one for each axis, or that for each RIS
-    bs_shape: tuple[int, int] | None = None  # a planar BS; it sets `antennas`
-    bs_axes: Any = PAPER_AXES
-    bs_spacing: Any = PAPER_SPACING
-    wavefront: str = "plane"  # of the users' waves at the RISs, or "spherical"
-    direct_path_db: float | None = None  # a sender's power straight to the BS, over its power through the RISs
-    direct_paths: int = 3  # of that link, the line of sight included
-    frequency_offset: float = 0.0  # each link's is uniform within plus and minus this, in cycles per block
-    phase_design: str = "random"  # one of PHASE_DESIGNS
-    clip_level: float | None = None  # of y's real and imaginary parts, in their standard deviations
-    iq_image_db: float | None = None  # the power of the conjugate that the mixer adds
-    phase_noise_deg: float = 0.0  # rms of the oscillator's phase, independent from slot to slot
-    interferer_db: float | None = None  # its power over y's, during one burst of 5% of the slots
-    subcarriers: int = 0  # S of a wide band, centred on the carrier of `wavelength`; 0 is the paper's narrow band
+    site_position: Point = (10.0, 20.0, 5.0)  # the sender of stage 1, in metres
+    # users are drawn uniformly between these limits of x, y and z, in metres
+    user_region: tuple[tuple[float, float], ...] = ((10.0, 30.0), (5.0, 25.0), (0.0, 20.0))
+    antennas: int = 16  # M, the antennas of the BS, which form a line unless `bs_shape` is given
+    ris_shape: Any = (12, 12)  # the elements along an RIS's two axes, or one such pair for each RIS
+    paths: Any = 3  # L, the paths from an RIS to the BS with the line of sight, or one count for each RIS
+    sector: tuple[float, float] = (-0.7, 0.1)  # the limits of the angles of H's scattered paths, as direction cosines
+    slots: int = 256  # T, the time slots of a frame
+    data_power: Any = 0.5  # xi, the share of power on data, or one for each user; 0 is pure pilots
+    # the SCMA codebook [K, C, S], which sets the users, codewords and bands; in a file, a name or a path
+    codebook: np.ndarray = field(default_factory=default_codebook, repr=False)
+    pilot_slots: int = 0  # if above 0, pilots fill this many first slots and data the rest
+    pilot_share: float = 0.0  # like `pilot_slots`, but as a share of the slots
+    hold_phases: bool = False  # keep one RIS configuration for the whole frame, as a link that does not sense
+    # for semi-passive RISs, the elements along each axis that receive the users themselves
+    active_shape: tuple[int, int] = (0, 0)
+    phase_bits: int = 0  # the resolution of the RISs' phases, in bits; 0 is continuous
+    phase_error_deg: float = 0.0  # the rms of each RIS element's fixed phase error, in degrees
+    gain_error_db: float = 0.0  # the rms of each RIS element's fixed gain error, in dB
+    ris_position_error: float = 0.0  # the rms of each RIS's shift from `ris_positions` along each axis, in metres
+    hardware_seed: int = 0  # the seed of the site's fixed errors, which are the same in every frame
+    power_spread_db: float = 0.0  # the users' powers are uniform over a range this wide, in dB
+    user_paths: int = 1  # the paths from a user to each RIS, with the line of sight
+    rician_k_db: float = 10.0  # the line of sight's power over that of a link's other paths together, in dB
+    # a ray-traced path list in place of drawn paths and positions; in a file, a name or a path
+    traced: TracedScene | None = field(default=None, repr=False)
+    path_loss: str = "none"  # "none" gives every link unit power, and "free_space" the loss of its length
+    wavelength: float = 0.0107  # in metres; it matters only for free-space loss, spherical waves and a wide band
+    # the unit vectors along which an RIS's two element indices rise, or one such pair for each RIS; an RIS faces their
+    # cross product
+    ris_axes: Any = PAPER_AXES
+    ris_spacing: Any = PAPER_SPACING  # between elements, in wavelengths: one, one for each axis, or a pair for each RIS
+    bs_shape: tuple[int, int] | None = None  # the antennas along the two axes of a planar BS; it sets `antennas`
+    bs_axes: Any = PAPER_AXES  # the unit vectors along which the BS's two antenna indices rise
+    bs_spacing: Any = PAPER_SPACING  # between antennas, in wavelengths: one, or one for each axis
+    wavefront: str = "plane"  # "plane" or "spherical": the shape of a sender's line of sight at the RISs
+    # a sender's power straight to the BS over its power through the RISs, in dB; it rescales a path list's own direct
+    # paths, and -inf removes them
+    direct_path_db: float | None = None
+    direct_paths: int = 3  # the paths of that direct link, with the line of sight
+    frequency_offset: float = 0.0  # each link's offset is uniform within plus and minus this, in cycles per frame
+    # "random"; "dft", with max(T, N) points and consecutive columns for each RIS; "steered" from a random point of
+    # `user_region` to the BS; or a design for H: "beams", "optimised" or "learned"
+    phase_design: str = "random"
+    clip_level: float | None = None  # y's real and imaginary parts are clipped at so many of their standard deviations
+    iq_image_db: float | None = None  # the power of the conjugate of y that the mixer adds, in dB
+    phase_noise_deg: float = 0.0  # the rms of the oscillator's phase, in degrees; it is new in each slot
+    interferer_db: float | None = None  # an interferer's power over y's during one burst of 5% of the slots, in dB
+    # S of a wide band, a multiple of the codebook's bands, centred on the carrier of `wavelength`; 0 is the paper's
+    # narrow band
+    subcarriers: int = 0
     subcarrier_spacing: float = 120e3  # in Hz
-    max_excess_delay: float = 100e-9  # in seconds: drawn scattered paths are up to this later than the line of sight
-    clock_error: float | None = None  # rms of the users' clock offsets in seconds; None: unknown to the receiver
-    bs_anchor: bool = False  # the BS's array is calibrated, so that a direct line of sight may locate
+    max_excess_delay: float = 100e-9  # a drawn scattered path is up to this later than its line of sight, in seconds
+    # the rms of the users' clock offsets in seconds, which the receiver is told; 0 is synchronised. Without it they
+    # are unknown, and drawn within 3.5% of a symbol either way
+    clock_error: float | None = None
+    bs_anchor: bool = False  # whether the BS's array is calibrated, so that a direct line of sight may help to locate
     direct_blockage: float = 0.0  # the probability that a user's direct line of sight is blocked
-    ris_angle_error_deg: float = 0.0  # rms of each RIS's rotation about each axis
-    antenna_phase_error_deg: float = 0.0  # rms of the fixed phase error of each antenna's receiver chain
-    antenna_gain_error_db: float = 0.0  # rms of its fixed gain error
-    element_response: Any = None  # "varactor", or rows of [commanded phase, amplitude, applied phase] in degrees
+    ris_angle_error_deg: float = 0.0  # the rms of each RIS's rotation from `ris_axes` about each axis, in degrees
+    antenna_phase_error_deg: float = 0.0  # the rms of each receiver chain's fixed phase error, in degrees
+    # the rms of each receiver chain's fixed gain error, in dB; it scales the noise too
+    antenna_gain_error_db: float = 0.0
+    # what an element does when given a phase: "varactor", or rows of [commanded phase, amplitude, applied phase] with
+    # phases in degrees; without it, elements are ideal
+    element_response: Any = None
     activity: float = 1.0  # the probability that a user sends in a frame
 
     @full_precision()

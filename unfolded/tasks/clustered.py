@@ -50,13 +50,14 @@ class ClusteredTask(ShippedTask):
     snr_convention = "E||Wh||^2 / E||w||^2"
     plotted = ("nmse_db",)
 
-    snr_db: float = 20.0
-    rows: int = 32
-    array_shape: Any = 64  # N antennas on a line, or [N1, N2] on a plane
-    oversampling: int = 2  # columns of D for each antenna, along each axis
-    channels: Any = "clustered"  # or "mixed", or a file that holds h
-    clusters: int = 3
-    spread_deg: float = 2.0
+    snr_db: float = 20.0  # of each measurement, in dB
+    rows: int = 32  # the measurements
+    array_shape: Any = 64  # the antennas on a line, or [N1, N2] on a plane
+    oversampling: int = 2  # the columns of the dictionary D for each antenna, along each axis
+    # "clustered", "mixed" for clusters that differ from frame to frame, or a file that holds h
+    channels: Any = "clustered"
+    clusters: int = 3  # of equal power, with centres uniform within 60 degrees of the normal, and 20 rays each
+    spread_deg: float = 2.0  # the standard deviation of the rays' Laplacian offsets, in degrees
 
     def __post_init__(self) -> None:
         linear("task.snr_db", self.snr_db)

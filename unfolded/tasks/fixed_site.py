@@ -68,7 +68,7 @@ class FixedSiteTask(ReceiverTask):
     plotted = ("median_nmse_db", "nmse_db", "angle_nmse_db", "ber", "spectral_efficiency")
     snr_convention = "transmit SNR"
 
-    snr_db: float = 20.0
+    snr_db: float = 20.0  # the transmit SNR, in dB
 
     def _frames(self, draws: Draws, dtype: torch.dtype, device: torch.device | str) -> Batch:
         observation, truth = simulate_fixed_site(

@@ -187,18 +187,20 @@ class MultiUserTask(ReceiverTask):
     plotted = ("median_error_m", "mean_error_m", "rmse_m", "lost", "ber")
     snr_convention = "transmit Eb/N0"
 
-    snr_db: float = 10.0
-    channel: str = "known"
-    site_receiver: Any = "refined"
-    site_snr_db: float = 20.0
-    site_slots: int = 256
-    oracle_calibration: bool = False  # the receiver is told every element's error
+    snr_db: float = 10.0  # the transmit Eb/N0, in dB
+    channel: str = "known"  # "known" gives the receiver the true H, and "estimated" that of stage 1
+    site_receiver: Any = "refined"  # which estimates it: "paper", "refined", or {receiver: NAME} with other options
+    site_snr_db: float = 20.0  # the transmit SNR of stage 1, in dB
+    site_slots: int = 256  # the slots of stage 1's frame
+    oracle_calibration: bool = False  # whether the receiver is told every element's true error
+    # your own positions of the users in metres, as an array or a function
     positions: Any = field(default=None, repr=False)
-    designer: Any = field(default=None, repr=False)  # the network of "learned" phases, if not the shipped one
-    surveyed_points: int = 0  # above 0, frames are corrected by a calibration from a walk with so many known positions
-    survey_error: float = 0.001  # of those, in metres along each axis
-    walk_frames: int = 30
-    new_sites: bool = False  # each frame has fixed errors of its own, so that scores average over sites
+    # the `PhaseNetwork` of "learned" phases, in place of the shipped one
+    designer: Any = field(default=None, repr=False)
+    surveyed_points: int = 0  # if above 0, frames are corrected by a calibration with so many surveyed positions
+    survey_error: float = 0.001  # the rms error of those positions along each axis, in metres
+    walk_frames: int = 30  # the frames of that calibration's walk
+    new_sites: bool = False  # whether each frame has a site of its own, so that scores average over sites
 
     def __post_init__(self) -> None:
         super().__post_init__()

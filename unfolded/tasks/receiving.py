@@ -51,10 +51,12 @@ class ReceiverTask(ShippedTask):
     optional: ClassVar[tuple[str, ...]] = ("ris_phases", "ris_bs_channel", "positions", "designer", "ris_response")
 
     snr_db: float
+    # what is simulated: a name, a file or a `Scenario`; its options may be given directly too
     scenario: Scenario = field(default_factory=Scenario)
-    noise_known: bool = False
-    ris_phases: Any = field(default=None, repr=False)
-    ris_bs_channel: Any = field(default=None, repr=False)
+    noise_known: bool = False  # whether the receiver is told the noise variance
+    ris_phases: Any = field(default=None, repr=False)  # your own RIS phases, as an array or a function
+    ris_bs_channel: Any = field(default=None, repr=False)  # your own channel H, as an array or a function
+    # your own function from the commanded factors to those that the RISs apply
     ris_response: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:

@@ -36,10 +36,11 @@ class ScmaTask(ShippedTask):
     plotted = ("ber",)
     snr_convention = "Eb/N0"
 
-    snr_db: float = 16.0
-    fading: str = "rayleigh"  # or "none"
-    blocks: int = 256  # per frame
-    diversity: int = 1  # antennas
+    snr_db: float = 16.0  # Eb/N0, in dB
+    fading: str = "rayleigh"  # "rayleigh" or "none"
+    blocks: int = 256  # the codewords that each user sends in a frame
+    diversity: int = 1  # the receiver's antennas
+    # the SCMA codebook, as a name, a file or an array [K, C, S]
     codebook: Any = field(default_factory=lambda: Scenario().codebook, repr=False)
 
     def __post_init__(self) -> None:

@@ -71,17 +71,20 @@ class SparseTask(ShippedTask, SparseScores):
 
     optional = ("snapshots",)
 
-    snr_db: float = 40.0
-    rows: int = 250
-    columns: int = 500
-    density: float = 0.1
-    is_complex: bool = False
-    matrix: Any = "gaussian"  # one of MATRICES, an array [m, n], or a file that holds one as A
-    condition: float = 100.0  # of an ill-conditioned matrix, whose singular values fall geometrically
-    correlation: float = 0.5  # of neighbouring rows and columns of a correlated one
-    frames_per_matrix: int = 32
-    noise_known: bool = False
-    snapshots: int = 0  # if above 0, x and y have an axis of this many, on one support
+    snr_db: float = 40.0  # the mean power of A x over the noise's, in dB
+    rows: int = 250  # m, the measurements
+    columns: int = 500  # n, the entries of x
+    density: float = 0.1  # the probability that an entry of x is not zero
+    is_complex: bool = False  # whether A, x and the noise are complex
+    # "gaussian", "correlated", "ill_conditioned", "hard" (either of those two), an array [m, n], or a file that holds
+    # one as A
+    matrix: Any = "gaussian"
+    # the condition number of an ill-conditioned matrix, whose singular values fall geometrically
+    condition: float = 100.0
+    correlation: float = 0.5  # of neighbouring rows and columns of a correlated matrix
+    frames_per_matrix: int = 32  # so many frames share one drawn matrix
+    noise_known: bool = False  # whether the solver is told the noise variance
+    snapshots: int = 0  # if above 0, x and y have an axis of so many snapshots, which share one support
 
     def __post_init__(self) -> None:
         linear("task.snr_db", self.snr_db)

@@ -36,13 +36,13 @@ class TrackingTask(ReceiverTask):
     plotted = ("median_error_m", "rmse_m", "far_off")
     snr_convention = "transmit Eb/N0"
 
-    snr_db: float = 15.0
-    walk_frames: int = 100
-    interval: float = 0.01  # in seconds
-    speed: float = SPEED  # in m/s
-    turn_rate: float = 0.5  # rms, in radians a second
-    acceleration: float = ACCELERATION  # that the bound assumes, in m/s^2
-    unscored_frames: int = 0  # at the start of each walk
+    snr_db: float = 15.0  # the transmit Eb/N0, in dB
+    walk_frames: int = 100  # the frames of a walk
+    interval: float = 0.01  # between frames, in seconds
+    speed: float = SPEED  # of the users, in m/s
+    turn_rate: float = 0.5  # the rms change of their heading, in radians a second
+    acceleration: float = ACCELERATION  # the rms change of velocity in one second that the bound assumes, in m/s^2
+    unscored_frames: int = 0  # so many frames at the start of each walk are left out of the scores
 
     def __post_init__(self) -> None:
         super().__post_init__()
