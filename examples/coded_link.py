@@ -24,7 +24,7 @@ def exchange(frames, ebn0_db, slots, turns=3):
     return rates
 
 
-def main(frames=100, ebn0_db=-28, slots=64):
+def main(frames=100, ebn0_db=-32, slots=64):
     rates = exchange(frames, ebn0_db, slots)
     print("message errors after each turn:", ", ".join(f"{rate:.2%}" for rate in rates))
     return rates
