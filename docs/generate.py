@@ -92,7 +92,7 @@ def options_page() -> Iterator[str]:
     )
     listed: dict[tuple[str, tuple[str, str]], str] = {}
     for kind in definitions.TASKS:
-        options = field_options(TASKS[kind])
+        options = field_options(type(TASKS[kind]))
         shared = [name for name, option in options.items() if listed.setdefault((name, option), kind) != kind]
         shared = shared if len(shared) > 2 else []
         yield f"### `{kind}`"

@@ -1,3 +1,4 @@
+import ctypes
 import gc
 import sys
 from pathlib import Path
@@ -8,12 +9,17 @@ import torch
 from hydra.core.global_hydra import GlobalHydra
 
 ROOT = Path(__file__).resolve().parents[1]
+TRIM_THRESHOLD, MMAP_THRESHOLD = -1, -3
 
 
 def pytest_collection_finish():
     """The collector would spend a twentieth of the run on walking over the imported libraries."""
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        # Likewise, glibc would hand freed tensors back to the kernel, and fault their pages in again.
+        mallopt(TRIM_THRESHOLD, 2**29)
+        mallopt(MMAP_THRESHOLD, 2**25)
 
 
 @pytest.fixture

@@ -7,9 +7,10 @@ import torch
 from torch.func import functional_call
 
 from tests.helpers import CASES, headline, jiggle, outputs
+from tests.meta_device import on_meta
 from unfolded import Status
 from unfolded.solvers.component import build
-from unfolded.tensors import cast, map_tensors
+from unfolded.tensors import cast
 
 DOUBLE = torch.complex128
 pytestmark = pytest.mark.parametrize("case", CASES)
@@ -55,10 +56,14 @@ def test_gradients_match_finite_differences(case):
     for at, gradient in zip(free, gradients, strict=True):
         move = torch.randn(gradient.shape, dtype=gradient.dtype, generator=generator)
         move = 1e-6 * move / move.norm()
+        expected = (gradient * move).sum()
         with torch.inference_mode():
-            ahead, behind = (run(*values[:at], values[at] + sign * move, *values[at + 1 :]) for sign in (1, -1))
-            measured = (weights * (ahead - behind)).real.sum() / 2
-        torch.testing.assert_close((gradient * move).sum(), measured, rtol=1e-3, atol=1e-12)
+            ahead = run(*values[:at], values[at] + move, *values[at + 1 :])
+            measured = (weights * (ahead - output)).real.sum()
+            # The central difference costs a second run, and is needed only where the curvature shows.
+            if not torch.isclose(expected, measured, rtol=1e-3, atol=1e-12):
+                measured = (weights * (ahead - run(*values[:at], values[at] - move, *values[at + 1 :]))).real.sum() / 2
+        torch.testing.assert_close(expected, measured, rtol=1e-3, atol=1e-12)
 
 
 def test_a_frame_does_not_depend_on_its_batch(case):
@@ -86,7 +91,7 @@ def test_outputs_follow_the_precision_of_the_inputs(case, dtype):
 
 def test_outputs_follow_the_device_of_the_inputs(case):
     model, batch = prepared(case, 2, dtype=torch.complex64)
-    result = model(*map_tensors(lambda x: x.to("meta"), batch.inputs))
+    result = on_meta(model, *batch.inputs)
     shapes = {name: x.shape for name, x in outputs(model(*batch.inputs)).items()}
     assert {name: x.shape for name, x in outputs(result).items() if x.is_meta} == shapes
 

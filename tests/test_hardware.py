@@ -39,7 +39,7 @@ def test_unequal_users_are_all_located():
 
 def test_calibration_is_learned_from_users_at_known_positions(tmp_path):
     task = make_task("multi_user", ris_shape=(5, 5), slots=64, phase_error_deg=20, hardware_seed=3, snr_db=15)
-    model = make_receiver(iterations=5, reflections=None, calibration=ElementCalibration(2, 25))
+    model = make_receiver(iterations=5, track=None, reflections=None, calibration=ElementCalibration(2, 25))
     settings = {"steps": 130, "batch_size": 1, "network_learning_rate": 0.05, "half_life": 18, "validation_frames": 1}
     train(model, task, tmp_path, layer_decay=0, detach_every=1, frozen=["detect", "acquire", "refine"], **settings)
     with torch.no_grad():

@@ -94,7 +94,7 @@ def test_exported_frames_fine_tune_a_checkpoint(command):
 
 @pytest.mark.skipif(shutil.which("octave-cli") is None, reason="needs Octave")
 def test_the_example_of_the_docs_runs_in_octave(tmp_path):
-    script = re.search(r"```matlab\n(.*?)```", (ROOT / "docs/matlab.md").read_text(), re.DOTALL)[1]
+    script = re.search(r"```matlab\n(.*?)```", (ROOT / "docs/captures.md").read_text(), re.DOTALL)[1]
     (tmp_path / "example.m").write_text(script.replace("unfolded-evaluate", f"{sys.executable} {ROOT / 'evaluate.py'}"))
     done = subprocess.run(["octave-cli", "example.m"], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert float(re.search(r"largest error: (\S+) m", done.stdout)[1]) < 0.1

@@ -6,7 +6,6 @@ import scipy.ndimage
 import torch
 
 from tests.helpers import jiggle
-from tests.test_docs import run_example
 from unfolded import (
     ConvolutionalUpdate,
     InputError,
@@ -186,10 +185,6 @@ def test_the_checkpoint_wins_on_problems_built_elsewhere_at_any_scale():
         single = (A * of_matrix).astype(np.complex64), (y * of_y).astype(np.complex64)
         scaled = model(*single, noise_var=noise_var * of_y**2).mean * of_matrix / of_y
         assert scaled.dtype == torch.complex64 and (scaled - mean).norm() < 2e-3 * mean.norm()
-
-
-def test_the_example_of_the_manual_runs(tmp_path, monkeypatch):
-    assert decibels(run_example("docs/priors.md", tmp_path, monkeypatch).nmse) < -15
 
 
 class Truncating(VarianceUpdate):

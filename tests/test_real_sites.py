@@ -10,6 +10,7 @@ from scipy.stats import chi2
 
 from tests.conftest import ROOT
 from tests.helpers import outputs, scores
+from tests.meta_device import on_meta
 from tests.sounding import matched_filter, sounding
 from unfolded import (
     Scenario,
@@ -23,7 +24,7 @@ from unfolded import (
 )
 from unfolded.cli import evaluate
 from unfolded.system.channels import rotation, transmit
-from unfolded.tensors import cast, map_tensors, take
+from unfolded.tensors import cast, take
 
 pytestmark = pytest.mark.usefixtures("without_gradients")
 MEDIUM = {"ris_shape": (8, 8), "slots": 128}
@@ -214,7 +215,7 @@ def test_any_site_follows_the_device(kind):
     site = {"scenario": "room", "ris_shape": [(3, 3), (4, 1)], "ris_spacing": 0.8, "bs_shape": (2, 2), "slots": 36}
     inputs = make_task(kind, **site).frames([0]).inputs
     options = {"reflections": {"iterations": 1}} if kind == "multi_user" else {}
-    result = make_receiver("refined", kind, iterations=2, **options)(*map_tensors(lambda x: x.to("meta"), inputs))
+    result = on_meta(make_receiver("refined", kind, iterations=2, **options), *inputs)
     assert all(x.is_meta for x in outputs(result).values())
 
 

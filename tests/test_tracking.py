@@ -9,6 +9,7 @@ from scipy.stats import chi2
 
 import unfolded
 from tests.helpers import SMALL, outputs, results
+from tests.meta_device import on_meta
 from tests.walks import BLOCKED_FRAMES, EVENT, blocked, jumping
 from unfolded import InputError, Tracker, load_scenario, make_receiver, simulate_multi_user, simulate_walk
 from unfolded.cli import evaluate
@@ -206,8 +207,8 @@ def test_errors_that_frames_share_do_not_average_out():
 
 def test_priors_and_the_tracker_follow_the_device():
     seen = near(*simulate_multi_user(load_scenario("paper", slots=4, **SMALL), 15, 2), 0.1)
-    seen = cast(seen.replace(prior_llr=torch.zeros(2, 6, 4, 2)), torch.complex64, "meta")
-    found = Tracker(make_receiver(iterations=1, reflections=None))(seen)
+    seen = cast(seen.replace(prior_llr=torch.zeros(2, 6, 4, 2)), torch.complex64)
+    found = on_meta(Tracker(make_receiver(iterations=1, reflections=None)), seen)
     assert found.positions.is_meta and found.positions.dtype == found.velocities.dtype == torch.float32
 
 

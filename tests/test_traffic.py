@@ -101,7 +101,9 @@ def test_the_batch_follows_the_budget_and_a_users_stage_counts():
 @pytest.mark.parametrize("case", ["sbl_em", "uamp_sbl_complex", "scma_mpa"])
 @pytest.mark.filterwarnings("ignore")
 @torch.no_grad()
-def test_the_solvers_compile(case):
+def test_the_solvers_compile(case, monkeypatch):
+    # Spares a trial compilation for each instruction set.
+    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", True)
     make, task = CASES[case]
     # Inductor, which is slow to start, is asked where it once gave a wrong answer: SblEm learning the noise.
     backend = "inductor" if case == "sbl_em" and shutil.which("g++") else "aot_eager"

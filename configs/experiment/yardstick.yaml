@@ -1,5 +1,6 @@
 # @package _global_
-# The setting of Keykhosravi et al. at five distances r. A frame takes about 15 s. docs/ofdm.md has their bounds.
+# The setting of Keykhosravi et al. at five distances r. A frame takes about 15 s.
+# docs/results/sites.md has their bounds.
 experiment: yardstick
 # 20 dBm over 3000 subcarriers, against -174 dBm/Hz and a noise figure of 8 dB, with two bits a symbol.
 task: {kind: multi_user, snr_db: 97.43}

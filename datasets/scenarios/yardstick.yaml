@@ -1,5 +1,6 @@
 # The setting of Keykhosravi et al. (GitHub: KamranKeykhosravi/RIS-Enabled-SISO-Localization, MIT): one antenna, one RIS
-# and one user with an unknown clock, at (-r / sqrt 2, r / sqrt 2, -10). Here r is 10.27 m. docs/ofdm.md has the figures.
+# and one user with an unknown clock, at (-r / sqrt 2, r / sqrt 2, -10). Here r is 10.27 m.
+# docs/results/sites.md has the figures.
 wavelength: 0.00999308  # 30 GHz
 subcarriers: 3000
 subcarrier_spacing: 120e3

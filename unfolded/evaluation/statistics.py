@@ -7,8 +7,10 @@ import numpy as np
 from scipy import stats
 
 from unfolded.tasks.metrics import Metric
+from unfolded.tensors import chunks
 
 RESAMPLES = 1000
+BLOCK_ENTRIES = 2**18
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,9 @@ def paired(metric: Metric, samples: np.ndarray, reference: np.ndarray) -> Interv
 def _resampled(metric: Metric, samples: np.ndarray) -> np.ndarray:
     rng, frames = np.random.default_rng(0), len(samples)
     # In blocks, so that memory stays small at any number of frames.
-    picks = (rng.integers(frames, size=(20, frames)) for _ in range(RESAMPLES // 20))
-    return np.concatenate([metric.of_rows(samples[pick].reshape(20, -1)) for pick in picks])
+    blocks = chunks(RESAMPLES, max(BLOCK_ENTRIES // max(samples.size, 1), 20))
+    picks = (rng.integers(frames, size=(len(block), frames)) for block in blocks)
+    return np.concatenate([metric.of_rows(samples[pick].reshape(len(pick), -1)) for pick in picks])
 
 
 def _percentiles(estimate: float, resampled: np.ndarray, frames: int) -> Interval:

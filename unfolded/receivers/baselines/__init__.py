@@ -1,1 +1,1 @@
-"""What the paper compares its receivers with. docs/experiments.md defines each."""
+"""What the paper compares its receivers with. docs/results/paper.md defines each."""

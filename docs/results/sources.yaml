@@ -1,0 +1,31 @@
+# The command behind each file of rows, and the figures that docs/generate.py draws from it: [experiment, metric, axis].
+files:
+  results.csv:
+    command: unfolded-evaluate experiment=all batch_size=4 processes=2
+    figures:
+      fixed_site_algorithms_ber: [fixed_site_algorithms, ber, snr_db]
+      fixed_site_algorithms_median_nmse_db: [fixed_site_algorithms, median_nmse_db, snr_db]
+      fixed_site_algorithms_nmse_db: [fixed_site_algorithms, nmse_db, snr_db]
+      fixed_site_algorithms_angle_nmse_db: [fixed_site_algorithms, angle_nmse_db, snr_db]
+      spectral_efficiency_spectral_efficiency: [spectral_efficiency, spectral_efficiency, snr_db]
+      spectral_efficiency_median_nmse_db: [spectral_efficiency, median_nmse_db, snr_db]
+      fixed_site_length_median_nmse_db: [fixed_site_length, median_nmse_db, slots]
+      fixed_site_length_throughput: [fixed_site_length, throughput, slots]
+      fixed_site_threshold_failure_rate: [fixed_site_threshold, failure_rate, slots]
+      multiple_access_median_error_m: [multiple_access, median_error_m, snr_db]
+      multiple_access_lost: [multiple_access, lost, snr_db]
+      multiple_access_spectral_efficiency: [multiple_access, spectral_efficiency, snr_db]
+      multiple_access_ber: [multiple_access, ber, snr_db]
+      interference_spectral_efficiency: [interference, spectral_efficiency, snr_db]
+      interference_delivered: [interference, delivered, snr_db]
+      multi_user_length_median_error_m: [multi_user_length, median_error_m, slots]
+      multi_user_length_lost: [multi_user_length, lost, slots]
+      multi_user_threshold_median_error_m: [multi_user_threshold, median_error_m, slots]
+      multi_user_threshold_lost: [multi_user_threshold, lost, slots]
+      complexity_seconds: [complexity, seconds, ris_shape]
+      power_split_median_error_m: [power_split, median_error_m, data_power]
+      power_split_delivered: [power_split, delivered, data_power]
+      ris_count_median_error_m: [ris_count, median_error_m, scenario]
+      end_to_end_median_error_m: [end_to_end, median_error_m, site_snr_db]
+      end_to_end_lost: [end_to_end, lost, site_snr_db]
+pictures: {}
