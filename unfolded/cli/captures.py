@@ -75,7 +75,8 @@ def task_of_input(config: Config, keys: list[str], like: Task | None = None, fra
     scenario = scenario_of(config, like)
     if sizes := capture_sizes(path):
         # A frame that cannot fit is refused before it is read.
-        frames_within(1, Sizes(*(sizes.get(axis, 1) for axis in "TRNMKS"), is_simulated=False), [])
+        T, R, N, M, K, S = (sizes.get(axis, 1) for axis in "TRNMKS")
+        frames_within(1, Sizes(T, R, N, M, K, S, is_simulated=False), [])
     parts = [read_capture(path, scenario)] if frames is None else capture_pieces(path, scenario, frames)
     capture, truth = next(_corrected(config, parts))
     like = like or make_task("multi_user" if isinstance(capture, MultiUserObservation) else "fixed_site")

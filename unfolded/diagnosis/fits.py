@@ -30,7 +30,8 @@ class Fit:
     def of(cls, seen: Observation, is_first_look: bool = False) -> "Fit":
         rounds = FIRST_ROUNDS if is_first_look else ROUNDS
         if isinstance(seen, MultiUserObservation):
-            found = make_receiver(iterations=rounds, **{"reflections": None} if is_first_look else {})(seen)
+            stages = {"reflections": None} if is_first_look else {}
+            found = make_receiver("refined", "multi_user", iterations=rounds, **stages)(seen)
             state, problem = found._state, found._state.problem
             whole = problem.whole_y - (0 if state.direct is None else transmit(state.symbols, state.direct.channel))
             residual = problem.at_antennas(problem.with_inside(state.residual, whole).transpose(1, 2)).transpose(1, 2)

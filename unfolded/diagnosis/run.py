@@ -146,7 +146,9 @@ def _pattern(seen: Observation) -> bytes:
 
 def _residual_powers(slips: list[Slip], seen: Observation) -> dict[int, float]:
     """Of a first look with each slip undone, by the slip's number."""
-    part, powers, waiting = _part_of(seen, MAX_LAG), {}, dict[Any, dict[int, Observation]]()
+    part = _part_of(seen, MAX_LAG)
+    powers: dict[int, float] = {}
+    waiting: dict[Any, dict[int, Observation]] = {}
     slots = part.y.shape[1] - min(MAX_LAG, part.y.shape[1] // 3)
 
     def look(batch: dict[int, Observation]) -> None:

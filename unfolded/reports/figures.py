@@ -185,7 +185,7 @@ def _side_by_side(rows: Sequence[Row], metric: Metric, styles: Styles) -> Figure
         axes.plot(estimate, place, **{"marker": "|", **styles[row.method], "linestyle": "", "markersize": 5})
         axes.hlines(place, low, high, color=styles[row.method]["color"], linewidth=0.8)
     if unseen := {place: row.high for place, row in enumerate(rows) if zero and row.estimate == 0}:
-        (limits,) = axes.plot(list(unseen.values()), list(unseen), **_LIMIT_STYLE | {"marker": "<"})
+        (limits,) = axes.plot(list(unseen.values()), list(unseen), **dict[str, Any](_LIMIT_STYLE, marker="<"))
         add_legend(figure, {UPPER_LIMIT: limits})
     axes.set_yticks(range(len(rows)), [textwrap.fill(row.method, 22) for row in rows])
     axes.set(xlabel=textwrap.fill(metric.label, 36), ylim=(len(rows) - 0.5, -0.5))
