@@ -41,6 +41,13 @@ def test_a_frame_that_the_learned_layers_ruin_gets_the_classical_result():
 
 
 @torch.no_grad()
+def test_a_path_that_the_learned_layers_lose_is_found_by_the_second_attempt():
+    task = make_task("fixed_site")
+    batch = task.frames([33], split="validation")
+    assert task.score(batch, read_checkpoint("fixed_site").learned()(*batch.inputs))["nmse"] < 1e-6
+
+
+@torch.no_grad()
 def test_restarts_touch_only_unsettled_frames_and_do_not_depend_on_the_batch():
     A, y = TASK.frames(range(8), **DOUBLE).inputs
     cap = int(UampSbl(300, 1e-4)(A, y).iterations.median())

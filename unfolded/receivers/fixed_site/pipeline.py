@@ -10,7 +10,7 @@ from unfolded.errors import require
 from unfolded.receivers.fixed_site.grid import PathSearch
 from unfolded.receivers.fixed_site.search import noise_level, spectrum
 from unfolded.receivers.fixed_site.state import Problem, State, blank_state, pose
-from unfolded.receivers.misfit import EVEN_RESIDUAL, misfit_ratio
+from unfolded.receivers.misfit import EVEN_RESIDUAL, MISFIT_LIMIT_DB, misfit_ratio
 from unfolded.receivers.stage import as_stage, run_stage, search_in, started
 from unfolded.solvers.loop import Outcome, Solver, Status
 from unfolded.system.channels import (
@@ -134,8 +134,9 @@ class FixedSiteReceiver(Solver[State]):
         return (state.objective - previous.objective).square() + (on_grid | is_new) * self.tolerance
 
     def _distrust(self, outcome: Outcome[State]) -> Tensor:
-        """A frame at the cap is still creeping toward its paths, and a second attempt would do the same."""
-        return (outcome.status == Status.NON_FINITE).double()
+        """A residual above the noise: learned steps can lose a path that classical ones keep."""
+        excess = (10 * _misfit(outcome.state).log10() - MISFIT_LIMIT_DB).clamp_min(0)
+        return excess.nan_to_num(math.inf).masked_fill(outcome.status == Status.NON_FINITE, math.inf)
 
     def result(self, outcome: Outcome[State]) -> FixedSiteEstimate:
         state, problem, atoms = outcome.state, outcome.state.problem, outcome.state.problem.atoms
@@ -148,9 +149,7 @@ class FixedSiteReceiver(Solver[State]):
             angles = torch.cat(
                 [atoms.bs.nearest_visible(angles[..., :-2]), atoms.ris.nearest_visible(angles[..., -2:])], -1
             )
-        everywhere = torch.ones_like(residual[:, 0], dtype=torch.bool)
-        freedom = residual[0].numel() - state.fitted
-        misfit, _ = misfit_ratio(residual, freedom, everywhere, problem.known_noise_var, state.through_ris, problem.y)
+        misfit = _misfit(state)
         direct, llr = (
             torch.zeros_like(problem.over_slots(residual)) if state.direct is None else state.direct,
             state.llr,
@@ -175,6 +174,14 @@ class FixedSiteReceiver(Solver[State]):
             misfit_db=10 * misfit.log10(),
             path_delays=paths.delays,
         )
+
+
+def _misfit(state: State) -> Tensor:
+    """The residual's power over the noise's [B]."""
+    residual, problem = state.filled_residual, state.problem
+    everywhere = torch.ones_like(residual[:, 0], dtype=torch.bool)
+    freedom = residual[0].numel() - state.fitted
+    return misfit_ratio(residual, freedom, everywhere, problem.known_noise_var, state.through_ris, problem.y)[0]
 
 
 def _offset(state: State) -> Tensor:
