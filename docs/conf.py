@@ -19,6 +19,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
 include_patterns = ["README.md", "docs/*.md", "docs/results/*.md", "checkpoints/README.md", "datasets/README.md"]
 html_theme, default_role, html_math_renderer = "furo", "code", "mathml"
+html_static_path, html_css_files = ["style.css"], ["style.css"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath", "html_image"], 3
 autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
 napoleon_use_ivar = True

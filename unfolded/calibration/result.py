@@ -42,8 +42,10 @@ class Calibration:
     """What `calibrate` found. Call it on an observation of either stage to correct that, and print it to read it.
 
     Attributes:
-        ris_positions, ris_axes: where the RISs really hang, [R, 3] and [R, 2, 3].
-        element_gains, antenna_gains: complex, [R, N] and [M]. A factor that all of one array share cannot be told.
+        ris_positions: where the RISs really hang, [R, 3].
+        ris_axes: how they are really turned, [R, 2, 3].
+        element_gains: complex, [R, N]. A factor that all elements of one RIS share cannot be told.
+        antenna_gains: complex, [M], likewise up to a common factor.
         left_out: the frame and the user [n, 2] of each surveyed position that disagreed with the others.
         survey_error: in metres: as stated, unless the surveyed positions showed more.
         misfit_db: the median over its own frames, once corrected.

@@ -71,10 +71,13 @@ def what_was_found(rows: list[Row], axis: str, metric: Metric) -> str:
     if not mine:
         return ""
     values, methods = distinct(row.value for row in mine), distinct(row.method for row in mine)
-    first = [row for row in mine if row.method == methods[0]]
-    ends = first if len(first) == 1 else [first[0], first[-1]]
-    figures = _and([cell(row, metric) + f" at {axis} = {row.value}" * bool(axis) for row in ends])
-    facts = [f"{metric.label}: {_quoted(methods[:1])} has {figures}."]
+
+    def figures(method: str) -> str:
+        own = [row for row in mine if row.method == method]
+        ends = own if len(own) == 1 else [own[0], own[-1]]
+        return _and([cell(row, metric) + f" at {axis} = {row.value}" * bool(axis) for row in ends])
+
+    facts = [f"{metric.label}: {_quoted(methods[:1])} has {figures(methods[0])}."]
     for method in methods[1:]:
         paired = [row for row in mine if row.method == method and math.isfinite(row.difference_low)]
         if not paired:
@@ -87,7 +90,8 @@ def what_was_found(rows: list[Row], axis: str, metric: Metric) -> str:
         if len(values) == 1:
             verdict = f"has {cell(paired[0], metric)}, which is {max(counts, key=counts.__getitem__)}"
         else:
-            verdict = f"is {_and([f'{word} at {n}' for word, n in counts.items() if n])} of {len(paired)} points"
+            tally = _and([f"{word} at {n}" for word, n in counts.items() if n])
+            verdict = f"has {figures(method)}. Beside {_quoted(methods[:1])}, it is {tally} of {len(paired)} points"
         facts.append(f"{_quoted([method])} {verdict}.")
     return "\n".join(facts)
 
