@@ -28,4 +28,14 @@ files:
       ris_count_median_error_m: [ris_count, median_error_m, scenario]
       end_to_end_median_error_m: [end_to_end, median_error_m, site_snr_db]
       end_to_end_lost: [end_to_end, lost, site_snr_db]
-pictures: {}
+  uamp_sbl.csv:
+    command: unfolded-evaluate checkpoint=uamp_sbl sweep=null
+    figures:
+      uamp_sbl_against_layer: [uamp_sbl, nmse_db, layer]
+  priors.csv:
+    command: unfolded-evaluate experiment=priors
+    figures:
+      priors_nmse_db: [priors, nmse_db, ""]
+pictures:
+  tracks: the first example of tracking.md
+  calibration_elements: the first example of calibration.md
