@@ -80,7 +80,8 @@ def test_every_error_at_once_is_found_and_corrected(site):
     assert_near_bound(later_scores(scenario, found))
     assert later_scores(scenario, lambda seen: seen, frames=1)["error"].median() > 1
     assert all(word in str(found) for word in ("cm", "degrees", "dB", "12 surveyed")) and found.misfit_db < 0.5
-    assert len(plot_calibration(found).axes) == 8
+    panels = plot_calibration(found).axes
+    assert len(panels) == 8 and abs(np.median(panels[0].images[0].get_array().data)) < 1e-3
 
 
 @pytest.mark.parametrize("receiver", [lambda: make_receiver("paper"), lambda: load_model("multi_user")])

@@ -114,6 +114,10 @@ def plot_calibration(calibration: Calibration) -> Figure:
     """Each RIS's element errors, laid out by the elements' two indices, and below them the response curve."""
     require(isinstance(calibration, Calibration), "plot_calibration takes what calibrate or load_calibration gives.")
     shapes, gains = calibration._correction.nominal.shape, calibration.element_gains
+    # A factor common to a whole RIS cannot be told from the users' gains, so it is no error of the elements.
+    is_present = calibration._correction.nominal.present > 0
+    typical = np.nanmedian(np.where(is_present, np.abs(gains), np.nan), axis=-1, keepdims=True)
+    gains = np.where(is_present, gains / typical, 1)
     errors = {
         "Gain error (dB)": 20 * np.log10(np.abs(gains) + 1e-6),
         "Phase error (degrees)": np.angle(gains, deg=True),
