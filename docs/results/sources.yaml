@@ -36,6 +36,19 @@ files:
     command: unfolded-evaluate experiment=priors
     figures:
       priors_nmse_db: [priors, nmse_db, ""]
+  arrivals.csv:
+    command: python examples/arrivals.py
+    figures:
+      arrivals: [evaluation, median_error, snapshots]
+  black_box.csv:
+    command: python examples/black_box.py
+    figures:
+      black_box: [evaluation, median_error_m, snr_db]
+  own_matrix.csv:
+    command: the notebook examples/own_matrix.ipynb
+    figures:
+      own_matrix: [evaluation, nmse_db, layer]
 pictures:
   tracks: the first example of tracking.md
   calibration_elements: the first example of calibration.md
+  own_site: python examples/own_site.py
