@@ -48,7 +48,16 @@ files:
     command: the notebook examples/own_matrix.ipynb
     figures:
       own_matrix: [evaluation, nmse_db, layer]
+  ofdm.csv:
+    command: python examples/ofdm.py
+    figures:
+      ofdm: [evaluation, median_error_m, scenario]
+  neural_stage.csv:
+    command: python examples/neural_stage.py, then the command in examples.md
+    figures:
+      neural_stage: [neural_stage, median_error_m, layer]
 pictures:
   tracks: the first example of tracking.md
   calibration_elements: the first example of calibration.md
   own_site: python examples/own_site.py
+  placement: unfolded-evaluate walls=street objective=mean
