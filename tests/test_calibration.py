@@ -200,6 +200,17 @@ def test_other_arrays_are_refused(site, changes, named):
         site[-1](simulate_multi_user(SITE.replace(slots=2, **changes), 0)[0])
 
 
+@pytest.mark.parametrize(
+    "slip",
+    [lambda x: x.nan_to_num(0), lambda x: 100 * x, lambda x: x[..., [1, 0, 2]], lambda x: x.roll(1, 1)],
+    ids=["zero for unknown", "centimetres", "other axes", "other order"],
+)
+def test_a_survey_that_fits_no_site_is_refused(slip):
+    seen, surveyed, _ = walk(SITE.replace(slots=32, **POSES), 1, 3)
+    with pytest.raises(InputError, match="in metres.*NaN and not 0"):
+        calibrate(seen, slip(surveyed))
+
+
 def test_bad_surveys_and_frames_get_a_message(site):
     _, seen, surveyed, _, found = site
     two, line, partly = surveyed.clone(), surveyed.clone(), surveyed.clone()
@@ -232,6 +243,7 @@ def test_one_command_calibrates_and_one_option_applies_it(command, tmp_path):
         load_calibration("site/calibration.npz").survey_error == 0.002 and (tmp_path / "site/calibration.png").exists()
     )
     save_capture("later.npz", *simulate_multi_user(scenario, SNR_DB, 2))
+    assert repr(load_calibration("site")) == repr(load_calibration("site/calibration.npz"))
     command(
         evaluate_command, "input=later.npz", "receiver=refined", "calibration=site/calibration.npz", "output_dir=out"
     )

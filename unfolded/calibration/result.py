@@ -151,6 +151,7 @@ def _scatter(gains: np.ndarray) -> str:
 def load_calibration(path: str | Path, response: nn.Module | None = None) -> Calibration:
     """What `Calibration.save` wrote. If it was fitted with a module of yours, give a new one of those as `response`."""
     path = as_path("The calibration", path)
+    path = path / "calibration.npz" if path.is_dir() else path  # as calibrate=true writes it
     arrays: dict[str, Any] = read_arrays(path, [*_LAYOUT, "left_out", "format_version"])
     for name in _LAYOUT:
         require_array(path, name, arrays, "Give a file that Calibration.save or calibrate=true wrote.")

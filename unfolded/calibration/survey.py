@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfolded.calibration.geometry import PoseFit, PoseModel
 from unfolded.errors import require
+from unfolded.system.poses import SHIFT
 from unfolded.tensors import as_tensor
 
 # Of the test that a user's coordinates suit all the others'.
@@ -23,6 +24,12 @@ MOST_WRONG = 1 / 3
 # Where the surveyed points miss by this many times what is stated, in variance, the statement is not believed.
 UNDERSTATED = 2.0
 MAX_SURVEY_ERROR = 1.0
+# In metres. A fit that moves an RIS further has run away, and is then too vague to disagree with any point.
+MAX_SHIFT = 10.0
+NO_FIT = (
+    "The surveyed positions fit no poses of the RISs near those described. Give them in metres, in the axes of "
+    "ris_positions and in the order of the frames and users, with NaN and not 0 where a position is unknown."
+)
 
 
 def checked_survey(surveyed: Any, frames: int, users: int) -> Tensor:
@@ -92,9 +99,11 @@ def trusted_fit(model: PoseModel, is_candidate: Tensor, is_suspect: Tensor, erro
     is_used = is_used if _is_spread(model.surveyed[is_used & is_point]) else is_used | (is_core & is_point)
 
     fit = model.fit(is_used, is_final)
-    while is_final and error < MAX_SURVEY_ERROR and _level(fit, is_used & is_point) > _by_chance(fit, is_point):
-        error = max(2 * error, 1e-3)
+    while is_final and _level(fit, is_used & is_point) > _by_chance(fit, is_point):
+        require(error < MAX_SURVEY_ERROR, NO_FIT)
+        error = min(max(2 * error, 1e-3), MAX_SURVEY_ERROR)
         fit = replace(model, survey_var=error**2 * repeats.double()).fit(is_used, is_final)
+    require(not is_final or bool((abs(fit.poses[:, SHIFT]) < MAX_SHIFT).all()), NO_FIT)
     widening = math.sqrt(max(_level(fit, is_used & among) for among in (is_point, ~is_point)))
     return Trusted(replace(fit, pose_error=fit.pose_error * widening), is_used, error)
 
