@@ -121,6 +121,12 @@ def test_a_slip_is_named_and_can_be_undone(named):
     assert chi_squared(make_receiver()(found.corrected(wrong)), truth.positions).mean() < 8
 
 
+def test_frequencies_in_the_order_of_an_fft_are_named():
+    seen = simulate_multi_user(SITE.replace(slots=12, **WIDE), 20)[0]
+    found = diagnose(wrong := seen.replace(frequencies=np.fft.ifftshift(seen.frequencies)))
+    assert "bands in frequencies" in str(found) and (found.corrected(wrong).frequencies == seen.frequencies).all()
+
+
 def test_a_slip_of_stage_1_is_named():
     seen = simulate_fixed_site(load_scenario("paper", slots=48, ris_shape=(4, 4), antennas=8, paths=1), 20)[0]
     assert not diagnose(seen) and "y is 1 slot late" in str(diagnose(seen.replace(y=seen.y.roll(1, 1))))

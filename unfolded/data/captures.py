@@ -177,7 +177,8 @@ def _layout(shapes: Mapping[str, tuple[int, ...]], known: Mapping[str, int]) -> 
             with suppress(InputError):
                 fitted_sizes({name: shapes[name] for name in order if name in shapes}, order, known, _MAY_BE_CONSTANT)
                 return layout
-    return wide if len(channel) > 4 else flat
+    # Neither fits, so the error should name the shape that was meant.
+    return wide if len(channel) > 4 or (known["S"] in channel and channel[-1] != known["N"]) else flat
 
 
 def _frames_last(layout: Mapping[str, str]) -> dict[str, str]:

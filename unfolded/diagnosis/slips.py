@@ -166,8 +166,9 @@ def slips_of_the_signal(seen: Observation) -> Iterator[Slip]:
     yield from _conjugates(seen)
     yield from _lags(seen)
     if seen.y.ndim == 4:
-        for name in ("y", "pilots", *[channel] * ("S" in seen.layout()[channel])):
-            yield from _reordered(seen, (name,), "S", "bands", seen.y.shape[2])
+        for name in ("y", "pilots", channel, "frequencies"):
+            if getattr(seen, name) is not None and "S" in seen.layout()[name]:
+                yield from _reordered(seen, (name,), "S", "bands", seen.y.shape[2])
     yield from _reordered(seen, ("y",), "M", "antennas", seen.y.shape[-1])
     for name in (channel, "ris_phases"):
         yield from _reordered(seen, (name,), "R", "RISs", surfaces)
@@ -181,3 +182,5 @@ def slips_of_the_geometry(seen: Observation) -> Iterator[Slip]:
     yield from _elements(seen, (_channel_name(seen), "ris_phases"), alone=True)
     yield from _reordered(seen, ("ris_positions",), "R", "RISs", len(seen.ris))
     yield from _coordinates(seen)
+    if seen.frequencies is not None:
+        yield from _reordered(seen, ("frequencies",), "S", "bands", len(seen.frequencies))
