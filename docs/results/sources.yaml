@@ -56,8 +56,11 @@ files:
     command: python examples/neural_stage.py, then the command in examples.md
     figures:
       neural_stage: [neural_stage, median_error_m, layer]
+  refined_multi_user.csv:
+    command: unfolded-evaluate experiment=refined_multi_user
 pictures:
   tracks: the first example of tracking.md
   calibration_elements: the first example of calibration.md
   own_site: python examples/own_site.py
   placement: unfolded-evaluate walls=street objective=mean
+  bound_map: unfolded-evaluate experiment=refined_multi_user
