@@ -58,6 +58,10 @@ files:
       neural_stage: [neural_stage, median_error_m, layer]
   refined_multi_user.csv:
     command: unfolded-evaluate experiment=refined_multi_user
+  real_sites.csv:
+    command: unfolded-evaluate experiment=real_sites 'sweep.direct_path_db=[-10,10,30,55]'
+    figures:
+      real_sites_direct_path: [real_sites, median_error_m, direct_path_db]
 pictures:
   tracks: the first example of tracking.md
   calibration_elements: the first example of calibration.md
