@@ -62,9 +62,15 @@ files:
     command: unfolded-evaluate experiment=real_sites 'sweep.direct_path_db=[-10,10,30,55]'
     figures:
       real_sites_direct_path: [real_sites, median_error_m, direct_path_db]
+  phase_design.csv:
+    command: unfolded-evaluate experiment=phase_design 'sweep.slots=[4,6,16,64]' trials=60
+    figures:
+      phase_design_median_error_m_against_slots: [phase_design, median_error_m, slots]
+      phase_design_lost_against_slots: [phase_design, lost, slots]
 pictures:
   tracks: the first example of tracking.md
   calibration_elements: the first example of calibration.md
   own_site: python examples/own_site.py
   placement: unfolded-evaluate walls=street objective=mean
   bound_map: unfolded-evaluate experiment=refined_multi_user
+  phase_design_illumination: unfolded-evaluate experiment=phase_design 'sweep.slots=[4,6,16,64]' trials=60
