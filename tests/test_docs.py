@@ -81,7 +81,7 @@ def test_all_python_is_run_but_that_which_needs_sionna():
     assert with_python == {*OUTCOMES, "datasets/README.md"}
 
 
-@pytest.mark.parametrize("page", filter(commands, PAGES), ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize("page", [*filter(commands, PAGES)], ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_options_of_a_pages_commands_exist(page):
     for program, *options in commands(page):
         # Sweeps and the reader's own files are covered by the tests of those features.
