@@ -67,6 +67,8 @@ files:
     figures:
       phase_design_median_error_m_against_slots: [phase_design, median_error_m, slots]
       phase_design_lost_against_slots: [phase_design, lost, slots]
+  fixed_site.txt:
+    command: python -m benchmarks.learning fixed_site
 pictures:
   tracks: the first example of tracking.md
   calibration_elements: the first example of calibration.md
