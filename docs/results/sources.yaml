@@ -69,6 +69,8 @@ files:
       phase_design_lost_against_slots: [phase_design, lost, slots]
   fixed_site.txt:
     command: python -m benchmarks.learning fixed_site
+  phase_design_gain.csv:
+    command: unfolded-evaluate experiment=phase_design_gain
 pictures:
   tracks: the first example of tracking.md
   calibration_elements: the first example of calibration.md
