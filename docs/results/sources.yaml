@@ -71,6 +71,12 @@ files:
     command: python -m benchmarks.learning fixed_site
   phase_design_gain.csv:
     command: unfolded-evaluate experiment=phase_design_gain
+  calibration.txt:
+    command: python -m benchmarks.calibration 20 everything
+  tracking.txt:
+    command: python -m benchmarks.tracking 30 8-tracker 8-alone
+  short_blocks.txt:
+    command: python -m benchmarks.learning 4-slots
 pictures:
   tracks: the first example of tracking.md
   calibration_elements: the first example of calibration.md
