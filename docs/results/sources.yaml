@@ -77,6 +77,12 @@ files:
     command: python -m benchmarks.tracking 30 8-tracker 8-alone
   short_blocks.txt:
     command: python -m benchmarks.learning 4-slots
+  atom_cap.csv:
+    command: unfolded-evaluate experiment=atom_cap
+  atom_cap_fixed_site.csv:
+    command: unfolded-evaluate experiment=atom_cap_fixed_site
+  short_blocks_on_sites.txt:
+    command: python -m benchmarks.learning all-effects reflections disturbances beams activity prior
 pictures:
   tracks: the first example of tracking.md
   calibration_elements: the first example of calibration.md
