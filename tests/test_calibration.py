@@ -207,7 +207,7 @@ def test_other_arrays_are_refused(site, changes, named):
 )
 def test_a_survey_that_fits_no_site_is_refused(slip):
     seen, surveyed, _ = walk(SITE.replace(slots=32, **POSES), 1, 3)
-    with pytest.raises(InputError, match="in metres.*NaN and not 0"):
+    with pytest.raises(InputError, match=r"in metres.*NaN and not 0"):
         calibrate(seen, slip(surveyed))
 
 

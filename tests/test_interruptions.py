@@ -24,6 +24,14 @@ ALLOCATION |= {"SLURM_NODEID": "0", "SLURM_NNODES": "1", "SLURM_NODELIST": "127.
 signals = pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 
 
+@pytest.fixture(autouse=True)
+def listening():
+    """A shell starts a job in the background with Ctrl-C ignored, and these tests may be that job."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def signal_in_step(monkeypatch, step, number, rank=0):
     usual = ResumableRun.training_step
 

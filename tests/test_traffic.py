@@ -101,14 +101,16 @@ def test_the_batch_follows_the_budget_and_a_users_stage_counts():
 @pytest.mark.parametrize("case", ["sbl_em", "uamp_sbl_complex", "scma_mpa"])
 @pytest.mark.filterwarnings("ignore")
 @torch.no_grad()
-def test_the_solvers_compile(case, monkeypatch):
-    # Spares a trial compilation for each instruction set.
-    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", True)
+def test_the_solvers_compile(case):
+    from torch._inductor import config
+
     make, task = CASES[case]
     # Inductor, which is slow to start, is asked where it once gave a wrong answer: SblEm learning the noise.
     backend = "inductor" if case == "sbl_em" and shutil.which("g++") else "aot_eager"
     model, inputs = make(2), task.replace(**{"noise_known": False} if case == "sbl_em" else {}).frames(range(2)).inputs
-    torch.testing.assert_close(headline(torch.compile(model, backend=backend)(*inputs)), headline(model(*inputs)))
+    # This spares a trial compilation for each instruction set.
+    with config.patch({"cpp.vec_isa_ok": True}):
+        torch.testing.assert_close(headline(torch.compile(model, backend=backend)(*inputs)), headline(model(*inputs)))
 
 
 @pytest.mark.parametrize("door", ["solve", "finish", "iterate", "trace"])
