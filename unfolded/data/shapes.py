@@ -1,6 +1,5 @@
 """Matches arrays to named axes, whatever axes of length one were dropped or added on the way."""
 
-import functools
 from collections.abc import Collection, Mapping
 from itertools import product
 from typing import Any
@@ -9,6 +8,9 @@ import numpy as np
 
 from unfolded.errors import check_number, require
 from unfolded.system.layout import ARRAY_FIELDS, check_arrays
+
+# Each outweighs any sum of the lesser agreements.
+_FITS, _IS_WHOLE = 10**6, 10**3
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -46,26 +48,29 @@ def fitted_sizes(
     shapes: Mapping[str, tuple[int, ...]], layout: Mapping[str, str], known: Mapping[str, int], shared: Collection[str]
 ) -> dict[str, int]:
     """Of every axis. Sizes not `known` are those that fit the most arrays, and any other array is named."""
-    unknown = sorted({axis for name in shapes for axis in layout[name]} - set(known))
+    choices = {axis: [size] for axis, size in known.items()}
+    for axis in sorted({axis for name in shapes for axis in layout[name]} - set(known)):
+        choices[axis] = sorted({1} | {size for name in shapes if axis in layout[name] for size in shapes[name][:8]})
 
-    def candidates(axis: str) -> list[int]:
-        return sorted({1} | {size for name, shape in shapes.items() if axis in layout[name] for size in shape[:8]})
-
-    @functools.cache
-    def agreement(name: str, whole: tuple[int, ...]) -> tuple[bool, bool, int]:
-        """Whether the array can be read as `whole`, whether it has all of it, and how many axes are in place."""
-        shape = shapes[name]
-        one_frame = tuple(1 if axis == "B" else size for axis, size in zip(layout[name], whole, strict=True))
+    def agreement(name: str, sizes: Mapping[str, int]) -> int:
+        """Most if the array can be read at these sizes, then if it has all its frames, then for each axis in place."""
+        shape, whole = shapes[name], tuple(sizes[axis] for axis in layout[name])
+        one_frame = tuple(1 if axis == "B" else sizes[axis] for axis in layout[name])
         is_whole = not is_shared(shape, whole)
         fits = is_whole or (name in shared and _squeezed(shape) == _squeezed(one_frame))
-        return fits, is_whole, sum(a == b for a, b in zip(shape[::-1], whole[::-1], strict=False))
+        return _FITS * fits + _IS_WHOLE * is_whole + sum(a == b for a, b in zip(shape[::-1], whole[::-1], strict=False))
 
-    def agreements(sizes: Mapping[str, int]) -> list[tuple[bool, bool, int]]:
-        return [agreement(name, tuple(map(sizes.__getitem__, layout[name]))) for name in shapes]
+    def table(name: str) -> np.ndarray:
+        """The agreement at each choice of the array's own axes, to be broadcast over the others."""
+        own = [sizes if axis in layout[name] else sizes[:1] for axis, sizes in choices.items()]
+        scores = [agreement(name, dict(zip(choices, guess, strict=True))) for guess in product(*own)]
+        return np.reshape(scores, list(map(len, own)))
 
-    guesses = ({**known, **dict(zip(unknown, guess, strict=True))} for guess in product(*map(candidates, unknown)))
-    sizes = max(guesses, key=lambda guess: tuple(map(sum, zip(*agreements(guess), strict=True))))
-    for (name, shape), (fits, _, _) in zip(shapes.items(), agreements(sizes), strict=True):
+    total = sum(map(table, shapes), np.zeros([1] * len(choices), int))
+    best = np.unravel_index(total.argmax(), total.shape)
+    sizes = {axis: choices[axis][place] for axis, place in zip(choices, best, strict=True)}
+    for name, shape in shapes.items():
         expected = ", ".join(f"{axis}={sizes[axis]}" if axis.isalpha() else axis for axis in layout[name])
+        fits = agreement(name, sizes) >= _FITS
         require(fits, f"{name} must have shape [{expected}] to match the other arrays, not {list(shape)}.")
     return sizes
