@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from tests import dense
 from unfolded import InputError, Scenario, ScmaMpa
-from unfolded.solvers.rescaled import LLR_CLIP
+from unfolded.solvers.scma.rescaled import LLR_CLIP
 
 
 def complex_normal(rng, *shape):

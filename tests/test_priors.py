@@ -18,7 +18,7 @@ from unfolded import (
     save_model,
     train,
 )
-from unfolded.solvers.variance_updates import Moments
+from unfolded.solvers.sparse.variance_updates import Moments
 from unfolded.training.checkpoints import read_checkpoint
 
 SOLVERS = pytest.mark.parametrize("solver", [SblEm, UampSbl])

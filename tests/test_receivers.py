@@ -25,7 +25,7 @@ from unfolded.receivers.fixed_site.sensing import KroneckerSensing
 from unfolded.receivers.multi_user.locate import closed_form_position
 from unfolded.receivers.multi_user.problem import pose
 from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing
-from unfolded.solvers.operators import Operator
+from unfolded.solvers.sparse.operators import Operator
 from unfolded.system.arrays import Array
 from unfolded.system.channels import transmit
 from unfolded.system.fitting.path_fit import PathFit

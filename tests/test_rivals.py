@@ -11,7 +11,7 @@ from torch import nn
 from tests.helpers import jiggle
 from unfolded import InputError, Metric, SblEm, UampSbl, load_model, make_receiver, make_task, train
 from unfolded.errors import Notice
-from unfolded.solvers.variance_updates import ConvolutionalUpdate, NeighbourAverage
+from unfolded.solvers.sparse.variance_updates import ConvolutionalUpdate, NeighbourAverage
 from unfolded.training.checkpoints import BEST_RIVAL, TIMED_RIVAL, UNTRAINED, Checkpoint, read_checkpoint, weights_of
 from unfolded.training.scores import Criterion, Scores
 from unfolded.training.tuner import Setting, Tuner

@@ -14,12 +14,12 @@ from unfolded.receivers import Tracker, make_receiver
 from unfolded.receivers.stage import Stage
 from unfolded.reports.rows import load_results
 from unfolded.solvers.loop import Solver, Status
-from unfolded.solvers.mpa import ScmaMpa
-from unfolded.solvers.operators import Operator
-from unfolded.solvers.sbl_em import SblEm
 from unfolded.solvers.schedule import Schedule
-from unfolded.solvers.uamp_sbl import UampSbl
-from unfolded.solvers.variance_updates import ConvolutionalUpdate, NeighbourAverage, VarianceUpdate
+from unfolded.solvers.scma.mpa import ScmaMpa
+from unfolded.solvers.sparse.operators import Operator
+from unfolded.solvers.sparse.sbl_em import SblEm
+from unfolded.solvers.sparse.uamp_sbl import UampSbl
+from unfolded.solvers.sparse.variance_updates import ConvolutionalUpdate, NeighbourAverage, VarianceUpdate
 from unfolded.system.bound_map import position_bound_map
 from unfolded.system.bounds import fixed_site_bound, multi_user_bound
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation

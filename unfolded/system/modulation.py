@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfolded.errors import InputError, check_choice, check_flag, require
 from unfolded.files import shipped
-from unfolded.solvers.factor_graph import FactorGraph
+from unfolded.solvers.scma.factor_graph import FactorGraph
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms
 from unfolded.text import line_of, line_of_entry, naming_lines, read_yaml
 

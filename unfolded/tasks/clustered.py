@@ -15,7 +15,7 @@ from unfolded.data.arrays import SUFFIXES
 from unfolded.data.clustered_channels import ChannelFile, Rays
 from unfolded.errors import check_integer, check_number, check_sizes, plain, require
 from unfolded.solvers.linalg import add_diagonal, matvec, solve
-from unfolded.solvers.variance_updates import GridUpdate
+from unfolded.solvers.sparse.variance_updates import GridUpdate
 from unfolded.system.arrays import Array, phasor
 from unfolded.system.draws import Draws
 from unfolded.system.simulate import linear

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from unfolded.data.scenarios import change_scenario
 from unfolded.errors import check_choice, check_integer, require
 from unfolded.solvers.component import to_plain
-from unfolded.solvers.factor_graph import FactorGraph
+from unfolded.solvers.scma.factor_graph import FactorGraph
 from unfolded.system.draws import Draws
 from unfolded.system.modulation import encode, word_bits
 from unfolded.system.scenario import Scenario

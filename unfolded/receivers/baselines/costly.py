@@ -13,8 +13,8 @@ from unfolded.receivers.multi_user.detect import data_model, with_best_codewords
 from unfolded.receivers.multi_user.sensing import MAX_FACTORISED, GridSensing
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.stage import Stage
-from unfolded.solvers.factor_graph import MAX_HYPOTHESES
-from unfolded.solvers.sbl_em import SblEm
+from unfolded.solvers.scma.factor_graph import MAX_HYPOTHESES
+from unfolded.solvers.sparse.sbl_em import SblEm
 from unfolded.system.arrays import at_points
 from unfolded.tensors import abs2, indices, log_sum_exp
 

@@ -14,7 +14,7 @@ from unfolded.receivers.multi_user.pipeline import MultiUserEstimate, MultiUserR
 from unfolded.receivers.scaling import finite_prior
 from unfolded.receivers.stage import NARROW_ONLY
 from unfolded.solvers.loop import Outcome, Solver, relative_change
-from unfolded.solvers.mpa import ScmaMpa
+from unfolded.solvers.scma.mpa import ScmaMpa
 from unfolded.system.channels import transmit
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, Observation
 from unfolded.system.modulation import qpsk, word_bits, word_log_prior

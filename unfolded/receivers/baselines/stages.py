@@ -12,9 +12,9 @@ from unfolded.receivers.fixed_site.sensing import KroneckerSensing, dictionary
 from unfolded.receivers.multi_user import state as users
 from unfolded.receivers.multi_user.detect import data_model, with_best_codewords
 from unfolded.receivers.stage import NARROW_ONLY, Stage
-from unfolded.solvers.operators import Operator
 from unfolded.solvers.schedule import Schedule
-from unfolded.solvers.uamp_sbl import UampSbl
+from unfolded.solvers.sparse.operators import Operator
+from unfolded.solvers.sparse.uamp_sbl import UampSbl
 from unfolded.tensors import abs2, constant, one_if_zero
 
 

@@ -12,9 +12,9 @@ from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.stage import Stage
 from unfolded.solvers.linalg import add_diagonal, diagonal, solve
-from unfolded.solvers.operators import Operator
-from unfolded.solvers.sbl_em import SblEm
 from unfolded.solvers.schedule import Schedule
+from unfolded.solvers.sparse.operators import Operator
+from unfolded.solvers.sparse.sbl_em import SblEm
 from unfolded.tensors import abs2, epsilon
 
 MAX_GRID_ATOMS = 12_000

@@ -10,7 +10,7 @@ from unfolded.errors import require
 from unfolded.receivers.fixed_site.state import Problem
 from unfolded.receivers.stage import NARROW_ONLY
 from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal
-from unfolded.solvers.operators import Matrix, Operator, UnitaryForm
+from unfolded.solvers.sparse.operators import Matrix, Operator, UnitaryForm
 from unfolded.tensors import abs2, constant, epsilon
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2

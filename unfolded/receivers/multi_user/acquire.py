@@ -15,7 +15,7 @@ from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.stage import NARROW_ONLY, Stage
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, solve_factored
 from unfolded.solvers.schedule import Schedule
-from unfolded.solvers.uamp_sbl import UampSbl
+from unfolded.solvers.sparse.uamp_sbl import UampSbl
 from unfolded.system.arrays import Shape, at_points
 from unfolded.tensors import abs2, one_if_zero
 

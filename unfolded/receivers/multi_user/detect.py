@@ -10,8 +10,8 @@ from unfolded.errors import check_choice
 from unfolded.receivers.multi_user.state import Direct, State
 from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, interference_weights
 from unfolded.receivers.stage import Stage
-from unfolded.solvers.mpa import MessagePassing, MpaProblem
 from unfolded.solvers.schedule import Schedule
+from unfolded.solvers.scma.mpa import MessagePassing, MpaProblem
 from unfolded.system.modulation import encode
 from unfolded.tensors import abs2, constant, log_sum_exp
 

@@ -14,7 +14,7 @@ from unfolded.receivers.nuisance import significant_ratio, time_shapes
 from unfolded.receivers.smoothing import smoothed
 from unfolded.shortcuts import largest, possibly_any
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, whiten
-from unfolded.solvers.mpa import MessagePassing, MpaProblem
+from unfolded.solvers.scma.mpa import MessagePassing, MpaProblem
 from unfolded.system.channels import transmit
 from unfolded.system.fitting.path_set import MAX_OFFSET
 from unfolded.system.fitting.subspace import Subspace, direct_signals

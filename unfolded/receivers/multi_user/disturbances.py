@@ -13,7 +13,7 @@ from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.receivers.multi_user.uncertainty import remeasure
 from unfolded.receivers.stage import Stage
 from unfolded.shortcuts import may_look, possibly_any, rows_where
-from unfolded.solvers.mpa import MessagePassing
+from unfolded.solvers.scma.mpa import MessagePassing
 from unfolded.system.channels import transmit
 from unfolded.tensors import abs2, per_frame, put, take
 

@@ -18,8 +18,8 @@ from unfolded.receivers.multi_user.care import SHORT_BLOCK, Care
 from unfolded.receivers.multi_user.expected import Expected
 from unfolded.receivers.multi_user.modes import Modes
 from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, finite_prior, in_units_of, unusual_size
-from unfolded.solvers.factor_graph import FactorGraph, shared_graph
 from unfolded.solvers.linalg import diagonal, left_singular
+from unfolded.solvers.scma.factor_graph import FactorGraph, shared_graph
 from unfolded.system.anchors import Anchors
 from unfolded.system.arrays import Array
 from unfolded.system.band import Band, parts

@@ -9,7 +9,7 @@ from unfolded.errors import require
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal, solve_min_norm
-from unfolded.solvers.operators import Operator, UnitaryForm
+from unfolded.solvers.sparse.operators import Operator, UnitaryForm
 from unfolded.system.arrays import Shape
 from unfolded.system.band import in_parts
 from unfolded.system.channels import link_cascades, transmit

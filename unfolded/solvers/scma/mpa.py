@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from unfolded.errors import require
-from unfolded.solvers import rescaled
-from unfolded.solvers.factor_graph import FactorGraph
 from unfolded.solvers.loop import DeferredOutcome, Outcome, Solver, Status
 from unfolded.solvers.schedule import Schedule
-from unfolded.solvers.sparse import broadcast_batch, check_noise_var, common_dtype
+from unfolded.solvers.scma import rescaled
+from unfolded.solvers.scma.factor_graph import FactorGraph
+from unfolded.solvers.sparse.problem import broadcast_batch, check_noise_var, common_dtype
 from unfolded.tensors import as_tensor, blend, constant, epsilon, log_sum_exp, one_if_zero, scaled
 
 # Stands for ln 0 in a prior: it outweighs any likelihood, and sums of it stay finite in single precision.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded.errors import InputError, require
 from unfolded.solvers.loop import Outcome, Solver, State, Status, relative_change
-from unfolded.solvers.operators import Matrix, Operator, Scaled
+from unfolded.solvers.sparse.operators import Matrix, Operator, Scaled
 from unfolded.tensors import abs2, as_tensor, constant, epsilon, rms
 
 

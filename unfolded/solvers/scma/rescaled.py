@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from unfolded.shortcuts import may_look
-from unfolded.solvers.factor_graph import FactorGraph
+from unfolded.solvers.scma.factor_graph import FactorGraph
 from unfolded.tensors import constant, indices
 
 MAX_DEGREE = 3

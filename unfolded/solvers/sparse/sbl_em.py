@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from unfolded.errors import check_flag, check_number
 from unfolded.solvers.linalg import add_diagonal, cholesky, invert_factor, matvec, whiten
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
-from unfolded.solvers.sparse import SparseProblem, SparseSolver
-from unfolded.solvers.variance_updates import Moments, check_update, next_variances
+from unfolded.solvers.sparse.problem import SparseProblem, SparseSolver
+from unfolded.solvers.sparse.variance_updates import Moments, check_update, next_variances
 from unfolded.tensors import abs2, blend, epsilon, one_if_zero
 
 

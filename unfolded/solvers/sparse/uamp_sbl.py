@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from unfolded.errors import check_flag, check_number
 from unfolded.solvers.linalg import matvec
-from unfolded.solvers.operators import UnitaryForm
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
-from unfolded.solvers.sparse import SparseProblem, SparseSolver
-from unfolded.solvers.variance_updates import Moments, check_update, next_variances
+from unfolded.solvers.sparse.operators import UnitaryForm
+from unfolded.solvers.sparse.problem import SparseProblem, SparseSolver
+from unfolded.solvers.sparse.variance_updates import Moments, check_update, next_variances
 from unfolded.tensors import abs2, blend, epsilon, one_if_zero
 
 

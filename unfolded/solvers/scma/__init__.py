@@ -1,0 +1,1 @@
+"""Decoders of SCMA codewords."""

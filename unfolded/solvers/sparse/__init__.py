@@ -1,0 +1,1 @@
+"""Solvers of y = A x + w for a sparse x, and the operators that stand for A."""
