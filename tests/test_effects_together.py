@@ -10,7 +10,7 @@ from tests.helpers import outputs, scores
 from tests.scenes import FACADE, FOUR_WALLS, mirror_scene
 from unfolded import Scenario, Stage, make_receiver, make_task, save_capture, simulate_multi_user
 from unfolded.cli import evaluate
-from unfolded.receivers import GaussNewtonRefine, MultiUserState, Reason, WeightedLocate
+from unfolded.receivers import Disturbances, GaussNewtonRefine, MultiUserState, Reason, SoftMpa, WeightedLocate
 from unfolded.system.channels import transmit
 from unfolded.tensors import take
 
@@ -115,6 +115,42 @@ def test_a_stage_of_ones_own_sees_the_exported_state_and_has_the_last_word():
     seen, truth = simulate_multi_user(Scenario(slots=128), 10)
     wanted = truth.user_paths.angles[..., 0, :] + 2e-5
     torch.testing.assert_close(make_receiver(refine=[GaussNewtonRefine(), Told()])(seen).angles, wanted)
+
+
+@pytest.mark.parametrize("depth", [{}, {"iterations": 3, "tolerance": 0}], ids=str)
+def test_stages_of_ones_own_have_the_last_word_beside_reflections(depth):
+    class Clamp(Stage):
+        def forward(self, state, layer):
+            return state.with_beliefs(state.log_posterior.clamp_min(-5))
+
+    class Round(Stage):
+        def forward(self, state, layer):
+            return state.with_paths(state.angles.round(decimals=3), state.gains)
+
+    seen, _ = simulate_multi_user(Scenario(slots=48, ris_shape=(6, 6), user_paths=3), 15)
+    found = make_receiver(detect=[SoftMpa(), Clamp()], refine=[GaussNewtonRefine(), Round()], **depth)(seen)
+    assert found.path_count.max() > 1 and 4 < found.llr.abs().max() < 5
+    torch.testing.assert_close(found.angles, found.angles.round(decimals=3), rtol=0, atol=1e-6)
+
+
+def test_two_stages_of_one_class_keep_their_scratch_apart():
+    class Count(Stage):
+        def __init__(self, first):
+            super().__init__()
+            self.first = first
+
+        def start(self, state):
+            return state.keeping(self, torch.full_like(state.noise_var, self.first))
+
+        def forward(self, state, layer):
+            assert (state.kept_by(self) == self.first + layer).all()
+            return state.keeping(self, state.kept_by(self) + 1)
+
+    # A strong direct path and a DC offset each make `Disturbances` start the state anew.
+    seen, truth = simulate_multi_user(Scenario(slots=48, ris_shape=(6, 6), direct_path_db=10), 20)
+    receiver = make_receiver(track=[Count(0), Disturbances(), Count(100)])
+    found = receiver(seen.replace(y=seen.y + 3 * seen.y.abs().mean()))
+    assert found.iterations > 1 and (found.positions - truth.positions).norm(dim=-1).max() < 1
 
 
 def faulty(case):

@@ -9,7 +9,7 @@ from unfolded.receivers.chains import constant_part, pilots_vary
 from unfolded.receivers.illumination import phases_vary
 from unfolded.receivers.multi_user.direct import decided_by_direct, fit_direct, may_have_direct
 from unfolded.receivers.multi_user.offsets import shows_offsets, track_offsets
-from unfolded.receivers.multi_user.state import State, blank_state
+from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.uncertainty import remeasure
 from unfolded.receivers.stage import Stage
 from unfolded.shortcuts import may_look, possibly_any, rows_where
@@ -32,8 +32,6 @@ class Disturbances(Stage):
     It writes `direct` and `offsets`, which the other stages allow for. A frame that shows none is left as it was.
     """
 
-    scratch_name = "Disturbances"
-
     def start(self, state: State) -> State:
         """Takes out a direct path that the pilots alone show: it may be so strong as to set the scale of y."""
         state = _without_strong_dc(state)
@@ -54,7 +52,7 @@ class Disturbances(Stage):
         assert state.direct is not None
         problem = problem.scaled_to(problem.whole_y - transmit(state.symbols, state.direct.channel))
         direct = fit_direct(replace(state, problem=problem), problem.whole_y, allowed)
-        fresh = replace(blank_state(problem, state.grid_log_prob.shape[-1]), direct=direct).keeping(self, allowed)
+        fresh = replace(state.restarted(problem), direct=direct)
         return replace(fresh, noise_var=fresh.measured_noise(replace(fresh, symbols=state.symbols).residual))
 
     def _has_work(self, state: State, layer: int) -> Tensor | None:
@@ -92,8 +90,9 @@ def _without_strong_dc(state: State) -> State:
     step, has_dc = _dc_step(state)
     if not may_look(has_dc) or len(rows := rows_where(has_dc)) == 0:
         return state
-    problem = take(state.problem, rows).without(step[rows])
-    return put(state, rows, blank_state(problem.scaled_to(problem.whole_y), state.grid_log_prob.shape[-1]))
+    part = take(state, rows)
+    problem = part.problem.without(step[rows])
+    return put(state, rows, part.restarted(problem.scaled_to(problem.whole_y)))
 
 
 def _is_disturbed(state: State) -> bool:

@@ -15,7 +15,7 @@ from unfolded.receivers.multi_user.direct_sight import direct_sight
 from unfolded.receivers.multi_user.positions import Measured, located
 from unfolded.receivers.multi_user.problem import Problem, pose
 from unfolded.receivers.multi_user.reason import Reason, first_reason
-from unfolded.receivers.multi_user.reflections import Reflections
+from unfolded.receivers.multi_user.reflections import ReceiverStages, Reflections
 from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.receivers.multi_user.uncertainty import remeasure
 from unfolded.receivers.stage import as_stage, run_where_needed, search_in, started
@@ -185,7 +185,8 @@ class MultiUserReceiver(Solver[State]):
     def result(self, outcome: Outcome[State]) -> MultiUserEstimate:
         state, extra, sight = outcome.state, torch.diag_embed(torch.zeros_like(outcome.state.arrivals)), None
         if self.reflections is not None:
-            state, extra = self.reflections.resolve(state, outcome.status == Status.HIT_CAP)
+            stages = ReceiverStages(self.detect, self.refine, self.track, self.iterations - 1)
+            state, extra = self.reflections.resolve(state, outcome.status == Status.HIT_CAP, stages)
         if state.problem.anchors.bs is not None:
             state, sight = direct_sight(state)
         state, assessment = assess(state)

@@ -1,21 +1,23 @@
 """Find out how many paths each link has."""
 
+from dataclasses import dataclass
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded.errors import check_integer, check_number
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.blur import lines_of_sight
 from unfolded.receivers.multi_user.care import COUPLED_BLOCK
 from unfolded.receivers.multi_user.detect import SoftMpa
-from unfolded.receivers.multi_user.disturbances import Disturbances
 from unfolded.receivers.multi_user.link_fit import LinkFit, LinkModel
 from unfolded.receivers.multi_user.refine import GaussNewtonRefine
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.multi_user.survey import Survey, price_share, shows_reflection
 from unfolded.receivers.multi_user.uncertainty import remeasure
-from unfolded.receivers.stage import Stage, run_where_needed
+from unfolded.receivers.stage import Stage, run_stage, run_where_needed
 from unfolded.shortcuts import possibly_any, rows_where
+from unfolded.solvers.component import describe, is_all_shipped
 from unfolded.system.band import by_chance
 from unfolded.system.fitting.path_set import PathSet
 from unfolded.tensors import put, take, where
@@ -30,6 +32,26 @@ OVERFIT = 3.0
 NEXT_FALL, STALLED = 0.25, 0.9
 
 
+@dataclass(frozen=True)
+class ReceiverStages:
+    """The stages of the receiver that holds a `Reflections`, and the number of its last round."""
+
+    detect: nn.Module | None = None
+    refine: nn.Module | None = None
+    track: nn.Module | None = None
+    last_layer: int = 0
+
+    def instead_of(self, classical: nn.Module, own: nn.Module | None, layer: int) -> tuple[nn.Module, int]:
+        """The stage and the layer to run after the receiver's rounds.
+
+        The receiver's `own` repeats its last layer. If it is just the `classical` one, it may have learned constants
+        for the search, which do not suit reflections, so `classical` runs instead.
+        """
+        if own is None or (is_all_shipped(own) and describe(own) == describe(classical)):
+            return classical, layer
+        return own, self.last_layer
+
+
 class Reflections(Stage):
     """In each round, adds paths to a link where its residual shows one, drops those that do not pay, and refits them.
 
@@ -42,7 +64,6 @@ class Reflections(Stage):
         tolerance: it stops sooner once another would lower its links' mean cost by fewer noise variances.
     """
 
-    scratch_name = "Reflections"
     _has_own_layers = True
 
     def __init__(self, max_paths: int = 8, price: float = 20.0, iterations: int = 16, tolerance: float = 1.0) -> None:
@@ -99,12 +120,14 @@ class Reflections(Stage):
         fall = start.cost - found.cost + price * (start.active.sum(1) - found.active.sum(1))
         return links.strongest_first(found), (fall / level).clamp_min(0).view(shape[0], -1).mean(1)
 
-    def resolve(self, state: State, is_cut_short: Tensor) -> tuple[State, Tensor]:
+    def resolve(self, state: State, is_cut_short: Tensor, stages: ReceiverStages | None = None) -> tuple[State, Tensor]:
         """After the rounds: with each link's line of sight first, and the symbols decided once more.
 
         With it comes what the other paths, fitted or not, add to the covariance of its coordinates [B, K, R, J, J].
-        Frames whose rounds were cut short [B] first get more of them, if they show reflections.
+        Frames whose rounds were cut short [B] first get more of them, if they show reflections. A `refine` and a
+        `detect` of the user's among the receiver's `stages` have the last word.
         """
+        stages = stages or ReceiverStages()
         for layer in range(1, self.iterations + 1):
             if not possibly_any(is_cut_short):
                 break
@@ -113,7 +136,7 @@ class Reflections(Stage):
                 is_cut_short = is_cut_short & ~is_done & self._has_work(state, layer)
             if len(rows := rows_where(is_cut_short)):
                 before = take(state, rows)
-                state = put(state, rows, where(is_cut_short[rows], self._round(before, layer), before), before)
+                state = put(state, rows, where(is_cut_short[rows], self._round(before, layer, stages), before), before)
             is_cut_short = is_cut_short & state.paths.any_reflections
 
         extra = torch.diag_embed(torch.zeros_like(state.arrivals))
@@ -122,15 +145,21 @@ class Reflections(Stage):
             return state, extra
         before = take(state, rows)
         after, added = _with_line_of_sight_first(before)
-        state = put(state, rows, where(has_some[rows], self.detect(after, 0), before), before)
+        if stages.refine is not None and not is_all_shipped(stages.refine):
+            after = remeasure(run_stage(stages.refine, after, stages.last_layer))
+        detect, layer = stages.instead_of(self.detect, stages.detect, 0)
+        state = put(state, rows, where(has_some[rows], run_stage(detect, after, layer), before), before)
         return state, put(extra, rows, where(has_some[rows], added, extra[rows]))
 
-    def _round(self, state: State, layer: int) -> State:
-        """One of its own, with classical stages and no search. A frame's first leaves its symbols as they are."""
-        track = Disturbances() if state.has_scratch_of(Disturbances) else None
+    def _round(self, state: State, layer: int, stages: ReceiverStages) -> State:
+        """One of its own, without a search. A frame's first leaves its symbols as they are."""
         others = state.in_new_round()
-        for stage in (self.detect, GaussNewtonRefine(), track):
-            others = run_where_needed([stage], others, layer - 1)
+        for stage, its_layer in (
+            stages.instead_of(self.detect, stages.detect, layer - 1),
+            stages.instead_of(GaussNewtonRefine(), stages.refine, layer - 1),
+            (stages.track, stages.last_layer),
+        ):
+            others = run_where_needed([stage], others, its_layer)
         return self(where(state.paths.any_reflections, others, state), layer)
 
 

@@ -248,6 +248,10 @@ class MultiUserState:
         done, unsettled = self.progress.is_done | is_done, self.progress.is_unsettled | is_unsettled
         return replace(self, progress=Progress(done, unsettled, self.progress.power_before))
 
+    def restarted(self, problem: Problem) -> "MultiUserState":
+        """With nothing known of `problem` but the pilots. The stages keep their scratch."""
+        return replace(blank_state(problem, self.grid_log_prob.shape[-1]), _scratch=self._scratch)
+
     def in_new_round(self) -> Self:
         no = torch.zeros_like(self.problem.finite)
         return replace(self, progress=Progress(no, no, self.residual_power))
@@ -273,8 +277,7 @@ State = MultiUserState
 
 
 def _key(stage: object) -> str:
-    """Its class's name, unless it has a `scratch_name` for its subclasses to share."""
-    return getattr(stage, "scratch_name", type(stage).__name__)
+    return f"{type(stage).__name__} at {id(stage):#x}"
 
 
 def blank_state(problem: Problem, grid_points: int) -> State:
