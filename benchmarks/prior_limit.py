@@ -16,7 +16,7 @@ from benchmarks.prior_rivals import print_nmse
 from unfolded.cli.launch import configured_task, load_config
 from unfolded.data.clustered_channels import RAYS
 from unfolded.solvers.linalg import add_diagonal, inverse, matvec
-from unfolded.system.arrays import Array
+from unfolded.system.geometry.arrays import Array
 from unfolded.tasks.clustered import ChannelTruth
 from unfolded.tensors import abs2
 

@@ -12,7 +12,7 @@ import torch
 import unfolded
 from benchmarks.prior_rivals import print_nmse, solver, tuned
 from unfolded.data.raytraced import load_traced
-from unfolded.system.arrays import Array
+from unfolded.system.geometry.arrays import Array
 
 ANTENNAS = 64
 # Of the fine-tuning. The rates are low and soon fall, since a site has few channels.

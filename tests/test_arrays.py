@@ -22,7 +22,7 @@ from unfolded import (
 )
 from unfolded.receivers import WeightedLocate
 from unfolded.solvers.component import Component
-from unfolded.system.arrays import Array
+from unfolded.system.geometry.arrays import Array
 
 pytestmark = pytest.mark.usefixtures("without_gradients")
 DOUBLE = {"dtype": torch.complex128}

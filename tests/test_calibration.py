@@ -27,8 +27,8 @@ from unfolded import (
 from unfolded.cli import evaluate as evaluate_command
 from unfolded.errors import Notice
 from unfolded.system.fitting.shared import SharedFit
+from unfolded.system.geometry.poses import moved, pose_slopes
 from unfolded.system.hardware import antenna_gains
-from unfolded.system.poses import moved, pose_slopes
 
 pytestmark = pytest.mark.usefixtures("without_gradients")
 

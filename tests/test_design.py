@@ -26,7 +26,7 @@ from unfolded import (
 )
 from unfolded.cli import evaluate
 from unfolded.design.region import Region, log_bound, modes_of
-from unfolded.system.layout import spread_points
+from unfolded.system.geometry.layout import spread_points
 
 DESIGNS = {"random": {}, "dft": {}, "beams": {}, "optimised": {"steps": 3}, "learned": {}}
 DOUBLE = {"dtype": torch.complex128}

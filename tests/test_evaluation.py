@@ -11,7 +11,7 @@ from unfolded.evaluation import monte_carlo
 from unfolded.evaluation.statistics import interval, paired
 from unfolded.reports.page import redraw
 from unfolded.reports.rows import read_results
-from unfolded.system.arrays import Array
+from unfolded.system.geometry.arrays import Array
 from unfolded.tasks.link_metrics import fixed_site_rates, multi_user_rates, path_angle_nmse
 from unfolded.tasks.metrics import BER, Metric
 

@@ -8,13 +8,13 @@ import torch
 from unfolded import Scenario, make_receiver, simulate_multi_user
 from unfolded.receivers import GaussNewtonRefine, PosteriorSearch
 from unfolded.receivers.illumination import direction_energy
-from unfolded.receivers.multi_user.survey import Survey
+from unfolded.receivers.multi_user.paths.residual import Survey
 from unfolded.solvers.component import build
-from unfolded.system.arrays import Array
 from unfolded.system.channels import link_cascades, rotated
 from unfolded.system.fitting.fitter import Fitter
 from unfolded.system.fitting.path_fit import PathFit
 from unfolded.system.fitting.path_set import PathSet
+from unfolded.system.geometry.arrays import Array
 from unfolded.tensors import put, where
 
 TIME = torch.linspace(-1, 1, 24, dtype=torch.float64)

@@ -22,13 +22,13 @@ from unfolded import (
 from unfolded.receivers import ClosedFormLocate, WeightedLocate
 from unfolded.receivers.fixed_site.refine import duplicate_atoms
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing
-from unfolded.receivers.multi_user.locate import closed_form_position
+from unfolded.receivers.multi_user.paper.locate import closed_form_position
+from unfolded.receivers.multi_user.paper.sensing import ElementSensing, GridSensing, LinkSensing
 from unfolded.receivers.multi_user.problem import pose
-from unfolded.receivers.multi_user.sensing import ElementSensing, GridSensing, LinkSensing
 from unfolded.solvers.sparse.operators import Operator
-from unfolded.system.arrays import Array
 from unfolded.system.channels import transmit
 from unfolded.system.fitting.path_fit import PathFit
+from unfolded.system.geometry.arrays import Array
 from unfolded.tasks.estimates import nmse
 from unfolded.tensors import take
 

@@ -9,7 +9,7 @@ from scipy.special import erfc
 
 from tests.helpers import SMALL
 from unfolded import InputError, Scenario, load_scenario, simulate_fixed_site, simulate_multi_user
-from unfolded.system.arrays import Array
+from unfolded.system.geometry.arrays import Array
 
 DOUBLE = {"dtype": torch.complex128}
 SIMULATORS = pytest.mark.parametrize("simulate", [simulate_fixed_site, simulate_multi_user])

@@ -26,7 +26,7 @@ from unfolded import (
     simulate_multi_user,
 )
 from unfolded.receivers import ClosedFormLocate, Reason
-from unfolded.system.band import Band
+from unfolded.system.waveform.band import Band
 
 BAND = {"slots": 12, "subcarriers": 32, "subcarrier_spacing": 1.3e6, "ris_shape": (8, 8), "antennas": 8, "paths": 2}
 TINY = {"slots": 5, "subcarriers": 8, "subcarrier_spacing": 60e6, "ris_shape": (3, 4), "antennas": 3}

@@ -9,10 +9,10 @@ import torch
 
 from unfolded.calibration.curves import FourierCurve
 from unfolded.errors import require
-from unfolded.system.arrays import Array
-from unfolded.system.band import SPEED_OF_LIGHT
 from unfolded.system.frames import SURVEY_FIELDS, MultiUserObservation, Observation
-from unfolded.system.poses import BEND, POSE_SIZE, RANGE, SLOPE, moved
+from unfolded.system.geometry.arrays import Array
+from unfolded.system.geometry.poses import BEND, POSE_SIZE, RANGE, SLOPE, moved
+from unfolded.system.waveform.band import SPEED_OF_LIGHT
 from unfolded.tensors import constant
 
 Frames = TypeVar("Frames", bound=Observation)

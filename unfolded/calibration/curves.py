@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.errors import require
-from unfolded.system.response import angle_of, through_own
+from unfolded.system.waveform.response import angle_of, through_own
 from unfolded.tensors import constant
 
 # Enough for any table of up to 4 bits, and for a varactor's curve to within -80 dB.

@@ -12,12 +12,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.receivers import MultiUserEstimate, Reason
-from unfolded.receivers.multi_user.positions import in_metres
+from unfolded.receivers.multi_user.position.locate import in_metres
 from unfolded.solvers.linalg import add_diagonal, cholesky, matvec, solve, whiten
-from unfolded.system.anchors import Anchors
-from unfolded.system.band import SPEED_OF_LIGHT, wrapped
 from unfolded.system.fitting.shared import SharedFit
-from unfolded.system.poses import POSE_SIZE, RANGE, SLOPE, moved, pose_slopes
+from unfolded.system.geometry.anchors import Anchors
+from unfolded.system.geometry.poses import POSE_SIZE, RANGE, SLOPE, moved, pose_slopes
+from unfolded.system.waveform.band import SPEED_OF_LIGHT, wrapped
 from unfolded.tensors import cast, epsilon
 
 # The prior standard deviations of a pose change, before the data rescale them, and the groups that share a scale.

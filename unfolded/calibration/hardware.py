@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.calibration.correction import Correction, phase_patterns
-from unfolded.receivers.multi_user.direct import direct_subspace
+from unfolded.receivers.multi_user.direct.fit import direct_subspace
 from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.linalg import add_diagonal, diagonal
 from unfolded.system.channels import signal_columns, transmit

@@ -13,10 +13,10 @@ from unfolded.data.arrays import check_finite, read_arrays, require_array, write
 from unfolded.data.shapes import conform
 from unfolded.errors import require
 from unfolded.files import as_path
-from unfolded.system.arrays import Array, phasor
 from unfolded.system.frames import Observation
-from unfolded.system.layout import check_arrays, check_shape
-from unfolded.system.poses import POSE_SIZE, RANGE, ROTATION, SHIFT, SLOPE
+from unfolded.system.geometry.arrays import Array, phasor
+from unfolded.system.geometry.layout import check_arrays, check_shape
+from unfolded.system.geometry.poses import POSE_SIZE, RANGE, ROTATION, SHIFT, SLOPE
 
 # The arrays of its file. U counts the modes, C the curve's values and F the frames, surveyed users and other users.
 _LAYOUT = {

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded.calibration.geometry import PoseFit, PoseModel
 from unfolded.errors import require
-from unfolded.system.poses import SHIFT
+from unfolded.system.geometry.poses import SHIFT
 from unfolded.tensors import as_tensor
 
 # Of the test that a user's coordinates suit all the others'.

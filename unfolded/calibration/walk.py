@@ -22,8 +22,8 @@ from unfolded.receivers import MultiUserEstimate, make_receiver
 from unfolded.receivers.memory import Sizes, frames_within
 from unfolded.receivers.misfit import ADVICE, MISFIT_LIMIT_DB
 from unfolded.runtime import full_precision
-from unfolded.system.anchors import Anchors
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation
+from unfolded.system.geometry.anchors import Anchors
 from unfolded.tensors import chunks, constant, take
 
 # The first steps, which are long, need only so many frames.

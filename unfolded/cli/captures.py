@@ -25,7 +25,7 @@ from unfolded.files import as_path, atomic_write, refuse_overwrite
 from unfolded.receivers import Reason, Tracker
 from unfolded.receivers.memory import Sizes, frames_within
 from unfolded.receivers.misfit import MISFIT_LIMIT_DB, misfit_warning
-from unfolded.receivers.multi_user.positions import UNKNOWN
+from unfolded.receivers.multi_user.position.locate import UNKNOWN
 from unfolded.reports.page import refuse_to_replace_results
 from unfolded.reports.reasons import counted_in_words
 from unfolded.reports.tracks import plot_tracks

@@ -14,7 +14,6 @@ from unfolded.data.codebooks import AXES, likeliest_orders, reading
 from unfolded.data.shapes import array_fields, conform, fitted_sizes, is_shared
 from unfolded.errors import InputError, notify, require
 from unfolded.files import as_path
-from unfolded.system.arrays import Array
 from unfolded.system.frames import (
     SURVEY_FIELDS,
     FixedSiteObservation,
@@ -23,11 +22,12 @@ from unfolded.system.frames import (
     check_narrow,
     check_phases,
 )
-from unfolded.system.layout import ARRAY_FIELDS, check_shape, numbers
-from unfolded.system.modulation import codeword_scale, unit_energy
+from unfolded.system.geometry.arrays import Array
+from unfolded.system.geometry.layout import ARRAY_FIELDS, check_shape, numbers
 from unfolded.system.plausible import absurdities, origin_for, rounding_error, zeros_in_words, zeros_of
 from unfolded.system.scenario import Scenario, check_data_power
-from unfolded.system.words import Words
+from unfolded.system.waveform.modulation import codeword_scale, unit_energy
+from unfolded.system.waveform.words import Words
 from unfolded.tensors import as_tensor, take
 
 _COMMON = {"ris_phases": "BRTN", "ris_positions": "R3"}

@@ -11,8 +11,8 @@ from torch import Tensor
 from unfolded.data.arrays import check_finite, read_arrays, require_array
 from unfolded.errors import require
 from unfolded.files import as_path
-from unfolded.system.arrays import Array
 from unfolded.system.draws import Draws
+from unfolded.system.geometry.arrays import Array
 from unfolded.tensors import abs2, digest, rms
 
 RAYS = 20  # in each cluster

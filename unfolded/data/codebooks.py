@@ -8,7 +8,7 @@ import numpy as np
 from unfolded.data.arrays import SUFFIXES, check_finite, contents, list_arrays, read_arrays
 from unfolded.errors import InputError, check_choice, require
 from unfolded.files import find, shipped
-from unfolded.system.modulation import read_yaml_codebook, unit_energy
+from unfolded.system.waveform.modulation import read_yaml_codebook, unit_energy
 from unfolded.text import read_text
 
 AXES = ["".join(order) for order in itertools.permutations("KCS")]

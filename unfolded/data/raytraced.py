@@ -12,8 +12,8 @@ from unfolded.data.sight_lines import with_sights_first
 from unfolded.errors import require
 from unfolded.files import find, shipped
 from unfolded.solvers.component import from_plain
-from unfolded.system.layout import ARRAY_FIELDS
-from unfolded.system.traced import TracedScene
+from unfolded.system.geometry.layout import ARRAY_FIELDS
+from unfolded.system.geometry.traced import TracedScene
 
 LAYOUT = {
     "bs_position": "3",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from unfolded.errors import check_number, require
-from unfolded.system.layout import ARRAY_FIELDS, check_arrays
+from unfolded.system.geometry.layout import ARRAY_FIELDS, check_arrays
 
 # Each outweighs any sum of the lesser agreements.
 _FITS, _IS_WHOLE = 10**6, 10**3

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from unfolded.errors import notify
-from unfolded.system.band import SPEED_OF_LIGHT
+from unfolded.system.waveform.band import SPEED_OF_LIGHT
 
 # In radians: how far a path may leave the straight line between its ends and still be the line of sight.
 # Directions that were rounded to three decimals stay within it.

@@ -15,10 +15,10 @@ from unfolded.errors import check_choice, check_number, require
 from unfolded.files import shipped
 from unfolded.runtime import full_precision
 from unfolded.solvers.component import build
-from unfolded.system.arrays import phasor
 from unfolded.system.channels import line_of_sight, ris_bs_channel
 from unfolded.system.draws import Draws
 from unfolded.system.frames import Paths
+from unfolded.system.geometry.arrays import phasor
 from unfolded.system.phases import DESIGNERS, draw_phases
 from unfolded.system.scenario import DESIGNS_FOR_H, PHASE_DESIGNS, Scenario
 from unfolded.tensors import as_tensor, constant

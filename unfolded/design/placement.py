@@ -16,10 +16,10 @@ from torch.nn.functional import normalize, pad
 
 from unfolded.errors import check_choice, check_integer, check_number, require
 from unfolded.runtime import full_precision
-from unfolded.system.arrays import Array
-from unfolded.system.band import SPEED_OF_LIGHT
-from unfolded.system.layout import numbers
+from unfolded.system.geometry.arrays import Array
+from unfolded.system.geometry.layout import numbers
 from unfolded.system.scenario import Scenario
+from unfolded.system.waveform.band import SPEED_OF_LIGHT
 
 OBJECTIVES = ("mean", "worst")
 # Points along each axis: of the region, of a wall, and of the tilts.

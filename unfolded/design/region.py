@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, left_singular
-from unfolded.system.arrays import Array, shared_array
-from unfolded.system.layout import as_tuples, spread_points
+from unfolded.system.geometry.arrays import Array, shared_array
+from unfolded.system.geometry.layout import as_tuples, spread_points
 from unfolded.system.scenario import Scenario
 from unfolded.tensors import cast, one_if_zero, rms
 

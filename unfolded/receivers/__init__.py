@@ -10,16 +10,18 @@ from unfolded.receivers.fixed_site.pipeline import FixedSiteEstimate, FixedSiteR
 from unfolded.receivers.fixed_site.refine import EmRefine, JointRefine
 from unfolded.receivers.fixed_site.search import GreedySearch
 from unfolded.receivers.fixed_site.state import FixedSiteState
-from unfolded.receivers.multi_user.acquire import UampSearch
-from unfolded.receivers.multi_user.calibration import ElementCalibration
 from unfolded.receivers.multi_user.detect import HardMpa, SoftMpa
-from unfolded.receivers.multi_user.disturbances import Disturbances
-from unfolded.receivers.multi_user.locate import ClosedFormLocate, WeightedLocate
-from unfolded.receivers.multi_user.pipeline import MultiUserEstimate, MultiUserReceiver
-from unfolded.receivers.multi_user.posterior import PosteriorSearch
-from unfolded.receivers.multi_user.reason import Reason
-from unfolded.receivers.multi_user.refine import GaussNewtonRefine, GradientRefine
-from unfolded.receivers.multi_user.reflections import Reflections
+from unfolded.receivers.multi_user.direct.stage import Disturbances
+from unfolded.receivers.multi_user.element_gains import ElementCalibration
+from unfolded.receivers.multi_user.estimate import MultiUserEstimate, Reason
+from unfolded.receivers.multi_user.paper.acquire import UampSearch
+from unfolded.receivers.multi_user.paper.locate import ClosedFormLocate
+from unfolded.receivers.multi_user.paper.refine import GradientRefine
+from unfolded.receivers.multi_user.paths.refine import GaussNewtonRefine
+from unfolded.receivers.multi_user.paths.reflections import Reflections
+from unfolded.receivers.multi_user.pipeline import MultiUserReceiver
+from unfolded.receivers.multi_user.position.triangulate import WeightedLocate
+from unfolded.receivers.multi_user.search.stage import PosteriorSearch
 from unfolded.receivers.multi_user.state import MultiUserState
 from unfolded.receivers.presets import make_receiver
 from unfolded.receivers.steps import DecayingStep

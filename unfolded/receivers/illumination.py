@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.system.arrays import Array, Shape
+from unfolded.system.geometry.arrays import Array, Shape
 from unfolded.tensors import abs2, constant, one_if_zero
 
 # The slots by which phases are judged. Random ones give a kurtosis over directions of at most 2, and a coherence of 1.

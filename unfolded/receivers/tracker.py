@@ -11,8 +11,8 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from unfolded.errors import check_flag, check_number, require
-from unfolded.receivers.multi_user.positions import FALSE_ALARM, UNKNOWN
-from unfolded.receivers.multi_user.reason import Reason
+from unfolded.receivers.multi_user.estimate import Reason
+from unfolded.receivers.multi_user.position.locate import FALSE_ALARM, UNKNOWN
 from unfolded.runtime import full_precision
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import identity, inverse, solve

@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from unfolded.errors import check_integer, check_number, require
 from unfolded.runtime import full_precision
 from unfolded.solvers.linalg import diagonal, inverse
-from unfolded.system.anchors import CANNOT_LOCATE
 from unfolded.system.bounds import multi_user_bound
+from unfolded.system.geometry.anchors import CANNOT_LOCATE
 from unfolded.system.scenario import Scenario
 from unfolded.system.simulate import simulate_multi_user
 

@@ -15,8 +15,6 @@ from torch.nn.functional import pad
 from unfolded.errors import require
 from unfolded.runtime import full_precision
 from unfolded.solvers.linalg import diagonal, identity, inverse, left_singular, matvec
-from unfolded.system.arrays import phasor
-from unfolded.system.band import SPEED_OF_LIGHT, parts
 from unfolded.system.channels import (
     Paths,
     block_time,
@@ -32,7 +30,9 @@ from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.fitting.subspace import Subspace, direct_signals
 from unfolded.system.fitting.weights import DiagonalWeights
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
-from unfolded.system.modulation import encode, superimpose, word_numbers
+from unfolded.system.geometry.arrays import phasor
+from unfolded.system.waveform.band import SPEED_OF_LIGHT, parts
+from unfolded.system.waveform.modulation import encode, superimpose, word_numbers
 from unfolded.tensors import abs2, cast, constant, one_if_zero
 
 

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.system.arrays import Array, phasor
-from unfolded.system.band import SPEED_OF_LIGHT, Band, in_parts
+from unfolded.system.geometry.arrays import Array, phasor
+from unfolded.system.waveform.band import SPEED_OF_LIGHT, Band, in_parts
 
 
 @dataclass(frozen=True)

@@ -14,16 +14,22 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import InputError, check_choice, check_flag, check_number, plain, require
-from unfolded.system.anchors import MAX_CLOCK_ERROR, Anchors
-from unfolded.system.arrays import Array, shared_array
-from unfolded.system.band import SPEED_OF_LIGHT, Band, checked_band
 from unfolded.system.channels import Paths, straight_delays
-from unfolded.system.layout import as_tuples, check_arrays, check_shape
-from unfolded.system.modulation import data_shares, default_codebook
+from unfolded.system.geometry.anchors import MAX_CLOCK_ERROR, Anchors
+from unfolded.system.geometry.arrays import Array, shared_array
+from unfolded.system.geometry.layout import as_tuples, check_arrays, check_shape
+from unfolded.system.geometry.poses import (
+    MAX_ANGLE_ERROR,
+    MAX_POSITION_ERROR,
+    POSE_SIZE,
+    independent_modes,
+    survey_spread,
+)
 from unfolded.system.plausible import DISTANCES, origin_for, rounding_error
-from unfolded.system.poses import MAX_ANGLE_ERROR, MAX_POSITION_ERROR, POSE_SIZE, independent_modes, survey_spread
 from unfolded.system.scenario import check_data_power
-from unfolded.system.words import Words
+from unfolded.system.waveform.band import SPEED_OF_LIGHT, Band, checked_band
+from unfolded.system.waveform.modulation import data_shares, default_codebook
+from unfolded.system.waveform.words import Words
 from unfolded.tensors import as_tensor, constant
 
 _NUMBERS = {"data_power", "ris_shape", "pilot_slots", "wavelength", "carrier", "clock_error", "bs_anchor"}

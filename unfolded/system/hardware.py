@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.system.arrays import Array, phasor
 from unfolded.system.draws import Draws
-from unfolded.system.poses import moved, survey_spread
-from unfolded.system.response import responded_to, through_own
+from unfolded.system.geometry.arrays import Array, phasor
+from unfolded.system.geometry.poses import moved, survey_spread
 from unfolded.system.scenario import Scenario
+from unfolded.system.waveform.response import responded_to, through_own
 from unfolded.tensors import abs2, one_if_zero, per_frame
 
 # The share of a block that an interferer's burst covers.

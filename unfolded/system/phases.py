@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from unfolded.system.arrays import phasor
 from unfolded.system.channels import line_of_sight
 from unfolded.system.draws import Draws
+from unfolded.system.geometry.arrays import phasor
 from unfolded.system.scenario import DESIGNS_FOR_H, Scenario
 
 # `unfolded.design`, which stands on this package, enters the designs that look at H here.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import notify
-from unfolded.system.band import SPEED_OF_LIGHT
+from unfolded.system.waveform.band import SPEED_OF_LIGHT
 
 # In metres: a site that lies farther from the origin than this needs double precision.
 FAR_FROM_ORIGIN = 500.0

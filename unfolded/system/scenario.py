@@ -12,14 +12,14 @@ import torch
 
 from unfolded.errors import check_choice, check_flag, check_integer, check_number, check_sizes, plain, require
 from unfolded.runtime import full_precision
-from unfolded.system.anchors import MAX_CLOCK_ERROR, Anchors
-from unfolded.system.arrays import PAPER_AXES, PAPER_SPACING, Array
-from unfolded.system.band import MIN_SPACING, SPEED_OF_LIGHT, Band
-from unfolded.system.layout import as_tuples, check_arrays, check_shape, numbers
-from unfolded.system.modulation import default_codebook, unit_energy
-from unfolded.system.poses import MAX_ANGLE_ERROR
-from unfolded.system.response import check_response
-from unfolded.system.traced import TracedScene
+from unfolded.system.geometry.anchors import MAX_CLOCK_ERROR, Anchors
+from unfolded.system.geometry.arrays import PAPER_AXES, PAPER_SPACING, Array
+from unfolded.system.geometry.layout import as_tuples, check_arrays, check_shape, numbers
+from unfolded.system.geometry.poses import MAX_ANGLE_ERROR
+from unfolded.system.geometry.traced import TracedScene
+from unfolded.system.waveform.band import MIN_SPACING, SPEED_OF_LIGHT, Band
+from unfolded.system.waveform.modulation import default_codebook, unit_energy
+from unfolded.system.waveform.response import check_response
 
 Point = tuple[float, float, float]
 

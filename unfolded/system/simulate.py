@@ -13,11 +13,11 @@ from unfolded.runtime import full_precision
 from unfolded.system import channels, given, propagation
 from unfolded.system.draws import Draws
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
+from unfolded.system.geometry.layout import ARRAY_FIELDS
 from unfolded.system.hardware import applied_phases, distort, true_ris
-from unfolded.system.layout import ARRAY_FIELDS
-from unfolded.system.modulation import data_shares, encode, qpsk, superimpose, word_bits, word_numbers
 from unfolded.system.phases import DESIGNERS, active_elements, draw_phases
 from unfolded.system.scenario import DESIGNS_FOR_H, Scenario
+from unfolded.system.waveform.modulation import data_shares, encode, qpsk, superimpose, word_bits, word_numbers
 from unfolded.tensors import abs2, cast
 
 DOUBLE = torch.complex128

@@ -16,8 +16,8 @@ from unfolded.data.clustered_channels import ChannelFile, Rays
 from unfolded.errors import check_integer, check_number, check_sizes, plain, require
 from unfolded.solvers.linalg import add_diagonal, matvec, solve
 from unfolded.solvers.sparse.variance_updates import GridUpdate
-from unfolded.system.arrays import Array, phasor
 from unfolded.system.draws import Draws
+from unfolded.system.geometry.arrays import Array, phasor
 from unfolded.system.simulate import linear
 from unfolded.tasks.base import SIMULATED, Batch, Samples
 from unfolded.tasks.estimates import fields_of, nmse, nmse_loss, read_estimate

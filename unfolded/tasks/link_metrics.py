@@ -7,8 +7,8 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from unfolded.system.arrays import Array
 from unfolded.system.channels import wrap_path_angles
+from unfolded.system.geometry.arrays import Array
 from unfolded.tensors import abs2, constant
 
 

@@ -18,15 +18,15 @@ from unfolded.design.phases import trust_in_estimate
 from unfolded.design.region import Region, at_carrier, log_bound, modes_of
 from unfolded.errors import check_choice, check_flag, check_integer, check_number, require
 from unfolded.receivers import MultiUserEstimate, Reason, TrackedEstimate, make_receiver
-from unfolded.receivers.multi_user.calibration import calibration_misfit
-from unfolded.receivers.multi_user.priors import grid_steps
+from unfolded.receivers.multi_user.element_gains import calibration_misfit
+from unfolded.receivers.multi_user.search.priors import grid_steps
 from unfolded.solvers.linalg import solve
-from unfolded.system.anchors import Anchors
-from unfolded.system.arrays import Array
 from unfolded.system.bounds import MultiUserBound, multi_user_bound
 from unfolded.system.channels import link_cascades
 from unfolded.system.draws import Draws
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth
+from unfolded.system.geometry.anchors import Anchors
+from unfolded.system.geometry.arrays import Array
 from unfolded.system.given import phases as phases_for
 from unfolded.system.scenario import DESIGNS_FOR_H
 from unfolded.system.simulate import linear, simulate_fixed_site, simulate_multi_user

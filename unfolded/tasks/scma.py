@@ -13,9 +13,9 @@ from unfolded.errors import check_choice, check_integer, require
 from unfolded.solvers.component import to_plain
 from unfolded.solvers.scma.factor_graph import FactorGraph
 from unfolded.system.draws import Draws
-from unfolded.system.modulation import encode, word_bits
 from unfolded.system.scenario import Scenario
 from unfolded.system.simulate import linear
+from unfolded.system.waveform.modulation import encode, word_bits
 from unfolded.tasks.base import Batch, Samples
 from unfolded.tasks.estimates import bit_loss, bit_samples, fields_of, read_estimate
 from unfolded.tasks.metrics import BER

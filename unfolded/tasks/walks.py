@@ -14,12 +14,12 @@ from unfolded.calibration.geometry import UNSURVEYED, pose_jacobian
 from unfolded.calibration.result import Calibration
 from unfolded.calibration.walk import calibrate
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, inverse
-from unfolded.system.anchors import Anchors
 from unfolded.system.bounds import multi_user_bound
 from unfolded.system.draws import Draws
 from unfolded.system.fitting.shared import SharedFit
 from unfolded.system.frames import FixedSiteObservation
-from unfolded.system.poses import POSE_SIZE, SLOPE, pose_covariance, survey_spread
+from unfolded.system.geometry.anchors import Anchors
+from unfolded.system.geometry.poses import POSE_SIZE, SLOPE, pose_covariance, survey_spread
 from unfolded.system.scenario import Scenario
 from unfolded.tasks.base import Batch
 from unfolded.tensors import cast

@@ -8,14 +8,14 @@ import torch
 
 from unfolded.errors import require
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
-from unfolded.receivers.multi_user.acquire import UampSearch
 from unfolded.receivers.multi_user.detect import data_model, with_best_codewords
-from unfolded.receivers.multi_user.sensing import MAX_FACTORISED, GridSensing
+from unfolded.receivers.multi_user.paper.acquire import UampSearch
+from unfolded.receivers.multi_user.paper.sensing import MAX_FACTORISED, GridSensing
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.stage import Stage
 from unfolded.solvers.scma.factor_graph import MAX_HYPOTHESES
 from unfolded.solvers.sparse.sbl_em import SblEm
-from unfolded.system.arrays import at_points
+from unfolded.system.geometry.arrays import at_points
 from unfolded.tensors import abs2, indices, log_sum_exp
 
 

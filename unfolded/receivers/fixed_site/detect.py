@@ -12,7 +12,7 @@ from unfolded.receivers.fixed_site.search import nulling_beams
 from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.stage import Stage
 from unfolded.solvers.schedule import Schedule
-from unfolded.system.modulation import qpsk
+from unfolded.system.waveform.modulation import qpsk
 from unfolded.tensors import abs2, constant, one_if_zero
 
 

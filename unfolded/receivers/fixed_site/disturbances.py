@@ -7,19 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.receivers.chains import constant_part, pilots_vary
 from unfolded.receivers.fixed_site.detect import qpsk_llr
 from unfolded.receivers.fixed_site.search import nulling_beams
 from unfolded.receivers.fixed_site.state import State
-from unfolded.receivers.nuisance import OffsetUpdate, significant_ratio
-from unfolded.receivers.smoothing import smoothed
+from unfolded.receivers.frontend import constant_part, pilots_vary
+from unfolded.receivers.nuisance import OffsetUpdate, significant_ratio, smoothed
 from unfolded.receivers.stage import Stage
 from unfolded.shortcuts import possibly_any, rows_where
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, whiten
-from unfolded.system.arrays import phasor
 from unfolded.system.channels import rotated, rotation
 from unfolded.system.fitting.subspace import Subspace
-from unfolded.system.modulation import qpsk
+from unfolded.system.geometry.arrays import phasor
+from unfolded.system.waveform.modulation import qpsk
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, put, take, weighted_power, weighted_sum, where
 
 # Of deciding and refitting before the first search.

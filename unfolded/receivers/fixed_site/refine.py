@@ -12,9 +12,9 @@ from unfolded.receivers.stage import NARROW_ONLY, Stage
 from unfolded.receivers.steps import DecayingStep
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
-from unfolded.system.band import by_chance
 from unfolded.system.fitting.fitter import Fit, Fitter
 from unfolded.system.fitting.path_fit import PathFit
+from unfolded.system.waveform.band import by_chance
 from unfolded.tensors import abs2, epsilon, one_if_zero, where
 
 

@@ -12,8 +12,8 @@ from unfolded.receivers.illumination import direction_energy
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, eigen, solve_factored
 from unfolded.solvers.schedule import Schedule
-from unfolded.system.arrays import at_points
-from unfolded.system.band import EARLIEST, parts, wrapped
+from unfolded.system.geometry.arrays import at_points
+from unfolded.system.waveform.band import EARLIEST, parts, wrapped
 from unfolded.tensors import abs2, constant, one_if_zero
 
 # Beyond this many slots, every atom has about the same energy.

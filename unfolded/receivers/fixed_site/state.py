@@ -8,16 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.receivers.chains import Missing
+from unfolded.receivers.frontend import NOISE_FLOOR, Missing, finite_or_zero, finite_prior, in_units_of, unusual_size
 from unfolded.receivers.illumination import is_uneven, phases_vary
-from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, finite_prior, in_units_of, unusual_size
 from unfolded.shortcuts import possibly_any
-from unfolded.system.band import Band
 from unfolded.system.channels import line_of_sight, rotated, straight_delays
 from unfolded.system.fitting.atoms import Atoms
 from unfolded.system.fitting.path_fit import PathFit
 from unfolded.system.frames import FixedSiteObservation
-from unfolded.system.words import Words
+from unfolded.system.waveform.band import Band
+from unfolded.system.waveform.words import Words
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms
 
 

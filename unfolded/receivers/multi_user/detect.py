@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import check_choice
+from unfolded.receivers.multi_user.noise import LinkPowers, Whitened, interference_weights
 from unfolded.receivers.multi_user.state import Direct, State
-from unfolded.receivers.multi_user.uncertainty import LinkPowers, Whitened, interference_weights
 from unfolded.receivers.stage import Stage
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.scma.mpa import MessagePassing, MpaProblem
-from unfolded.system.modulation import encode
+from unfolded.system.waveform.modulation import encode
 from unfolded.tensors import abs2, constant, log_sum_exp
 
 # Single precision knows a sample to about this share of its power, which beside a direct path can exceed the noise.

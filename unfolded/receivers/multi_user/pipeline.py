@@ -1,7 +1,7 @@
 """The multi-user pipeline: detect, acquire and refine in rounds, then locate."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,71 +9,27 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.errors import require
-from unfolded.receivers.multi_user.assess import assess
-from unfolded.receivers.multi_user.calibration import ElementCalibration
-from unfolded.receivers.multi_user.direct_sight import direct_sight
-from unfolded.receivers.multi_user.positions import Measured, located
+from unfolded.receivers.multi_user.direct.sight import direct_sight
+from unfolded.receivers.multi_user.element_gains import ElementCalibration
+from unfolded.receivers.multi_user.estimate import MultiUserEstimate, Reason, first_reason
+from unfolded.receivers.multi_user.noise import remeasure
+from unfolded.receivers.multi_user.paths.reflections import ReceiverStages, Reflections
+from unfolded.receivers.multi_user.position.covariance import assess
+from unfolded.receivers.multi_user.position.locate import Measured, located
 from unfolded.receivers.multi_user.problem import Problem, pose
-from unfolded.receivers.multi_user.reason import Reason, first_reason
-from unfolded.receivers.multi_user.reflections import ReceiverStages, Reflections
 from unfolded.receivers.multi_user.state import State, blank_state
-from unfolded.receivers.multi_user.uncertainty import remeasure
 from unfolded.receivers.stage import as_stage, run_where_needed, search_in, started
 from unfolded.solvers.loop import Outcome, Solver, Status, relative_change
-from unfolded.system.arrays import Shape
-from unfolded.system.channels import link_cascades, rotated, rotation
+from unfolded.system.channels import rotation
 from unfolded.system.frames import MultiUserObservation
-from unfolded.system.modulation import word_bits
+from unfolded.system.geometry.arrays import Shape
+from unfolded.system.waveform.modulation import word_bits
 from unfolded.tensors import constant, one_if_zero, padded, per_frame
 
 # A residual up to this many times the noise means that the users are found.
 SETTLED_MISFIT = 2.0
 # Of the grid, where `acquire` has none of its own.
 OVERSAMPLING = 2
-
-
-@dataclass(frozen=True)
-class MultiUserEstimate:
-    """A position that cannot be told has a variance of 1e12. With one RIS's angles alone, `reliable` is about them.
-
-    In a wide band, `bits` and `llr` hold a slot's G codewords side by side. The channels have an axis of subcarriers
-    before their last, and are known on those that the user sends on.
-    """
-
-    positions: Tensor  # [B, K, 3]; in double precision for a site at large coordinates, such as UTM's
-    position_covariance: Tensor  # [B, K, 3, 3]
-    reliable: Tensor  # [B, K]
-    bits: Tensor  # [B, K, T, log2 C], of the most probable codewords
-    llr: Tensor  # ln P(0) / P(1) [B, K, T, log2 C]
-    angles: Tensor  # the cosines between each RIS's axes and the direction toward the user [B, K, R, 2]
-    angle_covariance: Tensor  # [B, K, 2 R, 2 R]
-    user_ris_channel: Tensor  # h_b in slot 0 [B, K, R, N], every path included, times any `element_gains`
-    path_count: Tensor  # [B, K, R]
-    element_gains: Tensor | None  # [B, R, N], if the receiver has a calibration
-    grid_log_prob: Tensor  # [B, K, R, G_y, G_z] at the angles fftfreq(G) / spacing, from the latest search
-    noise_var: Tensor  # [B]
-    status: Tensor  # [B], values of Status
-    iterations: Tensor  # [B]
-    _state: State
-    frequency_offset: Tensor | None = None  # [B, K, R], in cycles per block; zero in a frame that shows none
-    direct_channel: Tensor | None = None  # [B, K, T, M], straight to the BS; zero in a frame that shows none
-    misfit_db: Tensor | None = None  # [B], the residual's power over the noise's
-    _learns_positions: bool = False  # `locate` has weights, which only a loss on the positions can train
-    reason: Tensor | None = None  # [B, K], values of Reason: why `reliable` is false
-    delays: Tensor | None = None  # [B, K, R], in a wide band: of each line of sight, in s, with the clock's offset
-    uses_bs: Tensor | None = None  # [B, K], with `bs_anchor`: the direct line of sight passed its test, and counts
-    _arrival_covariance: Tensor | None = None  # [B, K, R J, R J], of the state's `arrivals`
-    active: Tensor | None = None  # [B, K], the probability that the user sent; below a half, its `llr` is zero
-    uses_prior: Tensor | None = None  # [B, K], with `prior_positions`: the prior passed its test, and counts
-    _lasting_covariance: Tensor | None = None  # [B, K, 3, 3], of the errors that the next frames will share
-
-    def cascade(self, observation: MultiUserObservation) -> Tensor:
-        """Each user's channel in each slot of `observation` [B, K, T, M], or [B, K, T, S, M]."""
-        channel, slots = observation.channel_by_subcarrier(observation.ris_bs_channel), observation.y.shape[1]
-        links = link_cascades(channel, observation.ris_phases, self.user_ris_channel)
-        cascade = rotated(links, self.frequency_offset, centred=False, per_slot=links.shape[3] // slots).sum(2)
-        cascade = cascade if observation.band is None else cascade.unflatten(2, (slots, -1))
-        return cascade if self.direct_channel is None else cascade + self.direct_channel
 
 
 class MultiUserReceiver(Solver[State]):

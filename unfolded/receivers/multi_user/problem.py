@@ -12,23 +12,31 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.errors import require
-from unfolded.receivers.chains import RANK_THRESHOLD, Missing, chain_gains
+from unfolded.receivers.frontend import (
+    NOISE_FLOOR,
+    RANK_THRESHOLD,
+    Missing,
+    chain_gains,
+    finite_or_zero,
+    finite_prior,
+    in_units_of,
+    unusual_size,
+)
 from unfolded.receivers.illumination import is_uneven, relative_energy
-from unfolded.receivers.multi_user.care import SHORT_BLOCK, Care
-from unfolded.receivers.multi_user.expected import Expected
-from unfolded.receivers.multi_user.modes import Modes
-from unfolded.receivers.scaling import NOISE_FLOOR, finite_or_zero, finite_prior, in_units_of, unusual_size
+from unfolded.receivers.multi_user.plan import SHORT_BLOCK, Care
+from unfolded.receivers.multi_user.search.modes import Modes
+from unfolded.receivers.multi_user.search.priors import Expected
 from unfolded.solvers.linalg import diagonal, left_singular
 from unfolded.solvers.scma.factor_graph import FactorGraph, shared_graph
-from unfolded.system.anchors import Anchors
-from unfolded.system.arrays import Array
-from unfolded.system.band import Band, parts
 from unfolded.system.channels import link_cascades, rotated, transmit
 from unfolded.system.frames import MultiUserObservation
-from unfolded.system.layout import spread_points
-from unfolded.system.modulation import codeword_scale, word_log_prior
+from unfolded.system.geometry.anchors import Anchors
+from unfolded.system.geometry.arrays import Array
+from unfolded.system.geometry.layout import spread_points
 from unfolded.system.plausible import origin_for
-from unfolded.system.words import Words
+from unfolded.system.waveform.band import Band, parts
+from unfolded.system.waveform.modulation import codeword_scale, word_log_prior
+from unfolded.system.waveform.words import Words
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms, where
 
 T = TypeVar("T")

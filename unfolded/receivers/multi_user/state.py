@@ -12,7 +12,7 @@ from unfolded.errors import require
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.system.channels import transmit
 from unfolded.system.fitting.path_set import PathSet
-from unfolded.system.modulation import codeword_moment
+from unfolded.system.waveform.modulation import codeword_moment
 from unfolded.tensors import abs2, constant, flushed_exp, log_sum_exp
 
 # The confidence from which a link's path counts as found.

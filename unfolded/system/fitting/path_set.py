@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.system.arrays import Array
-from unfolded.system.band import Band
 from unfolded.system.channels import Paths, block_time, field_cascades, rotation, user_ris_channel, wide_cascades
+from unfolded.system.geometry.arrays import Array
+from unfolded.system.waveform.band import Band
 from unfolded.tensors import constant
 
 # In cycles per block. A block resolves about one cycle.

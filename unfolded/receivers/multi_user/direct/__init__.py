@@ -1,0 +1,1 @@
+"""Track: direct paths to the BS, frequency offsets and a DC offset."""

@@ -1,0 +1,145 @@
+"""Track: what a real site adds to the paper's model, namely direct paths, frequency offsets and a DC offset."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded.receivers.frontend import constant_part, pilots_vary
+from unfolded.receivers.illumination import phases_vary
+from unfolded.receivers.multi_user.direct.fit import decided_by_direct, fit_direct, may_have_direct
+from unfolded.receivers.multi_user.noise import remeasure
+from unfolded.receivers.multi_user.state import State
+from unfolded.receivers.nuisance import OffsetUpdate
+from unfolded.receivers.stage import Stage
+from unfolded.shortcuts import may_look, possibly_any, rows_where
+from unfolded.solvers.scma.mpa import MessagePassing
+from unfolded.system.channels import transmit
+from unfolded.tensors import abs2, per_frame, put, take, weighted_power, weighted_sum
+
+# Of deciding and refitting before the first search. Each gains some 20 dB on a strong direct path.
+START_ROUNDS = 5
+MPA_ITERATIONS = 4
+# In cycles per block, from one round to the next.
+SETTLED_OFFSET = 0.02
+# And the power of the DC offset's change, over the noise's.
+SETTLED_DC = 0.01
+
+
+class Disturbances(Stage):
+    """Tests every round's residual for direct paths, frequency offsets and a DC offset, and fits what it finds.
+
+    It writes `direct` and `offsets`, which the other stages allow for. A frame that shows none is left as it was.
+    """
+
+    def start(self, state: State) -> State:
+        """Takes out a direct path that the pilots alone show: it may be so strong as to set the scale of y."""
+        state = _without_strong_dc(state)
+        problem = state.problem
+        state = state.keeping(self, phases_vary(problem.phases))
+        if not possibly_any(state.kept_by(self) & may_have_direct(state, problem.y)):
+            return state
+        direct = fit_direct(state, problem.whole_y, state.kept_by(self))
+        if direct is None or len(rows := rows_where(direct.terms > 0)) == 0:
+            return state
+        return put(state, rows, self._decided(take(replace(state, direct=direct), rows)))
+
+    def _decided(self, state: State) -> State:
+        problem, allowed, mpa = state.problem, state.kept_by(self), MessagePassing(MPA_ITERATIONS)
+        for _ in range(START_ROUNDS):
+            state = decided_by_direct(state, mpa)
+            state = replace(state, direct=fit_direct(state, problem.whole_y, allowed) or state.direct)
+        assert state.direct is not None
+        problem = problem.scaled_to(problem.whole_y - transmit(state.symbols, state.direct.channel))
+        direct = fit_direct(replace(state, problem=problem), problem.whole_y, allowed)
+        fresh = replace(state.restarted(problem), direct=direct)
+        return replace(fresh, noise_var=fresh.measured_noise(replace(fresh, symbols=state.symbols).residual))
+
+    def _has_work(self, state: State, layer: int) -> Tensor | None:
+        if _is_disturbed(state):
+            return None
+        shows_direct = state.kept_by(self) & may_have_direct(state, state.residual)
+        return shows_direct | shows_offsets(state, state.residual) | _dc_step(state)[1]
+
+    def forward(self, state: State, layer: int) -> State:
+        before, (step, has_dc) = state, _dc_step(state)
+        if possibly_any(has_dc):
+            state = replace(state, problem=state.problem.without(step))
+        problem = state.problem
+        left = problem.with_inside(problem.y - transmit(state.symbols, state.cascade), problem.whole_y)
+        state = replace(state, direct=fit_direct(state, left, state.kept_by(self), is_weighted=True))
+        state = track_offsets(state, problem.inside(left) if state.direct is None else state.residual)
+        if not (_is_disturbed(before) or _is_disturbed(state)):
+            return before
+        return remeasure(state.with_progress(is_unsettled=_has_changed(before, state)))
+
+
+def _dc_step(state: State) -> tuple[Tensor, Tensor]:
+    """What is still to be taken out of y as a DC offset [B, T, S, M], and the frames that have one [B]."""
+    problem, slots, whole = state.problem, state.problem.care.slots, state.problem.whole_y
+    whole = whole if state.direct is None else whole - transmit(state.symbols, state.direct.channel)
+    residual = problem.with_inside(state.residual, whole)
+    step, has_dc = constant_part(residual, slots, problem.missing, problem.noise_floor)
+    has_dc = has_dc & problem.latest("pilots vary", (), lambda: pilots_vary(problem.pilots, slots))
+    has_dc = has_dc if problem.dc_offset is None else has_dc | problem.dc_offset.flatten(1).any(1)
+    return step * per_frame(has_dc, step), has_dc
+
+
+def _without_strong_dc(state: State) -> State:
+    """One that shows before any fit may set the scale of y."""
+    step, has_dc = _dc_step(state)
+    if not may_look(has_dc) or len(rows := rows_where(has_dc)) == 0:
+        return state
+    part = take(state, rows)
+    problem = part.problem.without(step[rows])
+    return put(state, rows, part.restarted(problem.scaled_to(problem.whole_y)))
+
+
+def _is_disturbed(state: State) -> bool:
+    return state.direct is not None or state.paths.offsets is not None or state.problem.dc_offset is not None
+
+
+def _has_changed(before: State, after: State) -> Tensor:
+    """[B]: a direct path has gained a term, or offsets have come, gone or jumped."""
+    zero = torch.zeros_like(after.gains.real)
+    terms = [zero[:, 0, 0] if each.direct is None else each.direct.terms for each in (before, after)]
+    old, new = (zero if each.paths.offsets is None else each.paths.offsets for each in (before, after))
+    is_new = (before.paths.has_offsets != after.paths.has_offsets) | (terms[1] > terms[0])
+    if after.problem.dc_offset is not None:
+        is_new = is_new | (abs2(after.problem.y - before.problem.y).mean((1, 2, 3)) > SETTLED_DC * after.noise_var)
+    return is_new | ((new - old).abs().amax((1, 2)) > SETTLED_OFFSET)
+
+
+def shows_offsets(state: State, residual: Tensor) -> Tensor:
+    return _update(state, residual).is_significant
+
+
+def track_offsets(state: State, residual: Tensor) -> State:
+    """With the offsets that `residual` points to in the frames where they are significant, and none elsewhere."""
+    update = _update(state, residual)
+    if state.paths.offsets is None and not possibly_any(update.is_significant):
+        return state
+    paths, (offsets, turn) = state.paths, (x.view(state.gains.shape) for x in (update.offsets, update.turn))
+    path = state.problem.rotated(
+        state.path * turn[..., None, None], offsets if paths.offsets is None else offsets - paths.offsets
+    )
+    return replace(state, paths=replace(paths, offsets=offsets, gains=paths.gains * turn[..., None]), path=path)
+
+
+def _update(state: State, residual: Tensor) -> OffsetUpdate:
+    problem, floor = state.problem, state.problem.noise_floor[:, None]
+    precision = 1 / abs2(residual).mean((1, 2)).maximum(floor)  # [B, D]
+    matched = torch.einsum("bkts,btsd->bktd", state.symbols.conj(), residual * precision[:, None, None])
+    score = weighted_sum(state.path.conj() * matched[:, :, None], torch.ones_like(matched[:, 0, 0]))  # [B, K, R, T]
+    energy = (
+        weighted_power(state.path, precision * state.kept_share[:, None]) * weighted_power(state.symbols)[:, :, None]
+    )
+    before = None if state.paths.offsets is None else state.paths.offsets.flatten(1)
+    least = (precision * floor).amax(1, keepdim=True)
+    # In a sounding, what is left is mostly the elements' errors, which a slot's subcarriers share.
+    per_slot = 1 if problem.care.is_sounding else problem.words.per_slot
+    score, energy = (x.flatten(1, 2).unflatten(2, (problem.care.slots * per_slot, -1)).sum(3) for x in (score, energy))
+    is_steady = None
+    if problem.care.is_short and not problem.care.is_sounding:
+        is_steady = state.is_steady & state.is_explained & state.is_found.all((1, 2)) & ~state.paths.any_reflections
+    return OffsetUpdate.of(score, energy, before, least, problem.care.repeats[:, None], per_slot, is_steady)

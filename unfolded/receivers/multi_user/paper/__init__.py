@@ -1,0 +1,1 @@
+"""The stages of the paper's Algorithm 3, as it states them."""

@@ -1,0 +1,271 @@
+"""Fitting one link's paths with the other links cancelled, and trying one more. It all happens on the N elements."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded.shortcuts import largest
+from unfolded.solvers.linalg import identity, invert_factor
+from unfolded.system.channels import coordinates, user_ris_channel
+from unfolded.system.fitting.fitter import UNIT_GAIN, Fit, Fitter
+from unfolded.system.fitting.path_fit import PathFit, by_real_parameter
+from unfolded.system.fitting.path_set import PathSet, arrival_widths, sloped_factors
+from unfolded.system.geometry.arrays import Array
+from unfolded.system.waveform.band import Band, wrapped
+from unfolded.tensors import abs2, one_if_zero, where
+
+# Of the grid on which further paths are sought: points per element along each axis, and the loudest delays.
+OVERSAMPLING, TRIED_DELAYS = 2, 4
+# The longest move of a path in one step, in beamwidths, and the least damping that single precision allows.
+STEP_LIMIT, DAMPING = 0.3, 1e-5
+# Single precision knows what the other paths leave of a direction's energy to this share of it.
+LEAST_ENERGY = 1e-4
+# The share of the price that a path must be worth to stay, and the fitter's steps once one has come or gone.
+TO_STAY, STEPS = 0.5, 2
+
+
+@dataclass(frozen=True)
+class LinkFit(Fit):
+    """Of each of L = B K R links."""
+
+    active: Tensor  # [L, P]
+
+
+@dataclass(frozen=True)
+class Trials:
+    """What one more path would do to each link's fit at each of C places [L, C], to first order."""
+
+    places: Tensor  # the arrivals [L, C, J]
+    worth: Tensor  # the fall in the cost, once the other paths have moved to suit it
+    gain: Tensor
+    variance: Tensor  # of that gain, E |error|^2
+    pseudo_variance: Tensor  # E error^2: the other paths can make up for some phases of it better than for others
+    overlap: Tensor  # [L, n, C], with the fit's whitened real parameters
+    whitening: Tensor  # [L, n, n]
+
+    def shift(self, chosen: Tensor | None = None) -> Tensor:
+        """[L, n, C or C']: a gain g at all or the `chosen` places [L, C'] moves the real parameters by Re(this g)."""
+        overlap = self.overlap if chosen is None else self.overlap.take_along_dim(chosen[:, None], 2)
+        return -self.whitening.mT @ overlap.conj()
+
+
+@dataclass(frozen=True)
+class LinkModel:
+    """The squared error of each link as a function of its field, less that of the `present` paths' field.
+
+    Measuring from there keeps single precision accurate at any SNR. It also allows for a rough V^H V, since the
+    residual itself is exact: on each of S subcarriers it is taken to be that one's `share` of `gram`.
+    """
+
+    gram: Tensor | None  # V^H V [L, N, N]; None where it is about
+    multiple: Tensor  # this times the identity [L, 1]
+    share: Tensor  # [L, S]
+    match: Tensor  # V^H residual [L, S, N]
+    present: PathSet
+    arrays: Array  # the R that the links end on
+    periods: Tensor | None  # [K, 1], of each user's delays in seconds
+
+    @cached_property
+    def ris(self) -> Array:
+        """Each link's [L, 1]."""
+        return self.arrays.repeated(len(self.match) // len(self.arrays))[:, None]
+
+    @property
+    def band(self) -> Band | None:
+        return self.present.band
+
+    @cached_property
+    def widths(self) -> Tensor:
+        """[L, 1, J]: the beamwidths, and the band's resolution."""
+        return arrival_widths(self.ris, self.band, self.match)
+
+    @property
+    def fitter(self) -> Fitter:
+        return Fitter(STEP_LIMIT * self.widths, DAMPING, prior=1.0)
+
+    @cached_property
+    def _period(self) -> Tensor:
+        """[L, 1], in seconds."""
+        assert self.periods is not None
+        return self.periods.expand(self.present.gains.shape[:3]).reshape(-1, 1)
+
+    @cached_property
+    def _field(self) -> Tensor:
+        """[L, S, N], without the squint."""
+        if self.band is None:
+            return user_ris_channel(self.present, self.arrays, centred=True).flatten(0, 2)[:, None]
+        over_band, over_elements = self._responses(self.present.arrivals.flatten(0, 2))
+        return (self.present.gains.flatten(0, 2)[..., None] * over_band).mT @ over_elements
+
+    @cached_property
+    def _grid_energy(self) -> Tensor:
+        if self.gram is None:
+            return self.multiple * self.ris.tensor("present", self.multiple).sum(-1)
+        return self.ris[:, 0].quadratic_form(self.gram, self.ris.grid(OVERSAMPLING))
+
+    def _responses(self, arrivals: Tensor) -> tuple[Tensor, Tensor]:
+        """Over the subcarriers [L, C, S] and over the elements [L, C, N]."""
+        over_elements = self.ris.response(arrivals[..., : self.ris.coordinates])
+        if self.band is None:
+            return torch.ones_like(over_elements[..., :1]), over_elements
+        return self.band.factor(arrivals[..., -1] / self.band.spacing), over_elements
+
+    def _through(self, fields: Tensor) -> Tensor:
+        """V^H V times each of `fields` [L, n, N]."""
+        return fields * self.multiple[..., None] if self.gram is None else fields @ self.gram.mT
+
+    def _coupling(self, first: Tensor, second: Tensor) -> Tensor:
+        """The inner products [L, n, n'] of factors over the subcarriers."""
+        return (first.conj() * self.share[:, None]) @ second.mT
+
+    def _linearised(self, active: Tensor, arrivals: Tensor, gains: Tensor) -> tuple[Tensor, ...]:
+        """The columns' two factors [L, P (1 + J), S or N], the latter through V^H V, V^H residual, and the error."""
+        over_band, over_elements = sloped_factors(self.ris, self.band, arrivals)
+        over_elements = over_elements * active[..., None, None]
+        change = (gains[..., None] * over_band[:, :, 0]).mT @ over_elements[:, :, 0] - self._field
+        over_band, over_elements = over_band.flatten(1, 2), over_elements.flatten(1, 2)
+        through, of_change = self._through(torch.cat([over_elements, change], 1)).tensor_split([over_band.shape[1]], 1)
+        left = self.match - self.share[..., None] * of_change
+        return over_band, over_elements, through, left, -(change.conj() * (left + self.match)).real.sum((1, 2))
+
+    def _equations(self, active: Tensor, arrivals: Tensor, gains: Tensor) -> tuple[PathFit, Tensor]:
+        over_band, over_elements, through, left, error = self._linearised(active, arrivals, gains)
+        products, size = (torch.cat([through, left], 1) @ over_elements.mH).mT, (gains.shape[1], 1 + arrivals.shape[-1])
+        gram, matched = products.tensor_split([through.shape[1]], 2)
+        if self.band is not None:
+            gram, matched = gram * self._coupling(over_band, over_band), (matched * over_band.conj()).sum(-1)
+        return PathFit(gram.reshape(-1, *size, *size), matched.reshape(-1, *size)), error
+
+    def fitted(self, active: Tensor, arrivals: Tensor, gains: Tensor, steps: int) -> LinkFit:
+        """The `active` paths [L, P] after so many steps of the fitter."""
+        fit = self.fitter.descend(partial(self._equations, active), arrivals, gains, steps)
+        return LinkFit(**vars(fit), active=active)
+
+    def fitted_from(self, paths: PathSet, steps: int) -> LinkFit:
+        return self.fitted(paths.active.flatten(0, 2), paths.arrivals.flatten(0, 2), paths.gains.flatten(0, 2), steps)
+
+    def strongest_first(self, found: LinkFit) -> PathSet:
+        """As a path set. Close paths can have huge gains that cancel, so none counts for more than its beam holds."""
+        (over_band, responses), shape = self._responses(found.parameters), self.present.gains.shape[:3]
+        overlap = self._coupling(over_band, over_band) * (responses.conj() @ responses.mT)
+        in_beam = (overlap @ found.gains[..., None])[..., 0] / abs2(responses).sum(-1)
+        power = abs2(found.gains).minimum(4 * abs2(in_beam)).masked_fill(~found.active, -1)
+        paths = self.present.at(found.parameters.unflatten(0, shape), found.gains.unflatten(0, shape))
+        paths = replace(paths, active=found.active.unflatten(0, shape))
+        return paths.picked(power.argsort(descending=True, stable=True).unflatten(0, shape))
+
+    def between(self, start: Tensor, end: Tensor) -> Tensor:
+        """The shortest way [L, C, J] from some arrivals to others, in their angles and any delay."""
+        way, count = end - start, self.ris.coordinates
+        angles = pad(self.ris.wrap(way[..., :2]), (0, count - 2))
+        return (
+            angles
+            if self.band is None
+            else coordinates(angles, wrapped(way[..., -1], self._period * self.band.spacing))
+        )
+
+    def gaps(self, arrivals: Tensor, active: Tensor) -> Tensor:
+        """Between each link's paths [L, P, P], in beamwidths. It is infinite unless they are two that are active."""
+        first, second = torch.broadcast_tensors(arrivals[:, :, None], arrivals[:, None])
+        gaps = (
+            (self.between(first.flatten(1, 2), second.flatten(1, 2)) / self.widths).norm(dim=-1).view(first.shape[:3])
+        )
+        return gaps.masked_fill(~(active[:, None] & active[..., None]) | (identity(gaps) > 0), math.inf)
+
+    def or_mirrored(self, found: LinkFit, steps: int, among: int | None = None) -> tuple[LinkFit, LinkFit]:
+        """The better and the worse of `found`, and the same with two close paths turned about their centre of gain.
+
+        Within a beamwidth such a pair looks much like its mirror image, and no small step leads from one to the other.
+        Each link tries its closest pair of which one is `among` so many first paths.
+        """
+        distance, pair = self.gaps(found.parameters, found.active)[:, :among].flatten(1).min(1)
+        both = torch.stack([pair // found.active.shape[1], pair % found.active.shape[1]], 1)  # [L, 2]
+        arrivals, gains = found.parameters.take_along_dim(both[..., None], 1), found.gains.gather(1, both)
+        share = (gains[:, 1] / one_if_zero(gains.sum(1))).real.clamp(-1, 2)[:, None, None]
+        apart = self.between(arrivals[:, :1], arrivals[:, 1:]) * (distance < 1)[:, None, None]
+        move = 2 * torch.cat([share * apart, (share - 1) * apart], 1)
+        arrivals = found.parameters.scatter_add(1, both[..., None].expand_as(move), move)
+        mirror = self.fitted(found.active, arrivals, found.gains, steps)
+        is_better = mirror.cost < found.cost
+        return where(is_better, mirror, found), where(is_better, found, mirror)
+
+    def trials(self, found: LinkFit, places: Tensor | None = None) -> Trials:
+        """Of one more path at `places` [L, C, J], or else at each point of the grid, as a plane wave.
+
+        Only what the present paths cannot make up for counts, both of a place's energy and of its match. So a path
+        shows even inside another's beam, or where the phases make distant directions look alike.
+        """
+        over_band, _, through, left, _ = self._linearised(found.active, found.parameters, found.gains)
+        whitening = invert_factor(self.fitter.factor(found)).to(left.dtype)
+        pending = found.equations.matched_by_parameter(found.gains).to(left.dtype)[:, None] @ whitening.mT
+
+        def whitened(of_columns: Tensor, of_residual: Tensor) -> Tensor:
+            """[L, n + 1, X]: any products [L, P (1 + J), X] of the columns, and then of what a step would leave."""
+            slopes = whitening @ by_real_parameter(of_columns.unflatten(1, (found.gains.shape[1], -1)), found.gains)
+            return torch.cat([slopes, of_residual[:, None] - pending @ slopes], 1)
+
+        if places is None:
+            places, at_delays = self._grid(left)
+            fields = (
+                self._coupling(at_delays, over_band).mT[..., None] * through[:, :, None]
+            )  # [L, P (1 + J), delays, N]
+            fields = whitened(fields.flatten(2), (at_delays.conj() @ left).flatten(1)).unflatten(2, fields.shape[2:])
+            products = self.ris.analyse(fields.flatten(1, 2), self.ris.grid(OVERSAMPLING)).view(*fields.shape[:2], -1)
+            energy = self._grid_energy if self.gram is None else self._grid_energy.tile(at_delays.shape[1])
+        else:
+            at_delays, responses = self._responses(places)
+            of_columns = self._coupling(at_delays, over_band).mT * (through @ responses.mH)
+            products = whitened(of_columns, ((at_delays.conj() @ left) * responses.conj()).sum(-1))
+            energy = (responses.conj() * self._through(responses)).sum(-1).real
+        overlap, match = products[:, :-1], products[:, -1]
+        # The parameters that make up for a gain g are real, so it keeps the energy `even` |g|^2 - Re(`odd` g^2).
+        odd = overlap.square().sum(1).conj() / 2
+        of_real, of_imag = torch.view_as_real(overlap).square().sum(1).unbind(-1)
+        even = (energy - (of_real + of_imag) / 2).maximum(abs2(odd).sqrt()) + LEAST_ENERGY * energy + UNIT_GAIN
+        variance = 1 / (even - abs2(odd) / even)
+        pseudo_variance = variance * odd.conj() / even
+        gain = variance * match + pseudo_variance * match.conj()
+        worth = (gain.conj() * match).real.nan_to_num(0.0)
+        return Trials(places, worth, gain, variance, pseudo_variance, overlap, whitening)
+
+    def _grid(self, left: Tensor) -> tuple[Tensor, Tensor]:
+        """Every direction at the loudest delays of `left` [L, C, J], and those delays' factors [L, delays, S]."""
+        places = pad(self.ris[:, 0].grid_angles(self.ris.grid(OVERSAMPLING), left), (0, self.ris.coordinates - 2))
+        if self.band is None:
+            return places, torch.ones_like(left[..., :1])
+        delays = self.band.loudest(left.mT, TRIED_DELAYS, self._period)
+        by_place = delays.repeat_interleave(places.shape[1], 1) * self.band.spacing
+        return coordinates(places.tile(delays.shape[1], 1), by_place), self.band.factor(delays)
+
+    def offer(self, trials: Trials, is_open: Tensor | bool = True) -> tuple[Tensor, Tensor]:
+        """The worth [L, 1] and the number of the best visible place, for the links that are open [L, 1] to one."""
+        return (trials.worth * (self.ris.is_visible(trials.places[..., :2], margin=1.0) & is_open)).max(1, keepdim=True)
+
+    def changed(
+        self, found: LinkFit, trials: Trials, price: Tensor, room: int, is_open: Tensor | bool = True
+    ) -> LinkFit:
+        """After each link has added and dropped at most one path at its `price` [L]."""
+        active, power, price = found.active, abs2(found.gains), price[:, None]
+        offered, best = self.offer(trials, is_open)
+        may_go = active & (power < power.amax(1, keepdim=True))
+        least, weakest = self.fitter.worth(found).masked_fill(~may_go, math.inf).min(1, keepdim=True)
+        # A link without room makes an exchange only if that clearly pays.
+        is_full = active.sum(1, keepdim=True) >= room
+        drops = (least < TO_STAY * price) | (is_full & (offered > price.maximum(2 * least)))
+        adds = (offered > price) & (drops | ~is_full)
+
+        # The other paths make way at once. Otherwise one inside their beam would seem worthless.
+        gain = adds * trials.gain.gather(1, best)
+        shift = (trials.shift(best) * gain[:, None]).real.reshape(*active.shape, -1)[..., 2:]
+        moved = found.parameters + self.fitter.limited(shift.nan_to_num(0.0))
+        arrivals = torch.cat([moved, trials.places.take_along_dim(best[..., None], 1)], 1)
+        active = torch.cat([active & ~torch.zeros_like(active).scatter(1, weakest, drops), adds], 1)
+        gains, count = pad(found.gains, (0, 1)) * active, largest(active.sum(1), min(room, active.shape[1]))
+        kept = active.byte().argsort(descending=True, stable=True)[:, : max(count, 1)]
+        return self.fitted(
+            active.gather(1, kept), arrivals.take_along_dim(kept[..., None], 1), gains.gather(1, kept), STEPS
+        )

@@ -1,0 +1,1 @@
+"""Locate: from the lines of sight to positions, their covariance and their flags."""

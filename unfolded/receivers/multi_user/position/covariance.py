@@ -1,0 +1,199 @@
+"""How far the final estimates can be trusted: the coordinates' covariance, the misfit, and each user's flag."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from unfolded.receivers.illumination import same_configuration
+from unfolded.receivers.misfit import EVEN_RESIDUAL, misfit_ratio
+from unfolded.receivers.multi_user.direct.fit import direct_subspace
+from unfolded.receivers.multi_user.estimate import Reason
+from unfolded.receivers.multi_user.noise import fitting_weights
+from unfolded.receivers.multi_user.paths.refine import KNOWN_SYMBOL, left_by_paths
+from unfolded.receivers.multi_user.state import State
+from unfolded.shortcuts import possibly_any
+from unfolded.solvers.linalg import diagonal, matvec
+from unfolded.system.channels import link_cascades, transmit
+from unfolded.system.fitting.fitter import Fitter
+from unfolded.system.fitting.path_fit import PathFit, coordinate_blocks, project_on_parameters
+from unfolded.system.fitting.subspace import Subspace
+from unfolded.system.fitting.weights import DiagonalWeights, SampleWeights
+from unfolded.system.waveform.band import by_chance
+from unfolded.tensors import abs2, one_if_zero, weighted_power
+
+MIN_CONFIDENCE = 0.9  # that each of the user's paths is the right one
+MIN_GAIN_SNR = 16.0  # of each path; noise alone reaches about 9 somewhere on the grid
+MAX_INFLATION = 6.0  # of the angles' standard deviation, over what the noise alone would leave
+MAX_MISFIT = 1.5  # of a short block with reflections
+GOOD_ENOUGH = 3e-6  # an angle error, about a millimetre, that counts as noise even where there is none
+STUDENT = 3.0  # over the degrees of freedom, about what those tails add to a 95% ellipse
+
+
+@dataclass(frozen=True)
+class Assessment:
+    covariance: Tensor  # of each user's coordinates [B, K, R J, R J]
+    faults: dict[Reason, Tensor]  # each [B, K]
+    misfit: Tensor  # [B], the residual's power over the noise's
+    of_channel: Tensor | None  # the part of the covariance that H's error causes
+
+
+def assess(state: State) -> tuple[State, Assessment]:
+    """Of each link's first path, with any others taken as known. A frame that lacks only a last step takes it."""
+    state = _with_free_offsets(state)
+    problem, gains, y = state.problem, state.gains.flatten(1), state.problem.y
+    weights, cascades, unknown = fitting_weights(state), state.columns(), direct_subspace(state)
+    fit = weights.fit(cascades, state.symbols, left_by_paths(state), unknown)
+    spread = 2 * Fitter(prior=1.0).covariance(fit, gains)
+    state, pending = _after_last_step(state, matvec(spread, fit.matched_by_parameter(gains)))
+    residual = left_by_paths(state)[..., None]
+
+    # A residual larger than the weights foresee widens the covariance, as does a step that is still to be made.
+    surplus = (residual.conj() * weights.weigh(residual)).real.flatten(1).sum(1)
+    terms = torch.zeros_like(surplus) if state.direct is None else state.direct.terms.to(surplus.dtype)
+    left, count = problem.samples - terms * problem.direct_unknowns, state.arrivals.shape[-1]
+    fitted = state.paths.active.sum((1, 2, 3)).to(surplus.dtype) * (1 + count / 2)
+    freedom = (left * problem.rank - fitted).clamp_min(1)
+    surplus = surplus / freedom / problem.noise_share
+    if problem.care.is_sounding:
+        # A noise level from so few configurations gives errors Student's tails.
+        # A wide band is judged at the path's own delay, where it has one sample in each slot.
+        samples, rank = problem.care.slots * y.shape[2], problem.rank if problem.band is None else 1
+        independent = (samples / problem.care.repeats * rank - fitted - terms).clamp_min(1)
+        kept = ((samples - terms) * rank - fitted).clamp_min(1)
+        shared = _persistence(state, residual[..., 0]) * kept / (independent * problem.care.repeats)
+        surplus = surplus * shared.clamp_min(1) * (1 + STUDENT / independent)
+    of_noise, of_step = surplus.clamp_min(1)[:, None, None] * spread / 2, pending[:, :, None] * pending[:, None]
+    variance = diagonal(of_noise + of_step).unflatten(1, (*state.gains.shape[1:], -1))
+    misfit, noise_var = _misfit(state, residual[..., 0], left * problem.antennas - fitted)
+    if possibly_any(is_distorted := misfit > EVEN_RESIDUAL):
+        # Distortion follows the signal, so it pulls harder than noise of its power: each slot's own pull says how hard.
+        pulls = _slot_pulls(state, weights, cascades, residual) @ spread
+        # In few slots, the fit has taken up much of each pull.
+        pulls = pulls * problem.care.slots / max(problem.care.slots - cascades.shape[3] - 1, 1)
+        of_noise = torch.where(is_distorted[:, None, None], of_noise / 2 + pulls.mT @ pulls, of_noise)
+    covariance = of_noise + of_step
+
+    ideal, of_channel = _ideal_variance(state, cascades, unknown, noise_var), None
+    blocks = partial(coordinate_blocks, users=state.gains.shape[1], surfaces=len(problem.ris), count=count)
+    if problem.channel_error is not None:
+        drift = _channel_error_pull(state, weights, cascades, problem.channel_error) @ spread
+        covariance, ideal = covariance + drift.mT @ drift, ideal + drift.square().sum(1)
+        of_channel = blocks(drift.mT @ drift)
+    faults = _faults(state, variance, ideal.view_as(variance), misfit)
+    return state, Assessment(blocks(covariance), faults, misfit, of_channel)
+
+
+def _with_free_offsets(state: State) -> State:
+    """Users with a prior are likely to move. In a few slots, Doppler shifts too small to show still bend the angles."""
+    problem, paths = state.problem, state.paths
+    if problem.expected is None or not problem.care.is_tiny:
+        return state
+    is_new = problem.expected.is_given.any(1) & ~paths.has_offsets
+    # An offset is free unless it is exactly zero.
+    offsets = torch.zeros_like(state.gains.real) if paths.offsets is None else paths.offsets
+    offsets = offsets.masked_fill(is_new[:, None, None], 1e-12)
+    return replace(state, paths=replace(paths, offsets=offsets))
+
+
+def _after_last_step(state: State, step: Tensor) -> tuple[State, Tensor]:
+    """With `step` [B, parameters] taken in the frames that are done, and the step that is then still to be made."""
+    is_done = (state.progress.is_done & ~state.progress.is_unsettled)[:, None]
+    if (expected := state.problem.expected) is not None:
+        # The step takes the prior's pull out again, since the position gets the prior in full.
+        is_done = is_done | expected.is_given.repeat_interleave(step.shape[1] // state.gains.shape[1], 1)
+    if not possibly_any(is_done):
+        return state, step
+    first = state.paths.first(1)
+    move = (step * is_done).nan_to_num(0.0).view(*first.gains.shape, -1)
+    gains = first.gains + torch.complex(move[..., 0], move[..., 1])
+    return state.with_path_set(state.paths.with_first(first.parameters + move[..., 2:], gains)), step * ~is_done
+
+
+def _faults(state: State, variance: Tensor, ideal: Tensor, misfit: Tensor) -> dict[Reason, Tensor]:
+    """From the `variance` of each link's parameters [B, K, R, 2 + J], and the `ideal` one in noise alone."""
+    senses = state.problem.ris.tensor("senses", variance)[:, :2]
+    found, best = ((x[..., 2:4] * senses).sum(-1) for x in (variance, ideal))
+    is_precise = (found < MAX_INFLATION**2 * (best + GOOD_ENOUGH**2)).all(-1)
+    if state.problem.care.is_short:
+        # In so few slots, wrong paths can take up much of a residual, and so hide how large it is.
+        is_precise = is_precise & ~(state.paths.any_reflections & (misfit > MAX_MISFIT))[:, None]
+    else:
+        # With the symbols known, what reflections leave is more of them, and the covariance allows for that.
+        is_multipath = state.paths.has_reflections.all((1, 2)) & (state.symbol_var.mean((1, 2, 3)) < KNOWN_SYMBOL)
+        is_precise = is_precise | is_multipath[:, None]
+    return {
+        Reason.WEAK_SIGNAL: ~(
+            abs2(state.gains) > by_chance(MIN_GAIN_SNR, state.problem.band) * variance[..., :2].sum(-1)
+        ).all(-1),
+        Reason.AMBIGUOUS: ~(state.uncertainty.confidence > MIN_CONFIDENCE).all(-1),
+        Reason.UNEXPLAINED: ~is_precise,
+        Reason.SILENT: state.uncertainty.activity < 0,
+    }
+
+
+@torch.no_grad()
+def _ideal_variance(state: State, cascades: Tensor, unknown: Subspace | None, noise_var: Tensor) -> Tensor:
+    """Of every parameter [B, parameters], were noise all that is left."""
+    y, gains = state.problem.y, state.gains.flatten(1)
+    if state.problem.care.is_short or state.problem.care.any_uneven:
+        fit = DiagonalWeights.equal(y).fit(cascades, state.symbols, y, unknown)
+        return noise_var[:, None] * diagonal(Fitter(prior=noise_var[:, None]).covariance(fit, gains))
+    # In a long block of even phases the links are all but orthogonal, so each is taken alone.
+    columns = cascades.mT * weighted_power(state.symbols).sqrt()[:, :, None, None, None]
+    columns, noise_var = columns.reshape(gains.numel(), cascades.shape[3], -1), noise_var[:, None].expand(gains.shape)
+    gram, noise_var = (columns @ columns.mH).mT[:, None, :, None], noise_var.reshape(-1, 1)
+    variance = diagonal(Fitter(prior=noise_var).covariance(PathFit(gram, gram[..., 0, 0]), gains.reshape(-1, 1)))
+    return (noise_var * variance).view(len(gains), -1)
+
+
+@torch.no_grad()
+def _misfit(state: State, residual: Tensor, freedom: Tensor) -> tuple[Tensor, Tensor]:
+    """The misfit [B], and the noise variance [B] that is left once distortion does not count as noise."""
+    problem, whole = state.problem, state.problem.whole_y
+    if state.direct is not None:
+        whole = whole - transmit(state.symbols, state.direct.channel)
+    quiet = problem.is_outside | (problem.rank == problem.live_antennas)[:, None]
+    residual = problem.with_inside(residual, whole).flatten(1, 2)
+    if problem.missing is not None:
+        is_dead = torch.arange(problem.antennas, device=whole.device) >= problem.live_antennas[:, None]
+        residual = problem.missing.filled(residual, is_dead)
+    if problem.band is not None and (unknown := direct_subspace(state)) is not None:
+        # Each subcarrier's own fit leaves some of its samples far quieter than others.
+        kept = (1 - unknown.leverage).clamp_min(0.02)
+        residual = residual * (kept.mean(1, keepdim=True) / kept).sqrt()[..., None]
+    ratio, noise_var = misfit_ratio(residual, freedom, quiet, problem.known_noise_var, whole, problem.whole_y)
+    return ratio, noise_var.minimum(state.noise_var)
+
+
+@torch.no_grad()
+def _persistence(state: State, residual: Tensor) -> Tensor:
+    """[B]: 1 if a lone user's `residual` is new in each sample; more if a configuration's samples share it."""
+    matched = state.symbols[:, 0, ..., None].conj() * residual
+    if (modes := state.problem.modes) is not None and (band := state.paths.band) is not None:
+        at_delay = band.factor(state.arrivals[:, 0, 0, -1:] / band.spacing).conj()  # [B, 1, S]
+        matched = (modes.narrowed().gathered(matched[:, None, None, :, 0])[:, 0, 0, :, 0] * at_delay)[..., None]
+    per_slot = matched.sum(2)
+    together = (per_slot.conj() * (same_configuration(state.problem.phases).to(per_slot.dtype) @ per_slot)).real
+    return together.sum((1, 2)) / one_if_zero(abs2(matched).sum((1, 2, 3)))
+
+
+def _slot_pulls(state: State, weights: SampleWeights, cascades: Tensor, residual: Tensor) -> Tensor:
+    """Re J^H (each slot's part of `residual`) [B, T, parameters]."""
+    per_user = torch.einsum("bkts,btsd->bktd", state.symbols.conj(), weights.weigh(residual)[..., 0])
+    matches = torch.einsum("bkrjtd,bktd->btkrj", cascades.conj(), per_user).flatten(2, 3)
+    matches = matches.unflatten(1, (state.problem.care.slots, -1)).sum(2)
+    return project_on_parameters(matches, state.gains.flatten(1)[:, None])
+
+
+def _channel_error_pull(state: State, weights: SampleWeights, cascades: Tensor, modes: Tensor) -> Tensor:
+    """Re J^H (what each mode of H's error adds to y) [B, E, parameters]."""
+    problem, count = state.problem, modes.shape[1]
+    incident = state.paths.field(problem.ris)
+    stacked = problem.rotated(
+        link_cascades(modes.movedim(1, -3).flatten(-3, -2), problem.phases, incident), state.paths.offsets
+    )
+    added = transmit(state.symbols, stacked.sum(2)).unflatten(-1, (count, -1))
+    matches = weights.matches(cascades.flatten(2, 3), state.symbols, added.mT).mT
+    return project_on_parameters(matches.unflatten(-1, (-1, cascades.shape[3])), state.gains.flatten(1)[:, None])

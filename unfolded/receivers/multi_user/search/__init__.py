@@ -1,0 +1,1 @@
+"""Acquire: a posterior over each link's direction."""

@@ -1,0 +1,91 @@
+"""The delay, frequency offset and nearness at which each link's search looks. At wrong ones, its peak is smeared."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded.receivers.multi_user.paper.sensing import back_project
+from unfolded.receivers.multi_user.state import State
+from unfolded.system.channels import coordinates, rotated
+from unfolded.system.geometry.arrays import Array, Shape
+from unfolded.system.waveform.band import Band
+from unfolded.tensors import abs2, one_if_zero
+
+# In cycles per block. Up to half a cycle, the nearest of these loses under half a decibel.
+TRIED_OFFSETS = (-1 / 3, 0.0, 1 / 3)
+# Users are sought down to twice an RIS's radius, in at most this many steps of half a turn at its corners.
+MAX_NEARNESS, MAX_NEARNESS_STEPS = 0.5, 8
+# The delays that are tried, and one more for so many subcarriers. At low SNR the right one need not be loudest.
+TRIED_DELAYS, SUBCARRIERS_PER_TRY = 6, 50
+
+
+@dataclass(frozen=True)
+class Focus:
+    delays: Tensor | None  # [B, K, R]
+    offsets: Tensor | None  # [B, K, R]
+    nearness: Tensor | None  # [B, K, R]
+    evidence: Tensor  # [B, K, R, T, D], with the delays and offsets undone
+    lens: Tensor | int  # [B, K, R, N], which undoes the nearness
+    field: Tensor  # [B, K, R, N], the evidence carried back to the elements, through that lens
+
+
+def best_focus(state: State, channel: Tensor, evidence: Tensor, energy: Tensor, grid: Shape) -> Focus:
+    """Each link's own, or another of a few if that peaks higher over the atoms' `energy` [B, K, R, G or 1].
+
+    In a wide band, `channel` and `evidence` [B, K, R, T, D, S] are along H's modes.
+    """
+    problem, ris, offsets = state.problem, state.problem.ris, state.paths.offsets
+    nearness = None if state.paths.nearness is None else torch.zeros_like(state.gains.real)
+
+    def sharpest(fields: Tensor) -> Tensor:
+        """Which of `fields` [tried, B, K, R, N]."""
+        return (abs2(ris.analyse(fields.detach(), grid)) / (energy.detach() + 1)).amax(-1).argmax(0, keepdim=True)
+
+    # A short block's atoms are plane waves.
+    bends = nearness is not None and not problem.care.is_short
+    lens = _lens(ris, state.sources) if bends else 1
+    delays = None
+    if problem.band is not None:
+        tried = _likely_delays(state, problem.band, channel, evidence)  # [B, K, R, tried]
+        by_delay = evidence.flatten(3, 4) @ problem.band.factor(tried).mH
+        by_delay = by_delay.unflatten(3, evidence.shape[3:5]).movedim(-1, 1)  # [B, tried, K, R, T, D]
+        fields = back_project(channel, problem.phases, by_delay.detach().flatten(1, 2)).unflatten(
+            1, by_delay.shape[1:3]
+        )
+        best = sharpest(fields.transpose(0, 1) * lens)[0]
+        delays, evidence = (
+            tried.gather(3, best[..., None])[..., 0],
+            by_delay.take_along_dim(best[:, None, ..., None, None], 1)[:, 0],
+        )
+    if offsets is not None:
+        tried = torch.stack([offsets, *(torch.zeros_like(offsets) + value for value in TRIED_OFFSETS)])
+        tried = tried * state.paths.has_offsets[:, None, None]
+        fields = torch.stack([back_project(channel, problem.phases, rotated(evidence.detach(), -f)) for f in tried])
+        offsets = tried.gather(0, sharpest(fields * lens))[0]
+        evidence = rotated(evidence, -offsets)
+    field = back_project(channel, problem.phases, evidence)
+    if bends:
+        steps = min(math.ceil(MAX_NEARNESS * float(ris.radius.max())), MAX_NEARNESS_STEPS)
+        on_normal = torch.arange(steps + 1, device=field.device)[:, None] / ris.tensor("radius", field)[:, 0]
+        on_normal = on_normal.clamp_max(MAX_NEARNESS)[:, None, None].expand(-1, *field.shape[:-1])
+        sources = torch.cat([state.sources[None], coordinates(state.angles.new_zeros(*on_normal.shape, 2), on_normal)])
+        chosen = sources.take_along_dim(sharpest(field * _lens(ris, sources))[..., None], 0)[0]
+        lens, nearness = _lens(ris, chosen), chosen[..., 2]
+        field = field * lens
+    return Focus(delays, offsets, nearness, evidence, lens, field)
+
+
+def _likely_delays(state: State, band: Band, channel: Tensor, evidence: Tensor) -> Tensor:
+    """Each link's present delay, and those at which its evidence is loudest, whatever the direction."""
+    assert state.problem.periods is not None
+    strength = one_if_zero(abs2(channel).sum(-1)).sqrt()[:, None, :, None, :, None]  # of each mode
+    count = TRIED_DELAYS + len(band) // SUBCARRIERS_PER_TRY
+    loudest = band.loudest((evidence * strength).flatten(3, 4), count, state.problem.periods[..., None])
+    return torch.cat([state.arrivals[..., -1:] / band.spacing, loudest], -1)
+
+
+def _lens(ris: Array, sources: Tensor) -> Tensor:
+    """What makes a plane wave of the spherical one from `sources` [..., R, N]."""
+    return ris.response(sources[..., :2]) * ris.response(sources).conj()

@@ -1,0 +1,1 @@
+"""Arrays, where they hang, and what they see of a user."""
