@@ -87,9 +87,9 @@ def task_key(task: Task) -> str:
 
     described = task.describe()
     # Options of a user's task that cannot be stored still tell its points apart.
-    unstored = (
-        [] if is_shipped(type(task)) else [identity(getattr(task, x)) for x in task.options() if x not in described]
-    )
+    own = [] if is_shipped(type(task)) else [x for x in task.options() if hasattr(task, x)]
+    unstored = [identity(getattr(task, x)) for x in own if x not in described]
+    unstored += [identity(task.design)] if isinstance(task.design, nn.Module) else []
     source = "" if task.source() == SIMULATED else task.source()
     return _sha256(json.dumps(canonical(described), sort_keys=True) + source + "".join(unstored))[:12]
 

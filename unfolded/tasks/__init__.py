@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from unfolded.errors import check_choice, require
+from unfolded.errors import UnknownName, check_choice, require
 from unfolded.tasks.base import OWN_TASKS, Task
 from unfolded.tasks.captures import CaptureTask
 from unfolded.tasks.clustered import ClusteredTask
@@ -35,7 +35,12 @@ def make_task(kind: str, **options: Any) -> Task:
             `ris_phases`, `positions`, `ris_bs_channel` and `ris_response`. A "clustered" task takes a file of your
             `channels`.
     """
-    if check_choice("task.kind", kind, {**TASKS, **OWN_TASKS}) not in TASKS:
+    try:
+        check_choice("task.kind", kind, {**TASKS, **OWN_TASKS})
+    except UnknownName as error:
+        error.args = (f"{error} If the task is your own, import it first, or pass imports=[its_module].",)
+        raise
+    if kind not in TASKS:
         return OWN_TASKS[kind].from_description(options)
     if (path := options.pop("input", None)) is None:
         return TASKS[kind].replace(**options)

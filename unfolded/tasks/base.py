@@ -62,10 +62,11 @@ class Batch:
         return self._memory[name]
 
     def suited_to(self, model: Any) -> "Batch":
+        """The same frames, simulated again if `model` has a design."""
         if self._origin is None or (task := self._origin[0].suited_to(model)) is self._origin[0]:
             return self
         _, draws, dtype = self._origin
-        return task.frames(draws.indices, draws.seed, draws.split_name, dtype, self.inputs[0].y.device)
+        return task.frames(draws.indices, draws.seed, draws.split_name, dtype, changed(self.truth)[0].device)
 
 
 class Task:
@@ -76,6 +77,8 @@ class Task:
     Attributes:
         kind: its name in results, checkpoints and `make_task`; by default that of the class.
         metrics: how the scores are summarised, with the headline first. Any other score gets a plain mean.
+        design: while frames are drawn for a model that has a module as its `design`, that module. Call it for what is
+            sent, and gradients reach it through the frames. Otherwise it is None.
     """
 
     kind: str = ""
@@ -83,13 +86,18 @@ class Task:
     plotted: tuple[str, ...] = ()
     snr_db: float = math.nan
     snr_convention: str = "as the task defines them"
+    design: Any = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if not is_shipped(cls):
-            inherits = any(is_shipped(base) and getattr(base, "kind", "") for base in cls.__mro__)
-            cls.kind = vars(cls).get("kind", cls.kind if inherits else cls.__name__)
-            OWN_TASKS[cls.kind] = cls
+            cls.kind = vars(cls).get("kind", cls.kind if _shipped_kinds(cls) else cls.__name__)
+            OWN_TASKS[cls._stored_kind()] = cls
+
+    @classmethod
+    def _stored_kind(cls) -> str:
+        """A subclass of a shipped task takes that task's models, but is made again under a name of its own."""
+        return cls.__name__ if not is_shipped(cls) and cls.kind in _shipped_kinds(cls) else cls.kind
 
     def draw(self, rng: Any) -> tuple[tuple[Any, ...], Any]:
         """One frame: a tuple of the model's arguments, and the truth as an array or a dict of arrays.
@@ -135,7 +143,7 @@ class Task:
         for name in changes:
             check_choice(f"{self.kind} option", name, self.options())
         if dataclasses.is_dataclass(self):
-            return dataclasses.replace(self, **changes)
+            return dataclasses.replace(self, **changes)._with_design(self.design)
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
@@ -152,11 +160,12 @@ class Task:
     def options(self) -> list[str]:
         if dataclasses.is_dataclass(self):
             return [field.name for field in dataclasses.fields(self) if field.init]
-        return [name for name in vars(self) if not name.startswith("_")]
+        has_design = isinstance(self.design, nn.Module)
+        return [name for name in vars(self) if not name.startswith("_") and not (has_design and name == "design")]
 
     def describe(self) -> dict[str, Any]:
         """As plain data, from which `make_task` builds it again. What cannot be stored is left to its default."""
-        described = {"kind": self.kind}
+        described = {"kind": self._stored_kind()}
         for name in self.options():
             try:
                 described[name] = encode(getattr(self, name), name)
@@ -189,8 +198,16 @@ class Task:
         return None
 
     def suited_to(self, model: Any) -> Self:
-        """Another task, if `model` has a say in its own frames."""
-        return self
+        """The task that simulates the frames of `model`: with its design, if it has one."""
+        return self._with_design(getattr(model, "design", None))
+
+    def _with_design(self, design: Any) -> Self:
+        # A task of the user's may have an option of that name.
+        if not isinstance(design, nn.Module) or design is self.design or "design" in self.options():
+            return self
+        suited = copy.copy(self)
+        vars(suited)["design"] = design
+        return suited
 
     def cost_of_frames(self, batch: Batch) -> Tensor | float:
         """What the loss adds for the frames themselves, if the model has had a say in them."""
@@ -217,11 +234,15 @@ class Task:
 
     def check_suits(self, model: Any) -> None:
         solves = getattr(model, "solves", None)
-        is_own = not any(is_shipped(base) and getattr(base, "kind", "") for base in type(self).__mro__)
         require(
-            is_own or solves in (None, self.kind),
+            not _shipped_kinds(type(self)) or solves in (None, self.kind),
             f"{type(model).__name__} does not suit the {self.kind} task. Give it a {solves} task.",
         )
+
+
+def _shipped_kinds(cls: type) -> list[str]:
+    """Of the shipped tasks that `cls` is or extends."""
+    return [kind for base in cls.__mro__ if is_shipped(base) and (kind := getattr(base, "kind", ""))]
 
 
 def sizes_to_lower(task: Task, *others: str) -> str:

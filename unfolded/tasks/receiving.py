@@ -101,6 +101,10 @@ class ReceiverTask(ShippedTask):
         """The kind of receiver that it takes."""
         return self.kind
 
+    def suited_to(self, model: Any) -> Self:
+        """A design chooses RIS phases, and only in the multi-user task."""
+        return self
+
     def check_suits(self, model: Any) -> None:
         if getattr(model, "solves", None) != self.receives:
             super().check_suits(model)

@@ -4,15 +4,17 @@ import dataclasses
 import hashlib
 import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
 from unfolded.data.scenarios import describe_scenario
-from unfolded.errors import require
-from unfolded.solvers.component import to_plain
+from unfolded.errors import InputError, require
+from unfolded.solvers.component import is_shipped, to_plain
+from unfolded.solvers.values import encode
 from unfolded.system.draws import EVERY_FRAME
 from unfolded.system.scenario import Scenario
 from unfolded.tasks.base import SIMULATED, Task
@@ -33,12 +35,31 @@ class ShippedTask(Task):
         return {name: x for name, x in values.items() if isinstance(x, Tensor) or callable(x)}
 
     def describe(self) -> dict[str, Any]:
-        described, own = dict[str, Any](kind=self.kind), self._own()
+        described, own = dict[str, Any](kind=self._stored_kind()), self._own()
+        added = self._added_options()
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if field.name not in own and not (field.name in self.optional and value == field.default):
+            if field.name in own or (field.name in self.optional and value == field.default):
+                continue
+            if field.name in added:
+                with suppress(InputError):
+                    described[field.name] = encode(value, field.name)
+            else:
                 described[field.name] = describe_scenario(value) if isinstance(value, Scenario) else to_plain(value)
         return described
+
+    @classmethod
+    def _added_options(cls) -> set[str]:
+        """Those that a user's subclass has added."""
+        shipped: Any = next(base for base in cls.__mro__ if is_shipped(base))
+        return {x.name for x in dataclasses.fields(cls)} - {x.name for x in dataclasses.fields(shipped)}
+
+    @classmethod
+    def from_description(cls, options: Mapping[str, Any]) -> Task:
+        # The constructor takes what a subclass has added, which may have no default. `replace` reads the rest.
+        added = cls._added_options()
+        task = super().from_description({name: x for name, x in options.items() if name in added})
+        return task.replace(**{name: x for name, x in options.items() if name not in added})
 
     def stored(self) -> dict[str, Any]:
         return self.describe() | {name: x.detach().cpu() for name, x in self._own().items() if isinstance(x, Tensor)}
