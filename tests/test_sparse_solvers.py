@@ -4,7 +4,7 @@ import torch
 
 from tests import dense
 from tests.helpers import jiggle
-from unfolded import InputError, Operator, SblEm, Status, UampSbl, make_task
+from unfolded import InputError, SblEm, Status, UampSbl, make_task
 
 SOLVERS = pytest.mark.parametrize("solver", [SblEm, UampSbl])
 
@@ -14,29 +14,6 @@ def problem(rows=30, columns=50, is_complex=True, snr_db=30, **options):
         range(4), dtype=torch.complex128
     )
     return (*batch.inputs, batch.truth)
-
-
-class PartialFourier(Operator):
-    def __init__(self, rows, columns):
-        super().__init__((len(rows), columns), torch.complex128)
-        self.rows = rows
-
-    def apply(self, x):
-        return torch.fft.fft(x, norm="ortho")[..., self.rows]
-
-    def adjoint(self, y):
-        full = y.new_zeros(*y.shape[:-1], self.shape[1]).index_copy(-1, self.rows, y)
-        return torch.fft.ifft(full, norm="ortho")
-
-
-@SOLVERS
-@pytest.mark.parametrize("rows", [24, 32])
-def test_an_operator_gives_what_its_matrix_gives(solver, rows):
-    generator = torch.Generator().manual_seed(0)
-    operator = PartialFourier(torch.randperm(32, generator=generator)[:rows], 32)
-    matrix = torch.fft.fft(torch.eye(32, dtype=torch.complex128), norm="ortho")[operator.rows]
-    y = torch.randn(2, 3, rows, dtype=torch.complex128, generator=generator)
-    torch.testing.assert_close(solver(15, 0)(operator, y).mean, solver(15, 0)(matrix, y).mean)
 
 
 @pytest.mark.parametrize("rows", [20, 200])

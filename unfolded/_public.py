@@ -16,8 +16,9 @@ from unfolded.reports.rows import load_results
 from unfolded.solvers.loop import Solver, Status
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.scma.mpa import ScmaMpa
-from unfolded.solvers.sparse.operators import Operator
+from unfolded.solvers.sparse.operators import Operator, UnitaryForm
 from unfolded.solvers.sparse.sbl_em import SblEm
+from unfolded.solvers.sparse.structured import Kronecker, PartialFourier
 from unfolded.solvers.sparse.uamp_sbl import UampSbl
 from unfolded.solvers.sparse.variance_updates import ConvolutionalUpdate, NeighbourAverage, VarianceUpdate
 from unfolded.system.bound_map import position_bound_map

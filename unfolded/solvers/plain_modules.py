@@ -40,7 +40,7 @@ def check_offered(cls: type) -> None:
 
 def module_class(name: str, home: str | None = None) -> type[nn.Module] | None:
     """Of several of one name, that of the module `home`, and then the latest, as when a notebook's cell is rerun."""
-    found = [cls for cls in _subclasses(nn.Module) if cls.__name__ == name and _is_rebuildable(cls)]
+    found = [cls for cls in subclasses(nn.Module) if cls.__name__ == name and _is_rebuildable(cls)]
     return max(reversed(found), key=lambda cls: (_home(cls) == home, not _home(cls).startswith("torch.")), default=None)
 
 
@@ -123,8 +123,8 @@ def _is_rebuildable(cls: type) -> bool:
     return home.startswith("torch.nn.modules.") or home.partition(".")[0] not in ("torch", "lightning", "torchmetrics")
 
 
-def _subclasses(cls: type) -> Iterator[Any]:
+def subclasses(cls: type) -> Iterator[Any]:
     subclass: type
     for subclass in cls.__subclasses__():
         yield subclass
-        yield from _subclasses(subclass)
+        yield from subclasses(subclass)

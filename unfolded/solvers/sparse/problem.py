@@ -8,8 +8,8 @@ from torch import Tensor
 
 from unfolded.errors import InputError, require
 from unfolded.solvers.loop import Outcome, Solver, State, Status, relative_change
-from unfolded.solvers.sparse.operators import Matrix, Operator, Scaled
-from unfolded.tensors import abs2, as_tensor, constant, epsilon, rms
+from unfolded.solvers.sparse.operators import Converted, Matrix, Operator, Scaled
+from unfolded.tensors import abs2, as_tensor, cast, constant, epsilon, rms
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def pose_sparse(
 
     y_size = rms(y, own)
     if joint:
-        operator = Matrix(operator.dense().unsqueeze(-3)) if matrix_batch else operator
+        operator = operator.over_snapshots() if matrix_batch else operator
         y_size, noise = y_size[..., None], None if noise is None else noise[..., None]
     row_norm = operator.row_norm()
     x_size, one = y_size / row_norm, torch.ones_like(y_size)
@@ -146,6 +146,8 @@ def _matching(A: Tensor | Operator, y: Tensor) -> tuple[Operator, Tensor]:
     matrix = A if isinstance(A, Operator) else as_tensor("A", A)
     require(len(matrix.shape) >= 2 and 0 not in matrix.shape[-2:], f"A must be [..., m, n], not {list(matrix.shape)}.")
     dtype = common_dtype(A=matrix.dtype, y=y.dtype)
-    if isinstance(matrix, Operator) and matrix.dtype == dtype:
-        return matrix, y.to(dtype)
-    return Matrix((matrix.dense() if isinstance(matrix, Operator) else matrix).to(dtype)), y.to(dtype)
+    if not isinstance(matrix, Operator):
+        return Matrix(matrix.to(dtype)), y.to(dtype)
+    if (matrix.dtype, matrix.device) != (dtype, y.device):
+        matrix = cast(matrix, dtype, y.device)
+    return matrix if matrix.dtype == dtype else Converted(matrix, dtype), y.to(dtype)
