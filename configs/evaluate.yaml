@@ -21,6 +21,8 @@ receiver: null  # evaluate this receiver in place of the experiment's methods
 experiments: null  # run each of this list
 methods: null  # add one with +methods.NAME={receiver:paper}, {checkpoint:PATH}, {type:CLASS} or {function:MODULE.NAME}
 baseline: null  # the method of an experiment that lists none
+rivals: null  # the labels of the checkpoint's rivals to run, such as [untrained]; by default all
+finding: false  # end with what the checkpoint's training has gained, in sentences
 trials: 100  # the most frames at a point
 stop_errors: null  # end a point once every method has this many bit errors
 stop_width: null  # end a point once each first metric's interval is this share of it

@@ -102,7 +102,8 @@ def test_the_tuned_rival_has_one_value_per_constant_and_beats_the_untuned(tmp_pa
     options = QUICK | {"tuning_steps": 10, "rival_frames": 32}
     rivals = read_checkpoint(train(UampSbl(4), TASK, tmp_path, steps=1, **options)).rivals()
     unseen = TASK.frames(range(32))
-    plain, tuned = (TASK.loss(model(*unseen.inputs), unseen.truth).mean() for model in rivals.values())
+    models = rivals["classical, equal depth"], rivals["classical, tuned"]
+    plain, tuned = (TASK.loss(model(*unseen.inputs), unseen.truth).mean() for model in models)
     assert tuned < plain and {p.numel() for p in rivals["classical, tuned"].parameters()} == {1}
 
 

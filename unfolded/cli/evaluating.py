@@ -10,24 +10,36 @@ from unfolded.cli.imports import function_named
 from unfolded.cli.launch import Config, configured_task, fixed_options, given, recompose, refuse_unread
 from unfolded.cli.placing import place
 from unfolded.cli.sweeps import finish_sweep
-from unfolded.cli.terminal import print_tables
+from unfolded.cli.terminal import print_finding, print_tables
 from unfolded.data.sparse_files import holds_sparse_problems
-from unfolded.errors import check_choice, check_flag, check_integer, notify, require
+from unfolded.errors import InputError, check_choice, check_flag, check_integer, notify, require
 from unfolded.evaluation.plan import Method
 from unfolded.evaluation.run import evaluate
 from unfolded.evaluation.shards import join_shards
 from unfolded.files import as_path
+from unfolded.reports.definitions import RIVALS
 from unfolded.reports.merge import merge
 from unfolded.reports.page import redraw, refuse_to_replace_results
 from unfolded.runtime import check_device
 from unfolded.solvers.component import build, describe
 from unfolded.solvers.loop import Solver
 from unfolded.tasks.base import SIMULATED, Task
-from unfolded.training.checkpoints import read_checkpoint
+from unfolded.training.checkpoints import EQUAL_DEPTH, UNTRAINED, Checkpoint, read_checkpoint
 
 BATCHING = ("batch_size", "memory_gb")
 ALWAYS_READ = ("receiver", "checkpoint", "scenario", "precision", "device", "output_dir", "overwrite", *BATCHING)
-EXPERIMENT_ONLY = ("experiment", "task", "sweep", "methods", "baseline", "resume", "redraw", "input")
+EXPERIMENT_ONLY = (
+    "experiment",
+    "task",
+    "sweep",
+    "methods",
+    "baseline",
+    "rivals",
+    "finding",
+    "resume",
+    "redraw",
+    "input",
+)
 PASSED_ON = (
     "trials",
     "stop_errors",
@@ -99,6 +111,12 @@ def _run_several(config: Config, keys: list[str]) -> None:
 
 def _run_experiment(config: Config, keys: list[str]) -> None:
     checkpoint = None if config["checkpoint"] is None else read_checkpoint(str(config["checkpoint"]))
+    if checkpoint is None:
+        for name in {"rivals", "finding"} & set(keys):
+            raise InputError(
+                f"{name} has no effect without a checkpoint. Add checkpoint=NAME_OR_PATH, or leave it out."
+            )
+    wants_finding = check_flag("finding", config["finding"])
     is_named = "kind" in given(config["task"], "task")
     like = None if checkpoint is None or (is_named and config["experiment"]) else checkpoint.make_task()
     passed = {name: config[name] for name in PASSED_ON if config[name] is not None}
@@ -117,7 +135,7 @@ def _run_experiment(config: Config, keys: list[str]) -> None:
     methods = _configured_methods(config, task, checkpoint is not None)
     sweep = given(config["sweep"], "sweep")
     if checkpoint is not None:
-        learned = {"unfolded": checkpoint.learned(), **checkpoint.rivals()}
+        learned = {"unfolded": checkpoint.learned(), **_chosen_rivals(checkpoint, config["rivals"])}
         checkpoint.check_kind(_model_kind(task))
         rivals = [describe(model) for model in learned.values() if not model.state_dict()]
         others = {label: m for label, m in methods.items() if m.changes or m.describe()["model"] not in rivals}
@@ -148,6 +166,23 @@ def _run_experiment(config: Config, keys: list[str]) -> None:
     if rows:
         print_tables(rows, folder)
         print(f"Results: {folder / 'results.csv'}\nReport: {folder / 'report.html'}")
+        if wants_finding:
+            print_finding(rows, folder)
+
+
+def _chosen_rivals(checkpoint: Checkpoint, labels: Any) -> dict[str, Any]:
+    rivals = checkpoint.rivals()
+    if labels is None:
+        return rivals
+    require(isinstance(labels, list), f"rivals must be a list of labels, such as [untrained], not {labels!r}.")
+    if EQUAL_DEPTH in rivals:
+        # At a fixed depth, that is the untrained model.
+        rivals.setdefault(UNTRAINED, rivals[EQUAL_DEPTH])
+    for label in labels:
+        check_choice("rivals entry", label, RIVALS)
+    if missing := [label for label in labels if label not in rivals]:
+        notify(f"The checkpoint has no rival {' or '.join(map(repr, missing))}. The others are evaluated.")
+    return {label: rivals[label] for label in labels if label in rivals}
 
 
 def _model_kind(task: Task) -> str:

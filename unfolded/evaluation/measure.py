@@ -33,6 +33,24 @@ def measure(plan: Plan, point: Point, indices: range, device: torch.device) -> M
         return _measure(plan, point, indices, device)
 
 
+@torch.no_grad()
+@full_precision()
+def warm_up(plan: Plan, point: Point, indices: range, device: torch.device) -> None:
+    """Calls each method once, so that none is timed while libraries load or code compiles.
+
+    One frame does that for our own. A user's gets the whole batch, since it may be compiled for that size.
+    """
+    dtype = check_precision(plan.precision)
+    with seeded_globally(0, device):
+        for method in plan.methods.values():
+            model = on_device(method.model, device)
+            task = point.task.replace(**method.changes).suited_to(model)
+            frames = indices[:1] if is_all_shipped(model) else indices
+            batch = cast(task.frames(frames, plan.seed, plan.split, dtype, device), dtype, device)
+            with for_evaluation(model):
+                _Trial(model, task, batch, len(frames), device).run(by_layer=False)
+
+
 def _measure(plan: Plan, point: Point, indices: range, device: torch.device) -> Measurements:
     dtype, batches = check_precision(plan.precision), dict[str, Batch]()
 

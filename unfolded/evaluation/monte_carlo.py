@@ -1,6 +1,7 @@
 """Runs a plan batch by batch. Each batch is saved when done, so a killed run loses one batch at most."""
 
 import json
+import os
 import shutil
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -11,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from unfolded.errors import CannotResume, InputError, require
-from unfolded.evaluation.measure import Measurements, measure
+from unfolded.evaluation.measure import Measurements, measure, warm_up
 from unfolded.evaluation.plan import Plan, Point
 from unfolded.evaluation.shards import Shards
 from unfolded.evaluation.statistics import interval
@@ -89,12 +90,16 @@ def run_plan(plan: Plan, store: SampleStore, shards: Shards, workers: int = 1) -
     """The samples of every point, by its key. They do not depend on how many processes there are."""
     points = {point.key: point for point in plan.points}
     total, hidden = len(points) * plan.trials, {"disable": True} if shards.rank else {}
+    warm_processes = set[int]()
 
     def work(key: str, frames: range) -> None:
         point = points[key]
         with naming_sizes(
             sizes_to_lower(point.task, *["batch_size"] * (len(frames) > 1), *["workers"] * (workers > 1))
         ):
+            if os.getpid() not in warm_processes:
+                warm_processes.add(os.getpid())
+                warm_up(plan, point, frames, shards.device)
             store.save(store.path(point, frames), measure(plan, point, frames, shards.device))
 
     with Workers(work, workers) as pool:

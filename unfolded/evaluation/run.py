@@ -16,6 +16,7 @@ from unfolded.evaluation.shards import join_shards
 from unfolded.evaluation.summary import measured_metrics, summarise
 from unfolded.evaluation.workers import default_workers
 from unfolded.files import as_path
+from unfolded.reports.methods import model_facts
 from unfolded.reports.page import redraw, refuse_to_replace_results, result_paths, write_record
 from unfolded.reports.rows import Row, write_results
 from unfolded.runtime import check_device, check_precision, full_precision, uncompiled, versions
@@ -52,7 +53,7 @@ def evaluate(
     overwrite: bool = False,
     workers: int | None = None,
 ) -> list[Row]:
-    """Runs every method on the same frames, writes results.csv and report.html, and returns the rows.
+    """Runs every method on the same frames, writes results.csv, results.tex and report.html, and returns the rows.
 
     Args:
         methods: by label, any callable that takes the task's inputs as tensors. It returns a mapping or an object
@@ -157,10 +158,11 @@ def _open_store(plan: Plan, folder: Path, resume: bool, overwrite: bool) -> Samp
 
 
 def publish(plan: Plan, results: dict[str, Measurements], plots: Sequence[str], folder: Path, device: str) -> list[Row]:
-    """Writes run.json, results.csv, the figures and report.html."""
+    """Writes run.json, results.csv, results.tex, the figures and report.html."""
     rows, metrics = summarise(plan, results), measured_metrics(plan, results)
     plots = plots or [metric.name for metric in metrics if metric not in COMMON]
     run: dict[str, Any] = {"plan": plan.describe(), "plots": plots, "versions": versions(), "device": device}
+    run["models"] = {label: model_facts(method.model) for label, method in plan.methods.items()}
     if not is_shipped(type(plan.task)):
         run["metrics"] = [asdict(metric) for metric in metrics]
     write_record(folder, [run | geometry(plan, results)])

@@ -69,12 +69,12 @@ REFERENCES = {
     "oracle covariance": "The linear MMSE estimate with each channel's own covariance. No real method knows it.",
     "oracle CSI, all data": "A link that knows the true channel and sends no pilots.",
 }
-# A stage that only one of the shipped receivers has.
-_RECEIVERS = {
-    "UampSearch": "the paper's receiver for stage 2 (Algorithm 3 of Gan et al.)",
-    "GridSbl": "the paper's receiver for stage 1 (Algorithm 1 of Gan et al.)",
-    "PosteriorSearch": "our receiver for stage 2, called refined",
-    "GreedySearch": "our receiver for stage 1, called refined",
+# By a stage that only one of the shipped receivers has: its name in a legend, and in a sentence.
+RECEIVERS = {
+    "UampSearch": ("Algorithm 3", "the paper's receiver for stage 2 (Algorithm 3 of Gan et al.)"),
+    "GridSbl": ("Algorithm 1", "the paper's receiver for stage 1 (Algorithm 1 of Gan et al.)"),
+    "PosteriorSearch": ("refined", "our receiver for stage 2, called refined"),
+    "GreedySearch": ("refined", "our receiver for stage 1, called refined"),
 }
 
 
@@ -86,7 +86,7 @@ def method_in_words(label: str, record: Mapping[str, Any] | None) -> str:
     """From what run.json records of a method. A merged sweep records nothing."""
     model = (record or {}).get("model")
     kind, text = model.get("type") if isinstance(model, Mapping) else model, json.dumps(model)
-    what = next((words for stage, words in _RECEIVERS.items() if f'"{stage}"' in text), kind)
+    what = next((words for stage, (_, words) in RECEIVERS.items() if f'"{stage}"' in text), kind)
     facts = [RIVALS[label]] if label in RIVALS else []
     if what:
         has_weights = label not in RIVALS and "weights_sha256" in (record or {})

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from unfolded.reports.fonts import fonts_for_every_letter
+from unfolded.reports.notation import typeset
 from unfolded.reports.rows import LAYER, Row, as_number
 from unfolded.reports.tables import bounds_of, distinct, is_shown
 from unfolded.tasks.metrics import SECONDS, Metric
@@ -30,8 +31,11 @@ _MARKERS = "osD^Px<>*h"
 _DASHES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)))
 _AXIS_LABELS = {
     "slots": "Slots T",
+    "rows": "Measurements",
+    "columns": "Unknowns",
+    "density": "Share of entries that are not zero",
     "data_power": "Share of power on data",
-    "site_snr_db": "transmit SNR of stage 1 (dB)",
+    "site_snr_db": "Transmit SNR of stage 1 (dB)",
     "ris_spacing": "Element spacing (wavelengths)",
     "direct_path_db": "Direct path over the RISs' signal (dB)",
     "frequency_offset": "Largest offset (cycles per block)",
@@ -71,11 +75,17 @@ def colours(count: int) -> list[Any]:
     return [*_COLOURS, *map(matplotlib.colors.to_hex, more)][:count]
 
 
-def line_styles(methods: Sequence[str], references: Sequence[str]) -> Styles:
+def line_styles(methods: Sequence[str], references: Sequence[str], names: Mapping[str, str] = {}) -> Styles:
+    """By label. A legend shows a method's entry in `names`, if it has one."""
     cycles = zip(methods, colours(len(methods)), *map(itertools.cycle, (_MARKERS, _DASHES)), strict=False)
     styles = {m: {"color": c, "marker": k, "linestyle": d, "markerfacecolor": "none"} for m, c, k, d in cycles}
+    styles = {method: style | {"label": names.get(method, method)} for method, style in styles.items()}
     greys = zip(references, np.linspace(0, 0.55, len(references)), strict=True)
     return styles | {label: {"color": f"{grey:.3f}", "linestyle": ":", "linewidth": 1.3} for label, grey in greys}
+
+
+def name_in(styles: Styles, method: str) -> str:
+    return str(styles[method].get("label", method))
 
 
 def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles) -> Figure | None:
@@ -105,13 +115,14 @@ def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles)
         curve = sorted((row for row in shown if row.method == method), key=place)
         style = styles[method] if is_numeric or "marker" not in styles[method] else {**styles[method], "linestyle": ""}
         style = style if len(curve) > 1 else {"marker": "_", **style}
-        handles[method] = _draw_curve(axes, [place(row) for row in curve], curve, zero, style)
+        handles[name_in(styles, method)] = _draw_curve(axes, [place(row) for row in curve], curve, zero, style)
     if unseen := [row for row in shown if zero and row.estimate == 0]:
         (handles[UPPER_LIMIT],) = axes.plot(list(map(place, unseen)), [row.high for row in unseen], **_LIMIT_STYLE)
     if source == LAYER:
         for row in rows:
             if row.axis == "" and row.metric == metric.name and row.method not in {each.method for each in shown}:
-                handles[row.method] = axes.axhline(row.estimate, **{**styles[row.method], "marker": ""})
+                line = axes.axhline(row.estimate, **{**styles[row.method], "marker": ""})
+                handles[name_in(styles, row.method)] = line
 
     places = sorted({place(row) for row in shown})
     if not is_numeric:
@@ -129,12 +140,20 @@ def sweep_figure(rows: Sequence[Row], axis: str, metric: Metric, styles: Styles)
         axes.set_yscale("log")
     _plain_log_ticks(axes)
     _mark_zero(axes.yaxis, zero)
-    labels = _AXIS_LABELS | {"snr_db": f"{shown[0].snr_convention} (dB)", SECONDS.name: SECONDS.label}
+    snr = re.sub("^transmit", "Transmit", shown[0].snr_convention)
+    labels = _AXIS_LABELS | {"snr_db": f"{snr} (dB)", SECONDS.name: SECONDS.label}
     label = labels.get(axis) if is_numeric else None
-    axes.set(xlabel=label or axis.replace("_", " "), ylabel=textwrap.fill(metric.label, 32))
+    _set_label(axes.xaxis, label or axis.replace("_", " "))
+    _set_label(axes.yaxis, textwrap.fill(metric.label, 32))
     axes.grid(linewidth=0.3, alpha=0.6)
     add_legend(figure, handles)
     return figure
+
+
+def _set_label(axis: Axis, text: str) -> None:
+    """Math text would misread a user's dollar signs and backslashes, and has no fonts for other scripts."""
+    is_safe = text.isascii() and not {"$", "\\"} & set(text)
+    axis.set_label_text(typeset(text) if is_safe else text, parse_math=is_safe)
 
 
 def _place_on_axis(axis: str, value: str) -> float:
@@ -187,8 +206,9 @@ def _side_by_side(rows: Sequence[Row], metric: Metric, styles: Styles) -> Figure
     if unseen := {place: row.high for place, row in enumerate(rows) if zero and row.estimate == 0}:
         (limits,) = axes.plot(list(unseen.values()), list(unseen), **dict[str, Any](_LIMIT_STYLE, marker="<"))
         add_legend(figure, {UPPER_LIMIT: limits})
-    axes.set_yticks(range(len(rows)), [textwrap.fill(row.method, 22) for row in rows])
-    axes.set(xlabel=textwrap.fill(metric.label, 36), ylim=(len(rows) - 0.5, -0.5))
+    axes.set_yticks(range(len(rows)), [textwrap.fill(name_in(styles, row.method), 24) for row in rows])
+    _set_label(axes.xaxis, textwrap.fill(metric.label, 30))
+    axes.set_ylim(len(rows) - 0.5, -0.5)
     axes.set_xscale("log" if metric.scale == "log" else "linear")
     _plain_log_ticks(axes, sparse=True)
     _mark_zero(axes.xaxis, zero)

@@ -1,28 +1,21 @@
 """What an evaluation ran and found, and what to beware of, in sentences."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from unfolded.receivers.misfit import ADVICE, MISFIT_LIMIT_DB
-from unfolded.reports.definitions import TASKS
+from unfolded.reports.definitions import RIVALS, TASKS
 from unfolded.reports.rows import LAYER, Row
-from unfolded.reports.tables import cell, distinct, references_of
+from unfolded.reports.tables import cell, distinct, quoted, references_of, with_and
 from unfolded.tasks.base import SIMULATED
-from unfolded.tasks.metrics import FAILED, Metric
+from unfolded.tasks.metrics import FAILED, SECONDS, Metric
 from unfolded.tasks.receiving import UNEXPLAINED
 
 FEW_FRAMES = 20
 # Outliers dominate an RMS error of so many times the median, and a mean NMSE so many dB above the median.
 OUTLIER_RATIO, OUTLIER_DB = 5.0, 10.0
-
-
-def _and(words: Sequence[str]) -> str:
-    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
-
-
-def _quoted(labels: Sequence[str]) -> str:
-    return _and([f"\u201c{label}\u201d" for label in labels])
 
 
 def conditions(rows: list[Row]) -> str:
@@ -51,7 +44,9 @@ def what_was_run(rows: list[Row], plan: dict[str, Any]) -> str:
     task = TASKS.get(kind, f"the task {kind}")
     facts = [f"{count} methods were compared at {task}." if count > 1 else f"One method was scored at {task}."]
     if axes := distinct(row.axis for row in rows if row.axis not in ("", LAYER)):
-        facts.append(f"The run varies {_and(axes)}{', one at a time' * (len(axes) > 1)}, with {trials} at each point.")
+        facts.append(
+            f"The run varies {with_and(axes)}{', one at a time' * (len(axes) > 1)}, with {trials} at each point."
+        )
     else:
         facts.append(f"{'Each' if count > 1 else 'It'} was given {trials}.")
     if len(snrs := {row.snr_db for row in rows}) == 1 and math.isfinite(snr_db := snrs.pop()):
@@ -75,9 +70,9 @@ def what_was_found(rows: list[Row], axis: str, metric: Metric) -> str:
     def figures(method: str) -> str:
         own = [row for row in mine if row.method == method]
         ends = own if len(own) == 1 else [own[0], own[-1]]
-        return _and([cell(row, metric) + f" at {axis} = {row.value}" * bool(axis) for row in ends])
+        return with_and([cell(row, metric) + f" at {axis} = {row.value}" * bool(axis) for row in ends])
 
-    facts = [f"{metric.label}: {_quoted(methods[:1])} has {figures(methods[0])}."]
+    facts = [f"{metric.label}: {quoted(methods[:1])} has {figures(methods[0])}."]
     for method in methods[1:]:
         paired = [row for row in mine if row.method == method and math.isfinite(row.difference_low)]
         if not paired:
@@ -90,10 +85,50 @@ def what_was_found(rows: list[Row], axis: str, metric: Metric) -> str:
         if len(values) == 1:
             verdict = f"has {cell(paired[0], metric)}, which is {max(counts, key=counts.__getitem__)}"
         else:
-            tally = _and([f"{word} at {n}" for word, n in counts.items() if n])
-            verdict = f"has {figures(method)}. Beside {_quoted(methods[:1])}, it is {tally} of {len(paired)} points"
-        facts.append(f"{_quoted([method])} {verdict}.")
+            tally = with_and([f"{word} at {n}" for word, n in counts.items() if n])
+            verdict = f"has {figures(method)}. Beside {quoted(methods[:1])}, it is {tally} of {len(paired)} points"
+        facts.append(f"{quoted([method])} {verdict}.")
     return "\n".join(facts)
+
+
+def what_training_gave(rows: list[Row], metric: Metric) -> str:
+    """A checkpoint's model beside its start, its best classical rival and any other methods, without a sweep."""
+    own_point, references = [row for row in rows if row.axis == ""], references_of(rows)
+    found = {row.method: row for row in own_point if row.metric == metric.name and row.method not in references}
+    seconds = {row.method: row.estimate for row in own_point if row.metric == SECONDS.name}
+    if "unfolded" not in found or any(row.versus not in ("", "unfolded") for row in found.values()):
+        return ""
+    name, unit = re.fullmatch(r"(.*?)(?: \(([^()]*)\))?", metric.label, re.DOTALL).groups("")  # type: ignore[union-attr]
+    name = name[:1].lower() + name[1:] if name[1:2].islower() else name
+
+    def amount(row: Row) -> str:
+        if unit == "m" and row.estimate < 1:
+            return f"{100 * row.estimate:.3g} cm"
+        return f"{row.estimate:{'.1f' if metric.scale == 'db' else '.3g'}} {unit}".strip()
+
+    def differs(row: Row) -> bool:
+        return row.difference_low > 0 or row.difference_high < 0
+
+    trained, start = found["unfolded"], found.get("untrained") or found.get("classical, equal depth")
+    frames = f"Over {trained.trials} frame{'s' * (trained.trials != 1)}"
+    if start is None:
+        sentences = [f"{frames}, the trained model's {name} is {amount(trained)}."]
+    else:
+        doubt = "" if differs(start) else ", which is no significant change"
+        sentences = [f"{frames}, training takes the {name} from {amount(start)} to {amount(trained)}{doubt}."]
+    if rivals := [row for label, row in found.items() if label in RIVALS and label.startswith("classical")]:
+        # Only of our own tasks is it known that less is better.
+        is_known = trained.task in TASKS
+        best = min(rivals, key=lambda row: (math.isnan(row.estimate), row.estimate)) if is_known else rivals[-1]
+        words = ("is ahead", "is behind") if is_known else ("is lower", "is higher")
+        verdict = words[best.estimate > trained.estimate] if differs(best) else "ties with it"
+        sentences.append(
+            f"{'The best' if is_known else 'The'} classical rival, {quoted([best.method])}, {verdict} at "
+            f"{amount(best)}, and takes {seconds[best.method] / seconds['unfolded']:.1f} times as long."
+        )
+    if others := [f"{quoted([label])} has {amount(row)}" for label, row in found.items() if label not in RIVALS]:
+        sentences.append(f"On the same frames, {with_and(others)}.")
+    return " ".join(sentences)
 
 
 def cautions(rows: list[Row], axis: str, shown: Sequence[str]) -> Iterator[str]:
@@ -116,7 +151,7 @@ def cautions(rows: list[Row], axis: str, shown: Sequence[str]) -> Iterator[str]:
     if dominated:
         where = " at some points" * bool(axis)
         yield (
-            f"A few outliers dominate the mean and RMS errors of {_quoted(distinct(dominated))}{where}. "
+            f"A few outliers dominate the mean and RMS errors of {quoted(distinct(dominated))}{where}. "
             "Read the median, together with the share that is lost or has failed."
         )
     for method in distinct(row.method for row in mine):

@@ -1,10 +1,9 @@
-"""report.html and the figures, drawn from results.csv and run.json alone."""
+"""report.html, results.tex and the figures, drawn from results.csv and run.json alone."""
 
 import base64
 import io
 import itertools
 import json
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
@@ -16,11 +15,12 @@ from matplotlib.figure import Figure
 
 from unfolded.errors import InputError, require
 from unfolded.files import as_path, atomic_write, refuse_overwrite, write_text
-from unfolded.reports import figures, findings, scenes
+from unfolded.reports import figures, findings, latex, scenes
 from unfolded.reports.definitions import METRICS, method_in_words, reference_in_words
+from unfolded.reports.methods import display_names, listed_once, parameter_counts, repeats_in_words
 from unfolded.reports.reasons import reason_lines
 from unfolded.reports.rows import FORMAT_VERSION, LAYER, Row, known_metrics, read_results
-from unfolded.reports.tables import Table, distinct, paired_table, sweep_table, transposed
+from unfolded.reports.tables import Table, distinct, in_parts, paired_table, sweep_table, transposed
 from unfolded.tasks.metrics import SECONDS, Metric
 from unfolded.tasks.multi_user import REASON_METRICS
 from unfolded.text import read_text
@@ -47,8 +47,12 @@ def metrics_of(run: dict[str, Any], kind: str) -> tuple[Metric, ...]:
     return tuple(Metric(**entry) for entry in run["metrics"]) if "metrics" in run else known_metrics(kind)
 
 
+def plotted_metrics(run: dict[str, Any], kind: str) -> list[Metric]:
+    return [metric for metric in metrics_of(run, kind) if metric.name in run["plots"]]
+
+
 def result_paths(folder: Path) -> list[Path]:
-    return [folder / name for name in ("results.csv", "report.html", "run.json")]
+    return [folder / name for name in ("results.csv", "results.tex", "report.html", "run.json")]
 
 
 def refuse_to_replace_results(folder: Path) -> None:
@@ -72,17 +76,19 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 
 def redraw(output_dir: str | Path) -> Path:
-    """Writes the figures and report.html of a finished evaluation again, without simulating."""
+    """Writes the figures, results.tex and report.html of a finished evaluation again, without simulating."""
     folder, parts = as_path("output_dir", output_dir), []
     rows, runs = read_results(folder / "results.csv"), read_record(folder)["runs"]
     names = [run["plan"]["name"] for run in runs]
-    taken = set[str]()
+    taken, tables = set[str](), [latex.HEADER]
     for name, run in zip(names, runs, strict=True):
         own = [row for row in rows if row.experiment == name]
         require(len(own) > 0, f"results.csv has no row of {name}. Run again with resume=true to restore it.")
         pictures = folder / "figures" / (_file_name(name, taken) if len(runs) > 1 else "")
         with matplotlib.rc_context(figures.STYLE):
             parts += [f"<h1>{escape(name)}</h1>", *_sections(own, run, pictures)]
+        tables += latex.latex_tables(own, run, plotted_metrics(run, own[0].task))
+    write_text(folder / "results.tex", "\n".join(tables))
     return _write_page(folder, ", ".join(names), "\n".join(parts))
 
 
@@ -106,9 +112,13 @@ def _write_page(folder: Path, name: str, body: str) -> Path:
 
 def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
     methods, metrics = run["plan"]["methods"], metrics_of(run, rows[0].task)
-    plotted = [metric for metric in metrics if metric.name in run["plots"]]
-    references = distinct(row.method for row in rows if row.method not in methods)
-    styles, taken = figures.line_styles(list(methods), references), set[str]()
+    plotted = plotted_metrics(run, rows[0].task)
+    summary = [*(findings.what_training_gave(rows, metric) for metric in plotted[:1]), repeats_in_words(rows)]
+    rows = listed_once(rows)
+    listed = distinct(row.method for row in rows)
+    references = [label for label in listed if label not in methods]
+    styles = figures.line_styles([label for label in methods if label in listed], references, display_names(run))
+    taken = set[str]()
 
     def image(figure: Figure, name: str) -> str:
         return _image(figure, folder, _file_name(name, taken))
@@ -130,7 +140,7 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
         "<h2>What was run</h2>",
         _text("p", findings.what_was_run(rows, run["plan"])),
         "<h2>What was found</h2>",
-        *(_text("p", text, "found") for text in found if text),
+        *(_text("p", text, "found") for text in (*summary, *found) if text),
         "<h2>The methods</h2>",
         _definitions(labels | {label: reference_in_words(label) for label in references}),
     ]
@@ -140,7 +150,7 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
             continue
         parts.append(_text("h2", f"Against {axis}" if axis else "The methods side by side"))
         parts += [_text("p", text, "caution") for text in findings.cautions(rows, axis, run["plots"])]
-        parts += [*plots(axis), *_tables(rows, axis, plotted, metrics)]
+        parts += [*plots(axis), *_tables(rows, axis, plotted, metrics, parameter_counts(run))]
     if versus := distinct(row.versus for row in rows if row.versus):
         parts.append(_text("h2", f"Each method minus {' or '.join(versus)}, on the same frames"))
         parts.append("<p>A difference is significant where its interval does not include zero.</p>")
@@ -149,6 +159,7 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
                 is_wide = len(table[0]) > len(table)
                 parts += [_text("h3", metric.label), _table(transposed(table) if is_wide else table, 1)]
     if scene := run.get("scene"):
+        scene = scene | {"estimates": {label: x for label, x in scene["estimates"].items() if label in listed}}
         parts += [_text("h2", f"The scene at {scene['point']}"), image(scenes.scene_figure(scene, styles), "scene")]
     if bound_map := run.get("bound_map"):
         parts.append("<h2>The position bound over the service area</h2>")
@@ -160,21 +171,23 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
     return [*parts, _folded("Configuration, seed and versions", _text("pre", record))]
 
 
-def _tables(rows: list[Row], axis: str, plotted: list[Metric], metrics: Sequence[Metric]) -> Iterator[str]:
+def _tables(
+    rows: list[Row], axis: str, plotted: list[Metric], metrics: Sequence[Metric], parameters: Mapping[str, int]
+) -> Iterator[str]:
     """The metrics that are drawn, and folded away the others, each with their definitions."""
 
-    def defined(chosen: list[Metric]) -> str:
-        table, by_name = sweep_table(rows, axis, chosen), {metric.name: metric for metric in chosen}
-        labels = 2 + bool(axis)
+    def defined(chosen: list[Metric], counts: Mapping[str, int]) -> str:
+        table, by_name = sweep_table(rows, axis, chosen, counts), {metric.name: metric for metric in chosen}
+        labels = table[0].index("frames", bool(axis)) + 1
         shown = [by_name[name] for name in table[0][labels:]]
         table[0][labels:] = [metric.label for metric in shown]
         meanings = {f"{m.label}, {m.name} in results.csv": METRICS[m.name] for m in shown if m.name in METRICS}
         return _table(table, labels) + _definitions(meanings)
 
-    yield defined(list(dict.fromkeys([*plotted, SECONDS])))
+    yield defined(list(dict.fromkeys([*plotted, SECONDS])), parameters)
     yield from (_text("p", line) for line in reason_lines(rows, axis))
     if others := [metric for metric in metrics if metric not in (*plotted, SECONDS, *REASON_METRICS.values())]:
-        yield _folded("Other metrics", defined(others))
+        yield _folded("Other metrics", defined(others, {}))
 
 
 def save_figure(figure: Figure, folder: Path, name: str) -> bytes:
@@ -210,11 +223,9 @@ def _definitions(meanings: Mapping[str, str]) -> str:
 
 def _table(table: Table, labels: int) -> str:
     """In as many parts as the width takes. Each repeats the first `labels` columns."""
-    parts, count = [], len(table[0]) - labels
-    width = math.ceil(count / math.ceil(count / MAX_COLUMNS)) if count else 1
-    for start in range(labels, len(table[0]), width):
-        header, *lines = ([*line[:labels], *line[start : start + width]] for line in table)
+    parts = []
+    for header, *lines in in_parts(table, labels, MAX_COLUMNS):
         cells = [[_text("th", text) for text in header]]
-        cells += [[_text("td", text) for text in line] for line in lines if any(line[labels:])]
+        cells += [[_text("td", text) for text in line] for line in lines]
         parts.append(f"<table>{''.join('<tr>' + ''.join(line) + '</tr>' for line in cells)}</table>")
     return "".join(parts)

@@ -14,6 +14,8 @@ from torch import nn
 from unfolded.calibration.result import Calibration
 from unfolded.errors import check_choice, require
 from unfolded.reports import figures
+from unfolded.reports.methods import display_names, listed_once
+from unfolded.reports.page import read_record
 from unfolded.reports.rows import LAYER, Row, known_metrics, load_results
 from unfolded.reports.scenes import scene_figure
 from unfolded.reports.tables import distinct, references_of
@@ -59,12 +61,14 @@ def plot_results(rows: Sequence[Row] | str | Path, metric: str | None = None, ax
     """One metric of an evaluation, with its 95% intervals.
 
     Args:
-        rows: what `evaluate` returned, or its `output_dir`.
+        rows: what `evaluate` returned, or its `output_dir`, from which the legend also learns each algorithm's name.
         metric: by default the task's headline.
         axis: a swept option, "layer" or "seconds" after `by_layer=True`, or "" for the methods side by side. By
             default the first that there is.
     """
-    rows = load_results(rows) if isinstance(rows, str | Path) else list(rows)
+    has_record = isinstance(rows, str | Path) and (Path(rows).expanduser() / "run.json").is_file()
+    run = read_record(Path(str(rows)).expanduser())["runs"][0] if has_record else {}
+    rows = listed_once(load_results(rows) if isinstance(rows, str | Path) else list(rows))
     require(
         len(distinct(row.experiment for row in rows)) == 1, "plot_results takes the rows of exactly one experiment."
     )
@@ -77,7 +81,7 @@ def plot_results(rows: Sequence[Row] | str | Path, metric: str | None = None, ax
     check_choice("axis", axis, [*axes, *[SECONDS.name] * (LAYER in axes)])
     methods = distinct(row.method for row in rows)
     references = references_of(rows)
-    styles = figures.line_styles([method for method in methods if method not in references], references)
+    styles = figures.line_styles([m for m in methods if m not in references], references, display_names(run))
     figure = figures.sweep_figure(rows, axis, known.get(name, Metric(name, name, name, scale="linear")), styles)
     require(figure is not None, f"There is nothing to draw: {name} is missing along that axis.")
     assert figure is not None

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.spatial import ConvexHull
 
-from unfolded.reports.figures import COLUMN_WIDTH, StyledFigure, Styles
+from unfolded.reports.figures import COLUMN_WIDTH, StyledFigure, Styles, name_in
 
 
 def scene_figure(scene: Mapping[str, Any], styles: Styles) -> Figure:
@@ -33,7 +33,7 @@ def scene_figure(scene: Mapping[str, Any], styles: Styles) -> Figure:
     reach = 0.0
     for method, positions in scene["estimates"].items():
         style = {**styles[method], "linestyle": "", "markersize": 4}
-        (handles[method],) = plan.plot(*np.array(positions)[:, :2].T, **style)
+        (handles[name_in(styles, method)],) = plan.plot(*np.array(positions)[:, :2].T, **style)
         for close in others:
             miss = 100 * (np.array(positions) - truth)[:, :2]
             close.plot(*miss.T, **style)

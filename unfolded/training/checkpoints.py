@@ -12,21 +12,24 @@ from torch import Tensor, nn
 from unfolded.data.checkpoint_files import checkpoint_bytes, checkpoint_content, read_checkpoint_file
 from unfolded.errors import InputError, check_flag, check_integer, require
 from unfolded.files import as_path, atomic_write, find, shipped
-from unfolded.runtime import full_precision, own_random_state, uncompiled, versions
-from unfolded.solvers.component import Component, Description, build, check_stored, describe, is_all_shipped
+from unfolded.runtime import uncompiled, versions
+from unfolded.solvers.component import Description, check_stored, describe, is_all_shipped
 from unfolded.solvers.loop import Solver
 from unfolded.solvers.plain_modules import offer
 from unfolded.solvers.resting import rest
-from unfolded.solvers.schedule import Learnable
 from unfolded.tasks import TASKS, make_task
 from unfolded.tasks.base import SIMULATED, Task, check_task
+from unfolded.training.classical import built, converged_form, without_networks
 
 Weights = dict[str, Tensor]
 
 UNTRAINED = "untrained"
+EQUAL_DEPTH = "classical, equal depth"
+CONVERGED = "classical, converged"
 BEST_RIVAL = "classical, tuned and converged"
 TIMED_RIVAL = "classical, equal time"
 MAX_RESTARTS = 32
+STOPPING_RULE = ("iterations", "tolerance")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +38,7 @@ class Checkpoint:
     unfolding: dict[str, Any] | None  # the arguments of `unfold`, if it was called
     weights: Weights
     task: dict[str, Any]  # empty if none was given
-    baseline: Description | None = None  # the classical solver, run to convergence
+    baseline: Description | None = None  # the converged classical solver, if another than the model's own was given
     tuned: Weights | None = None  # of `model`, with one set of constants for all layers
     rival: dict[str, Any] | None = None  # the arguments of `converging`, for the best classical solver
     timed_rival: dict[str, Any] | None = None  # the same, for the best that takes as long as the model
@@ -61,13 +64,13 @@ class Checkpoint:
     def untrained(self) -> Any:
         """The model before any training. None where it holds weights of a user's, and their start is not known."""
         model = self._structure()
-        if is_all_shipped(model) or not _built(self.model).state_dict():
+        if is_all_shipped(model) or not built(self.model).state_dict():
             return model.eval()
         is_from_scratch = "start" in self.training and "earlier_data" not in self.training
         return _with_weights(model, self.training["start"]) if is_from_scratch else None
 
     def _structure(self) -> Any:
-        model = _built(self.model)
+        model = built(self.model)
         return model.unfold(**self.unfolding) if self.unfolding and not model.unfolding else model
 
     def _with_origin(self, model: Any) -> Any:
@@ -78,7 +81,7 @@ class Checkpoint:
 
     def classical(self, **changes: Any) -> Any:
         """The model before it was unfolded, with options changed. None if it has no such form: it holds a network."""
-        model = _without_networks({key: x for key, x in (self.model | changes).items() if key != "design"})
+        model = without_networks({key: x for key, x in (self.model | changes).items() if key != "design"})
         return model if self.unfolding and isinstance(model, Solver) and not model.state_dict() else None
 
     @property
@@ -86,15 +89,21 @@ class Checkpoint:
         """The change that stops a classical form where the learned layers end."""
         return {"iterations": self.unfolding["layers"]} if self.unfolding and "layers" in self.unfolding else {}
 
+    def converged(self) -> Any:
+        """The `baseline`, or else the classical solver that the model was unfolded from. None if there is neither."""
+        if self.baseline is not None:
+            return built(self.baseline)
+        return converged_form(self._structure(), self.task.get("kind"))
+
     def rivals(self) -> dict[str, Any]:
         """By label, the untrained model and its classical forms. Those get the phases that the trained one chooses."""
         rivals = {}
         if (equal := self.classical(**self.depth)) is not None:
-            rivals["classical, equal depth"] = equal.fix_depth()
+            rivals[EQUAL_DEPTH] = equal.fix_depth()
         if self.tuned is not None:
             rivals["classical, tuned"] = _with_constants(self.classical(**self.depth).unfold(tied=True), self.tuned)
-        if self.baseline is not None:
-            rivals["classical, converged"] = _built(self.baseline)
+        if (converged := self.converged()) is not None:
+            rivals[CONVERGED] = converged
         for label, setting in ((BEST_RIVAL, self.rival or self.untried_rival()), (TIMED_RIVAL, self.timed_rival)):
             if setting is not None:
                 rivals[label] = converging(**setting)
@@ -108,14 +117,13 @@ class Checkpoint:
 
     def untried_rival(self) -> dict[str, Any] | None:
         """The tuned constants under the baseline's stopping rule, and with any part that only the baseline has."""
-        if self.tuned is None or self.baseline is None or self.baseline["type"] != self.model["type"]:
+        if self.tuned is None or (converged := self.converged()) is None:
             return None
-        own = self.classical().describe()
-        taken = {
-            name: x
-            for name, x in self.baseline.items()
-            if name in ("iterations", "tolerance") or own.get(name, 0) is None
-        }
+        baseline, own = describe(converged), self.classical().describe()
+        # A solver of the user's may not take its stopping rule as arguments, and then no setting can hold one.
+        if baseline["type"] != own["type"] or (self.baseline is None and not set(STOPPING_RULE) <= set(baseline)):
+            return None
+        taken = {name: x for name, x in baseline.items() if name in STOPPING_RULE or own.get(name, 0) is None}
         return {"model": self.classical(**taken).describe(), "tuned": self.tuned}
 
     def check_kind(self, kind: str) -> None:
@@ -174,20 +182,12 @@ def converging(model: Description, tuned: Weights | None, restarts: int | None =
     A frame that does not settle gets up to `restarts` more attempts. With tuned constants the first has the classical
     ones, and is the default. The others have perturbed constants, since the same would fail the same way.
     """
-    solver, first = _without_networks(model), 1 if tuned is None else 0
+    solver, first = without_networks(model), 1 if tuned is None else 0
     if tuned is not None:
         solver = _with_constants(solver.unfold(tied=True, layers=1), tuned)
     if restarts is not None:
         solver._restarts = tuple(range(first, first + check_integer("restarts", restarts, 0, MAX_RESTARTS)))
     return solver
-
-
-def _without_networks(description: Description) -> Any:
-    """Built without a part such as a learned prior. Untrained it does nothing, but once unfolded it would take time."""
-    model = _built(description)
-    parts = model.named_children() if is_all_shipped(model) else ()
-    idle = [name for name, part in parts if isinstance(part, Learnable) and isinstance(part, Component)]
-    return _built(description | dict.fromkeys(idle)) if idle else model
 
 
 def _with_constants(solver: Any, tuned: Weights) -> Any:
@@ -249,12 +249,6 @@ def _rebuilt(content: Mapping[str, Any], name: str) -> Checkpoint:
     except (AttributeError, KeyError, RuntimeError, StopIteration, TypeError, ValueError) as error:
         raise InputError(f"{name} cannot be rebuilt: {' '.join(str(error).split())[:300]}") from None
     return checkpoint
-
-
-def _built(description: Description) -> Any:
-    # A user's constructor draws initial weights.
-    with own_random_state(), full_precision():
-        return build(description)
 
 
 def _with_weights(model: Any, weights: Weights) -> Any:

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from unfolded.errors import notify
 from unfolded.solvers.schedule import Schedule
-from unfolded.training.checkpoints import UNTRAINED, Checkpoint, load_weights, weights_of
+from unfolded.training.checkpoints import CONVERGED, UNTRAINED, Checkpoint, load_weights, weights_of
 from unfolded.training.data import BatchStream
 from unfolded.training.monitor import Monitor
 from unfolded.training.objective import Objective
@@ -38,6 +38,9 @@ class Recorder:
         self.started, settings, rivals = time.perf_counter() - done["seconds"], objective.settings, checkpoint.rivals()
         # The model's own curve starts there.
         rivals.pop(UNTRAINED, None)
+        if checkpoint.baseline is None:
+            # It may take far longer than the model, so training waits for it only if it was asked for.
+            rivals.pop(CONVERGED, None)
         self._scores: dict[int, Scores] = {}
         self.size = stream.task.batch_size(models=[model, *rivals.values()])
         self.batches = stream.validation(settings.validation_frames, self.size)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import nn
 
+from unfolded.solvers.component import describe
 from unfolded.solvers.schedule import Schedule
 from unfolded.tasks.base import Batch
 from unfolded.training.checkpoints import Checkpoint, Weights, converging
@@ -61,7 +62,7 @@ def with_converged_rivals(
     check_in: Callable[[], None],
 ) -> Checkpoint:
     """With the best classical solver that keeps a stopping rule, and the best that takes as long as `model`."""
-    if (untried := checkpoint.untried_rival()) is None or checkpoint.baseline is None:
+    if (untried := checkpoint.untried_rival()) is None:
         return checkpoint
 
     def measure(setting: Setting) -> Scores:
@@ -72,7 +73,7 @@ def with_converged_rivals(
     restarts = 1 if checkpoint.depth else 0
     is_tuned = any(bool(offset.any()) for offset in untried["tuned"].values())
     starts = [Setting(untried["model"], tuned, restarts) for tuned in (None, *[untried["tuned"]] * is_tuned)]
-    tuner = Tuner(Setting(checkpoint.baseline, None, restarts), measure, objective.criterion())
+    tuner = Tuner(Setting(describe(checkpoint.converged()), None, restarts), measure, objective.criterion())
     best = tuner.best(starts, objective.settings.rival)
     timed = tuner.best_within(objective.measure(model.eval().to(device), batches).seconds)
     return replace(checkpoint, rival=dict(vars(best)), timed_rival=dict(vars(timed)))
