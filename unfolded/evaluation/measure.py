@@ -28,8 +28,7 @@ FRAMES = ""  # the "method" that holds facts about the frames themselves
 @full_precision()
 def measure(plan: Plan, point: Point, indices: range, device: torch.device) -> Measurements:
     """A method that draws from a global generator gets numbers of this batch's own, whichever process runs it."""
-    seed = int(Draws(plan.seed, plan.split, indices[:1]).integers("global generators", 2**62, 1))
-    with seeded_globally(seed, device):
+    with seeded_globally(_seed(plan, indices), device):
         return _measure(plan, point, indices, device)
 
 
@@ -41,7 +40,7 @@ def warm_up(plan: Plan, point: Point, indices: range, device: torch.device) -> N
     One frame does that for our own. A user's gets the whole batch, since it may be compiled for that size.
     """
     dtype = check_precision(plan.precision)
-    with seeded_globally(0, device):
+    with seeded_globally(_seed(plan, indices), device):
         for method in plan.methods.values():
             model = on_device(method.model, device)
             task = point.task.replace(**method.changes).suited_to(model)
@@ -49,6 +48,10 @@ def warm_up(plan: Plan, point: Point, indices: range, device: torch.device) -> N
             batch = cast(task.frames(frames, plan.seed, plan.split, dtype, device), dtype, device)
             with for_evaluation(model):
                 _Trial(model, task, batch, len(frames), device).run(by_layer=False)
+
+
+def _seed(plan: Plan, indices: range) -> int:
+    return int(Draws(plan.seed, plan.split, indices[:1]).integers("global generators", 2**62, 1))
 
 
 def _measure(plan: Plan, point: Point, indices: range, device: torch.device) -> Measurements:
