@@ -110,9 +110,8 @@ def _products(state: State, commanded: Tensor, correction: Correction) -> tuple[
     # The antennas' gains reach beyond the D dimensions that H spans, where nothing else is coupled with them.
     basis = problem.basis[0].reshape(per_slot, problem.antennas, -1)
     signal = pad(transmit(state.symbols, state.path.sum(2)), (0, problem.antennas - width))
-    left = problem.whole_y - signal
-    left = left if state.direct is None else left - transmit(state.symbols, state.direct.channel)
-    signal, left = by_subcarrier(signal), by_subcarrier(left)
+    signal = by_subcarrier(signal)
+    left = by_subcarrier(state.taken_as_certain().whole_residual)
     at_antennas = signal @ basis.mT / constant(correction.antennas, y)  # [S, samples, M]
     of_antennas = at_antennas[:, :, None] * basis.mH[:, None, :width]
 

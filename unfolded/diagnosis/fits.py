@@ -8,7 +8,6 @@ from torch import Tensor
 
 from unfolded.receivers import MultiUserEstimate, Reason, make_receiver
 from unfolded.receivers.misfit import MISFIT_LIMIT_DB
-from unfolded.system.channels import transmit
 from unfolded.system.frames import MultiUserObservation, Observation
 from unfolded.system.plausible import listed
 from unfolded.tensors import abs2
@@ -32,9 +31,8 @@ class Fit:
         if isinstance(seen, MultiUserObservation):
             stages = {"reflections": None} if is_first_look else {}
             found = make_receiver("refined", "multi_user", iterations=rounds, **stages)(seen)
-            state, problem = found._state, found._state.problem
-            whole = problem.whole_y - (0 if state.direct is None else transmit(state.symbols, state.direct.channel))
-            residual = problem.at_antennas(problem.with_inside(state.residual, whole).transpose(1, 2)).transpose(1, 2)
+            problem = found._state.problem
+            residual = problem.at_antennas(found._state.whole_residual.transpose(1, 2)).transpose(1, 2)
         else:
             found = make_receiver(kind="fixed_site", iterations=2 * rounds)(seen)
             problem, residual = found._state.problem, found._state.residual

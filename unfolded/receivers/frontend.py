@@ -87,7 +87,8 @@ def has_uneven_rows(channel: Tensor) -> Tensor:
 
 
 def _on_one_subcarrier(channel: Tensor) -> Tensor:
-    return channel[:, :, channel.shape[2] // 4] if channel.ndim == 5 else channel
+    by_subcarrier = channel.unsqueeze(2).flatten(2, -3)  # [B, R, S or 1, M, N]
+    return by_subcarrier[:, :, by_subcarrier.shape[2] // 4]
 
 
 def _row_strength(channel: Tensor) -> Tensor:
@@ -126,25 +127,37 @@ def _typical(values: Tensor, is_live: Tensor) -> Tensor:
     return one_if_zero(values.masked_fill(~is_live, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(0.0))
 
 
-def constant_part(residual: Tensor, slots: int, missing: Missing | None, floor: Tensor) -> tuple[Tensor, Tensor]:
-    """What `residual` [B, rows, ..., M] holds in every slot alike, in its shape, and whether that is beyond chance [B].
+def find_dc(problem: Any, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """What `residual` [B, rows, ..., M] holds in every slot alike, in the frames [B] that have a DC offset.
 
-    `floor` [B] is the least variance. The test allows for a residual that is the same at all antennas.
+    It takes either stage's problem. The test allows for a residual that is the same at all antennas.
     """
-    by_slot = residual.reshape(len(residual), slots, -1, residual.shape[-1])  # [B, T, S, M]
+    frames, slots = len(residual), residual.shape[1] // problem.words.per_slot
+    by_slot = residual.reshape(frames, slots, -1, residual.shape[-1])  # [B, T, S, M]
     is_heard = torch.ones_like(by_slot.real[..., :1, :1])
-    if missing is not None:
-        is_heard = is_heard * ~missing.rows.view(len(residual), slots, -1, 1)[:, :, :1]
+    if problem.missing is not None:
+        is_heard = is_heard * ~problem.missing.rows.view(frames, slots, -1, 1)[:, :, :1]
     count = is_heard.sum(1, keepdim=True)
     mean = (by_slot * is_heard).sum(1, keepdim=True) / count
     with torch.no_grad():
-        explained = (count * abs2(mean)).mean(3)[:, 0]
+        explained = (count * abs2(mean)).mean(3)[:, 0]  # [B, S]
         variance = (abs2(by_slot).mean(3).sum(1) - explained) / (count[:, 0, 0] - 1).clamp_min(1)
-        ratio, bands = explained / variance.maximum(floor[:, None]), by_slot.shape[2]
-        # It may be on every band, or on the one subcarrier at DC.
-        on_all = ratio.mean(1) > significant_ratio(bands, (slots - 1) * bands)
-        is_significant = (on_all | (ratio.amax(1) > 2 * significant_ratio(1, slots - 1))) & (slots >= DC_SLOTS)
-    return (mean * is_heard).reshape(residual.shape), is_significant
+        ratio = explained / variance.maximum(problem.noise_floor[:, None])
+        on_all_bands = ratio.mean(1) > significant_ratio(ratio.shape[1], (slots - 1) * ratio.shape[1])
+        on_one_subcarrier = ratio.amax(1) > 2 * significant_ratio(1, slots - 1)
+        has_dc = (on_all_bands | on_one_subcarrier) & problem.pilots_vary & (slots >= DC_SLOTS)
+    if problem.dc_offset is not None:
+        has_dc = has_dc | problem.dc_offset.flatten(1).any(1)
+    return (mean * is_heard * per_frame(has_dc, mean)).reshape(residual.shape), has_dc
+
+
+def without_dc(problem: Any, residual: Tensor) -> tuple[Any, Tensor]:
+    """With what `find_dc` finds taken out of y, and the frames [B] that have a DC offset."""
+    step, has_dc = find_dc(problem, residual)
+    if possibly_any(has_dc):
+        total = step if problem.dc_offset is None else problem.dc_offset + step
+        problem = replace(problem.minus(step), dc_offset=total)
+    return problem, has_dc
 
 
 def pilots_vary(pilots: Tensor, slots: int) -> Tensor:
@@ -166,6 +179,7 @@ def in_units_of(problem: Any, unit: Tensor) -> Any:
         y=problem.y / per_frame(unit, problem.y),
         known_noise_var=None if noise is None else noise / unit**2,
         y_unit=problem.y_unit * unit,
+        dc_offset=None if problem.dc_offset is None else problem.dc_offset / per_frame(unit, problem.dc_offset),
     )
 
 

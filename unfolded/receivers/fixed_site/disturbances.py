@@ -10,7 +10,7 @@ from torch import Tensor
 from unfolded.receivers.fixed_site.detect import qpsk_llr
 from unfolded.receivers.fixed_site.search import nulling_beams
 from unfolded.receivers.fixed_site.state import State
-from unfolded.receivers.frontend import constant_part, pilots_vary
+from unfolded.receivers.frontend import find_dc, without_dc
 from unfolded.receivers.nuisance import OffsetUpdate, significant_ratio, smoothed
 from unfolded.receivers.stage import Stage
 from unfolded.shortcuts import possibly_any, rows_where
@@ -39,7 +39,7 @@ class SiteDisturbances(Stage):
 
     def start(self, state: State) -> State:
         """Takes out a direct path that the pilots alone show: it may be so strong as to set the scale of y."""
-        state = _with_dc(state)
+        state = _without_dc(state)
         fitted = state.with_direct(state.problem.may_have_direct)
         by_pilots, plainly = _direct_significance(fitted)
         if len(rows := rows_where(plainly > WORTH_TRYING)) == 0:
@@ -55,7 +55,7 @@ class SiteDisturbances(Stage):
         # Most frames show nothing, which one wait for the device settles.
         if state.direct is state.offset is state.dc_offset is None and not possibly_any(_is_suspect(state)):
             return state
-        state = _with_direct(_with_dc(state))
+        state = _with_direct(_without_dc(state))
         scanned, jumped = _scanned(state)
         # After a jump, the symbols must be decided again before they can be trusted with a finer step.
         return where(jumped, scanned, _with_offset(state))
@@ -84,24 +84,17 @@ def _direct_significance(state: State) -> tuple[Tensor, Tensor]:
 @torch.no_grad()
 def _is_suspect(state: State) -> Tensor:
     shows_direct = _direct_significance(state.with_direct(state.problem.may_have_direct))[0] > 1
-    return shows_direct | _offset_update(state).is_significant | _scan(state)[2] | _dc_step(state)[1]
+    shows_dc = find_dc(state.problem, _at_antennas(state))[1]
+    return shows_direct | shows_dc | _offset_update(state).is_significant | _scan(state)[2]
 
 
-def _dc_step(state: State) -> tuple[Tensor, Tensor]:
-    """What is still to be taken out of y as a DC offset [B, T, M], and the frames that have one [B]."""
-    problem, slots = state.problem, state.problem.atoms.reflected.shape[2]
-    residual = rotated(state.residual, state.offset, per_slot=problem.words.per_slot)
-    step, has_dc = constant_part(residual, slots, problem.missing, problem.noise_floor)
-    has_dc = has_dc & pilots_vary(problem.pilots[:, None], slots)
-    has_dc = has_dc if state.dc_offset is None else has_dc | state.dc_offset.flatten(1).any(1)
-    return step * per_frame(has_dc, step), has_dc
+def _at_antennas(state: State) -> Tensor:
+    """The residual as it was received, before the carrier's offset was undone."""
+    return rotated(state.residual, state.offset, per_slot=state.problem.words.per_slot)
 
 
-def _with_dc(state: State) -> State:
-    step, has_dc = _dc_step(state)
-    if state.dc_offset is None and not possibly_any(has_dc):
-        return state
-    return replace(state, dc_offset=step if state.dc_offset is None else state.dc_offset + step)
+def _without_dc(state: State) -> State:
+    return replace(state, problem=without_dc(state.problem, _at_antennas(state))[0])
 
 
 def _with_direct(state: State) -> State:

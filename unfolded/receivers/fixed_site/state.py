@@ -8,7 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.receivers.frontend import NOISE_FLOOR, Missing, finite_or_zero, finite_prior, in_units_of, unusual_size
+from unfolded.receivers.frontend import (
+    NOISE_FLOOR,
+    Missing,
+    finite_or_zero,
+    finite_prior,
+    in_units_of,
+    pilots_vary,
+    unusual_size,
+)
 from unfolded.receivers.illumination import is_uneven, phases_vary
 from unfolded.shortcuts import possibly_any
 from unfolded.system.channels import line_of_sight, rotated, straight_delays
@@ -45,6 +53,11 @@ class Problem:
     whole_band: Band | None
     prior_llr: Tensor  # [B, T, 2]; zero if there is none
     missing: Missing | None
+    pilots_vary: Tensor  # [B]: enough to tell a DC offset from a direct path
+    dc_offset: Tensor | None = None  # [B, T, M], which has been taken out of y
+
+    def minus(self, signal: Tensor) -> "Problem":
+        return replace(self, y=self.y - signal)
 
     def in_rows(self, direct: Tensor) -> Tensor:
         """A direct channel in each row [B, T or 1, M]."""
@@ -82,11 +95,12 @@ class FixedSiteState:
     llr: Tensor  # [B, T, 2]
     noise_var: Tensor  # 1 / beta [B]
     objective: Tensor  # L(chi) [B]
-    direct: Tensor | None = (
-        None  # [B, M] or [B, S, M], straight to the BS; zero in a frame without, and None if all are
-    )
+    direct: Tensor | None = None  # [B, M] or [B, S, M], straight to the BS; None if it is zero in all frames
     offset: Tensor | None = None  # [B], of the carrier, in cycles per block; likewise
-    dc_offset: Tensor | None = None  # [B, T, M]; likewise
+
+    @property
+    def dc_offset(self) -> Tensor | None:
+        return self.problem.dc_offset
 
     @property
     def has_direct(self) -> Tensor:
@@ -94,9 +108,9 @@ class FixedSiteState:
 
     @property
     def y(self) -> Tensor:
-        """Without any DC offset, and with the carrier's offset undone. What is missing is as the model has it."""
-        problem, y = self.problem, self.problem.y if self.dc_offset is None else self.problem.y - self.dc_offset
-        y = rotated(y, None if self.offset is None else -self.offset, per_slot=problem.words.per_slot)
+        """With the carrier's offset undone. What is missing is as the model has it."""
+        problem = self.problem
+        y = rotated(problem.y, None if self.offset is None else -self.offset, per_slot=problem.words.per_slot)
         if (missing := problem.missing) is None:
             return y
         is_missing = missing.rows[..., None] | missing.antennas[:, None]
@@ -194,7 +208,7 @@ def pose(observation: FixedSiteObservation) -> Problem:
     )
     phase_unit = unusual_size(rms(phases.detach(), 3))
     # Pilots stand beside data of unit power, whatever scale they were given at.
-    pilots = pilots / unusual_size(rms(pilots.detach(), 1))[:, None]
+    pilots = pilots / unusual_size(rms(pilots.detach(), 1))[:, None] * constant(np.sqrt(1 - shares), y)
     bs, ris, noise = observation.bs, observation.ris.for_plane_waves(), observation.noise_var
     atoms = Atoms.of(incident / per_frame(incident_unit * phase_unit, incident), phases, bs, ris, band)
     straight = atoms.parameters_of(line_of_sight(bs, ris), torch.tensor(straight_delays(bs, ris)))
@@ -202,7 +216,7 @@ def pose(observation: FixedSiteObservation) -> Problem:
     uneven = is_uneven(torch.ones_like(reflected[:, :, :1]), reflected, ris)
     return Problem(
         y=y / per_frame(y_unit, y),
-        pilots=pilots * constant(np.sqrt(1 - shares), y),
+        pilots=pilots,
         atoms=atoms,
         line_of_sight=constant(straight, y).expand(frames, -1, -1),
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
@@ -218,6 +232,7 @@ def pose(observation: FixedSiteObservation) -> Problem:
         words=words,
         whole_band=observation.band,
         missing=missing,
+        pilots_vary=pilots_vary(pilots[:, None], slots),
         prior_llr=prior.reshape(frames, -1, 2),
     )
 

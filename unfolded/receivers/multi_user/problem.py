@@ -20,6 +20,7 @@ from unfolded.receivers.frontend import (
     finite_or_zero,
     finite_prior,
     in_units_of,
+    pilots_vary,
     unusual_size,
 )
 from unfolded.receivers.illumination import is_uneven, relative_energy
@@ -91,6 +92,7 @@ class Problem:
     origin: np.ndarray | None  # [3], from which a site at large coordinates is measured
     missing: Missing | None  # the phases and H are zero there, and dead antennas are the last dimensions
     chain_gains: Tensor | None  # [B, M], by which y and H have been divided
+    pilots_vary: Tensor  # [B]: enough to tell a DC offset from a direct path
     dc_offset: Tensor | None = None  # [B, T, S, M], which has been taken out of y
 
     @cached_property
@@ -127,13 +129,11 @@ class Problem:
         """[B, K, T, ...], zero in the slots that are missing."""
         return values if self.missing is None else values * per_frame(~self.missing.rows[:, None], values)
 
-    def without(self, dc_offset: Tensor) -> "Problem":
-        """With so much more [B, T, S, M] taken out of y."""
-        whole_y, before = self.whole_y - dc_offset, 0 if self.dc_offset is None else self.dc_offset
+    def minus(self, signal: Tensor) -> "Problem":
+        """With `signal` [B, T, S, M] taken out of y."""
+        whole_y = self.whole_y - signal
         outside = (abs2(whole_y).sum((1, 2)) * self.is_outside).sum(1)
-        return replace(
-            self, y=self.inside(whole_y), whole_y=whole_y, outside_energy=outside, dc_offset=before + dc_offset
-        )
+        return replace(self, y=self.inside(whole_y), whole_y=whole_y, outside_energy=outside)
 
     @property
     def direct_unknowns(self) -> int:
@@ -287,11 +287,14 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
     illumination, llr = None, finite_prior(observation)
     if care.any_uneven:
         illumination = (relative_energy(narrow, phases, ris, ris.grid(2)) - 1) * uneven[:, None, None]
+    pilots = pilots * constant(np.sqrt(1 - shares), y) / word_size
+    if missing is not None:
+        pilots = pilots * ~missing.rows[:, None, :, None]
     problem = Problem(
         y=(whole_y * is_inside[:, None, None])[..., :width].contiguous(),
         whole_y=whole_y,
         basis=basis,
-        pilots=pilots * constant(np.sqrt(1 - shares), y) / word_size,
+        pilots=pilots,
         channel=channel,
         channel_gram=channel @ channel.mH if band is None else (channel @ channel.mH).mean(2),
         channel_error=error,
@@ -321,9 +324,9 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         origin=origin,
         missing=missing,
         chain_gains=gains,
+        pilots_vary=pilots_vary(pilots, care.slots),
         prior_llr=None if llr is None else llr.flatten(2).unflatten(2, (care.words, -1)),
     )
-    problem = replace(problem, pilots=problem.where_heard(problem.pilots))
     if region is None or band is not None or not care.any_uneven or care.is_sounding:
         return problem
     problem = where(uneven, _for_region(problem, region), problem)

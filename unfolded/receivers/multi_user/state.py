@@ -164,6 +164,22 @@ class MultiUserState:
         return self.problem.latest("residual", inputs, lambda: self.through_ris - transmit(self.symbols, self.cascade))
 
     @property
+    def without_direct(self) -> Tensor:
+        """y without the direct paths, at all the rotated antennas [B, T, S, M]."""
+        whole_y = self.problem.whole_y
+        return whole_y if self.direct is None else whole_y - transmit(self.symbols, self.direct.channel)
+
+    @property
+    def without_links(self) -> Tensor:
+        """y without what came through the RISs, likewise."""
+        return self.problem.with_inside(self.problem.y - transmit(self.symbols, self.cascade), self.problem.whole_y)
+
+    @property
+    def whole_residual(self) -> Tensor:
+        """y without either, likewise. `residual` is its part in the dimensions that H spans."""
+        return self.problem.with_inside(self.residual, self.without_direct)
+
+    @property
     def residual_power(self) -> Tensor:
         """Per sample and dimension [B]."""
         energy = torch.view_as_real(self.residual.detach()).square().sum((1, 2, 3, 4))

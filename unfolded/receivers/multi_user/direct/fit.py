@@ -127,12 +127,12 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
 
 @torch.no_grad()
 def may_have_direct(state: State, residual: Tensor) -> Tensor:
-    """[B]: false only where `fit_direct` would find none. It needs no more than the symbols' products with y."""
+    """[B]: false only where `fit_direct` would find none in `residual` [B, T, S, M]. This test is far cheaper."""
     problem, unknowns = state.problem, state.problem.direct_unknowns
     if most_terms(problem) == 0:
         return torch.zeros_like(problem.finite)
     static = Subspace.of(state.symbols.flatten(2).mT, subcarriers=problem.words.per_slot)
-    values = problem.with_inside(residual, problem.whole_y).flatten(1, 2)
+    values = residual.flatten(1, 2)
     explained = static.explained(values)
     energy = torch.view_as_real(values).square().sum(1).sum(-1)
     variance = ((energy - explained) / (problem.samples - unknowns)).maximum(problem.noise_floor[:, None])

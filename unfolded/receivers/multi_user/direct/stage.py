@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded.receivers.frontend import constant_part, pilots_vary
+from unfolded.receivers.frontend import find_dc, without_dc
 from unfolded.receivers.illumination import phases_vary
 from unfolded.receivers.multi_user.direct.fit import decided_by_direct, fit_direct, may_have_direct
 from unfolded.receivers.multi_user.noise import remeasure
@@ -14,8 +14,7 @@ from unfolded.receivers.nuisance import OffsetUpdate
 from unfolded.receivers.stage import Stage
 from unfolded.shortcuts import may_look, possibly_any, rows_where
 from unfolded.solvers.scma.mpa import MessagePassing
-from unfolded.system.channels import transmit
-from unfolded.tensors import abs2, per_frame, put, take, weighted_power, weighted_sum
+from unfolded.tensors import abs2, put, take, weighted_power, weighted_sum
 
 # Of deciding and refitting before the first search. Each gains some 20 dB on a strong direct path.
 START_ROUNDS = 5
@@ -37,7 +36,7 @@ class Disturbances(Stage):
         state = _without_strong_dc(state)
         problem = state.problem
         state = state.keeping(self, phases_vary(problem.phases))
-        if not possibly_any(state.kept_by(self) & may_have_direct(state, problem.y)):
+        if not possibly_any(state.kept_by(self) & may_have_direct(state, problem.whole_y)):
             return state
         direct = fit_direct(state, problem.whole_y, state.kept_by(self))
         if direct is None or len(rows := rows_where(direct.terms > 0)) == 0:
@@ -49,8 +48,7 @@ class Disturbances(Stage):
         for _ in range(START_ROUNDS):
             state = decided_by_direct(state, mpa)
             state = replace(state, direct=fit_direct(state, problem.whole_y, allowed) or state.direct)
-        assert state.direct is not None
-        problem = problem.scaled_to(problem.whole_y - transmit(state.symbols, state.direct.channel))
+        problem = problem.scaled_to(state.without_direct)
         direct = fit_direct(replace(state, problem=problem), problem.whole_y, allowed)
         fresh = replace(state.restarted(problem), direct=direct)
         return replace(fresh, noise_var=fresh.measured_noise(replace(fresh, symbols=state.symbols).residual))
@@ -58,41 +56,27 @@ class Disturbances(Stage):
     def _has_work(self, state: State, layer: int) -> Tensor | None:
         if _is_disturbed(state):
             return None
-        shows_direct = state.kept_by(self) & may_have_direct(state, state.residual)
-        return shows_direct | shows_offsets(state, state.residual) | _dc_step(state)[1]
+        residual = state.whole_residual
+        shows_direct = state.kept_by(self) & may_have_direct(state, residual)
+        return shows_direct | _offset_update(state).is_significant | find_dc(state.problem, residual)[1]
 
     def forward(self, state: State, layer: int) -> State:
-        before, (step, has_dc) = state, _dc_step(state)
-        if possibly_any(has_dc):
-            state = replace(state, problem=state.problem.without(step))
-        problem = state.problem
-        left = problem.with_inside(problem.y - transmit(state.symbols, state.cascade), problem.whole_y)
-        state = replace(state, direct=fit_direct(state, left, state.kept_by(self), is_weighted=True))
-        state = track_offsets(state, problem.inside(left) if state.direct is None else state.residual)
+        before = state
+        state = replace(state, problem=without_dc(state.problem, state.whole_residual)[0])
+        state = replace(state, direct=fit_direct(state, state.without_links, state.kept_by(self), is_weighted=True))
+        state = _with_offsets(state)
         if not (_is_disturbed(before) or _is_disturbed(state)):
             return before
         return remeasure(state.with_progress(is_unsettled=_has_changed(before, state)))
 
 
-def _dc_step(state: State) -> tuple[Tensor, Tensor]:
-    """What is still to be taken out of y as a DC offset [B, T, S, M], and the frames that have one [B]."""
-    problem, slots, whole = state.problem, state.problem.care.slots, state.problem.whole_y
-    whole = whole if state.direct is None else whole - transmit(state.symbols, state.direct.channel)
-    residual = problem.with_inside(state.residual, whole)
-    step, has_dc = constant_part(residual, slots, problem.missing, problem.noise_floor)
-    has_dc = has_dc & problem.latest("pilots vary", (), lambda: pilots_vary(problem.pilots, slots))
-    has_dc = has_dc if problem.dc_offset is None else has_dc | problem.dc_offset.flatten(1).any(1)
-    return step * per_frame(has_dc, step), has_dc
-
-
 def _without_strong_dc(state: State) -> State:
     """One that shows before any fit may set the scale of y."""
-    step, has_dc = _dc_step(state)
+    problem, has_dc = without_dc(state.problem, state.whole_residual)
     if not may_look(has_dc) or len(rows := rows_where(has_dc)) == 0:
         return state
-    part = take(state, rows)
-    problem = part.problem.without(step[rows])
-    return put(state, rows, part.restarted(problem.scaled_to(problem.whole_y)))
+    part = take(replace(state, problem=problem), rows)
+    return put(state, rows, part.restarted(part.problem.scaled_to(part.problem.whole_y)))
 
 
 def _is_disturbed(state: State) -> bool:
@@ -110,13 +94,9 @@ def _has_changed(before: State, after: State) -> Tensor:
     return is_new | ((new - old).abs().amax((1, 2)) > SETTLED_OFFSET)
 
 
-def shows_offsets(state: State, residual: Tensor) -> Tensor:
-    return _update(state, residual).is_significant
-
-
-def track_offsets(state: State, residual: Tensor) -> State:
-    """With the offsets that `residual` points to in the frames where they are significant, and none elsewhere."""
-    update = _update(state, residual)
+def _with_offsets(state: State) -> State:
+    """With the offsets that the residual points to in the frames where they are significant, and none elsewhere."""
+    update = _offset_update(state)
     if state.paths.offsets is None and not possibly_any(update.is_significant):
         return state
     paths, (offsets, turn) = state.paths, (x.view(state.gains.shape) for x in (update.offsets, update.turn))
@@ -126,7 +106,8 @@ def track_offsets(state: State, residual: Tensor) -> State:
     return replace(state, paths=replace(paths, offsets=offsets, gains=paths.gains * turn[..., None]), path=path)
 
 
-def _update(state: State, residual: Tensor) -> OffsetUpdate:
+def _offset_update(state: State) -> OffsetUpdate:
+    residual = state.residual
     problem, floor = state.problem, state.problem.noise_floor[:, None]
     precision = 1 / abs2(residual).mean((1, 2)).maximum(floor)  # [B, D]
     matched = torch.einsum("bkts,btsd->bktd", state.symbols.conj(), residual * precision[:, None, None])

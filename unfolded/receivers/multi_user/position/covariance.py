@@ -151,9 +151,8 @@ def _ideal_variance(state: State, cascades: Tensor, unknown: Subspace | None, no
 @torch.no_grad()
 def _misfit(state: State, residual: Tensor, freedom: Tensor) -> tuple[Tensor, Tensor]:
     """The misfit [B], and the noise variance [B] that is left once distortion does not count as noise."""
-    problem, whole = state.problem, state.problem.whole_y
-    if state.direct is not None:
-        whole = whole - transmit(state.symbols, state.direct.channel)
+    problem = state.problem
+    whole = state.without_direct
     quiet = problem.is_outside | (problem.rank == problem.live_antennas)[:, None]
     residual = problem.with_inside(residual, whole).flatten(1, 2)
     if problem.missing is not None:
