@@ -5,7 +5,7 @@ import dataclasses
 
 import torch
 
-from unfolded import SblEm, Scenario, ScmaMpa, UampSbl, make_receiver, make_task
+from unfolded import Amp, Fista, SblEm, Scenario, ScmaMpa, UampSbl, Vamp, make_receiver, make_task
 
 SMALL = {"ris_shape": (4, 4), "antennas": 8}
 DISTURBED = {"direct_path_db": 5, "frequency_offset": 0.3}
@@ -36,6 +36,9 @@ CASES = {
     "uamp_sbl_complex": (lambda n: UampSbl(n, 1e-5, rate=1e-6), _sparse(is_complex=True, rows=24)),
     "sbl_em_joint": (lambda n: SblEm(n, 1e-5, joint=True), _sparse(is_complex=True, snapshots=3)),
     "uamp_sbl_joint": (lambda n: UampSbl(n, 1e-5, joint=True), _sparse(snapshots=3)),
+    "lista": (lambda n: Fista(n, 1e-5, analytic=True, learned=torch.ones(12, 20), support=0.5), _sparse()),
+    "amp": (lambda n: Amp(n, 1e-5, joint=True), _sparse(is_complex=True, snapshots=3)),
+    "vamp": (lambda n: Vamp(n, 1e-5), _sparse(is_complex=True)),
     "scma_mpa": (lambda n: ScmaMpa(Scenario().codebook, n, 1e-3), make_task("scma", blocks=2, snr_db=4, diversity=2)),
     "paper_multi_user": (lambda n: receiver("paper", "multi_user", iterations=n), _link("multi_user", 40)),
     "paper_multi_user_short": (lambda n: receiver("paper", "multi_user", iterations=n), _link("multi_user", 4)),

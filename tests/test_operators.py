@@ -5,13 +5,13 @@ import pytest
 import torch
 
 from tests.meta_device import on_meta
-from unfolded import InputError, Kronecker, Operator, PartialFourier, SblEm, UampSbl, UnitaryForm
+from unfolded import Amp, Fista, InputError, Kronecker, Omp, Operator, PartialFourier, SblEm, UampSbl, UnitaryForm, Vamp
 from unfolded.solvers.component import from_plain
 from unfolded.solvers.values import encode
 from unfolded.tensors import cast
 
 DOUBLE = torch.complex128
-SOLVERS = [SblEm, UampSbl]
+SOLVERS = [SblEm, UampSbl, Omp, Fista, Amp, Vamp]
 
 
 def drawn(*shape, dtype=DOUBLE):
@@ -134,6 +134,14 @@ def test_a_solver_that_needs_a_large_dense_matrix_refuses_and_names_another():
     for solver, operator in [(SblEm, large), (SblEm, tall), (UampSbl, Blur(drawn(2**14).real))]:
         with pytest.raises(InputError, match=r"dense .* Use Fista"):
             solver()(operator, torch.ones(operator.shape[0]))
+
+
+@pytest.mark.parametrize("solver", [Omp, Fista, Amp])
+def test_the_solvers_that_it_names_need_only_apply_and_adjoint(solver):
+    operator, x = Blur(drawn(512).real.clone()), torch.zeros(512, dtype=torch.float64)
+    operator.max_dense, x[[3, 100, 417]] = 0, 1
+    model = solver(damping=0.7) if solver is Amp else solver()
+    assert (model(operator, operator.apply(x)).mean - x).norm() < 0.01
 
 
 def test_an_own_unitary_form_spares_the_dense_matrix():

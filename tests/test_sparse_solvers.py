@@ -1,12 +1,14 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
 
 from tests import dense
 from tests.helpers import jiggle
-from unfolded import InputError, SblEm, Status, UampSbl, make_task
+from unfolded import Amp, Fista, InputError, Omp, SblEm, Status, UampSbl, Vamp, make_task
 
-SOLVERS = pytest.mark.parametrize("solver", [SblEm, UampSbl])
+SOLVERS = pytest.mark.parametrize("solver", [SblEm, UampSbl, Omp, Fista, Amp, Vamp])
 
 
 def problem(rows=30, columns=50, is_complex=True, snr_db=30, **options):
@@ -57,7 +59,7 @@ def test_normalised_solvers_ignore_units(solver, matrix_scale, signal_scale):
     torch.testing.assert_close(scaled / signal_scale, solver(20, 0)(A, y).mean.cfloat(), rtol=0, atol=2e-3)
 
 
-@SOLVERS
+@pytest.mark.parametrize("solver", [SblEm, UampSbl, Fista, Vamp])
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.parametrize(("rows", "rank"), [(12, 3), (40, 3), (12, 0)])
 def test_gradients_are_finite_on_rank_deficient_matrices(solver, dtype, rows, rank):
@@ -119,7 +121,43 @@ def test_status_tells_convergence_from_the_cap(solver):
 @SOLVERS
 def test_real_matrix_with_complex_measurements(solver):
     A, y, _ = problem(is_complex=False)
-    torch.testing.assert_close(solver(5)(A, 1j * y).mean, 1j * solver(5)(A, y).mean)
+    torch.testing.assert_close(solver(5)(A, 1j * y).mean, 1j * solver(5)(A, y + 0j).mean)
+    if solver in (SblEm, UampSbl):
+        torch.testing.assert_close(solver(5)(A, y + 0j).mean.real, solver(5)(A, y).mean)
+
+
+@SOLVERS
+def test_one_frame_needs_no_batch_axis_and_zero_gives_zero(solver):
+    A, y, _ = problem()
+    model = solver(30, 1e-4)
+    torch.testing.assert_close(model(A, y[1]).mean, model(A, y.reshape(2, 2, -1)).mean[0, 1])
+    for matrix, vector in ((A, 0 * y), (0 * A, y)):
+        result = model(matrix, vector)
+        assert (result.mean == 0).all() and (result.status <= Status.HIT_CAP).all()
+
+
+@pytest.mark.parametrize("tolerance", [0, 1e-8])
+@pytest.mark.parametrize("solver", [UampSbl, Fista, Amp, Vamp])
+def test_a_result_that_fits_worse_than_zero_is_flagged(solver, tolerance):
+    A, y, _ = problem()
+    y = torch.cat([y, 0 * y[:1], torch.nan * y[:1]])
+    result = solver(3, tolerance, step_size=30)(A, y)
+    assert ((y - result.mean @ A.mT).norm(dim=1) > y.norm(dim=1))[:4].all()
+    assert (result.status[:4] == Status.WORSE_THAN_ZERO).all()
+    assert result.status[4] <= Status.HIT_CAP and result.status[5] == Status.NON_FINITE
+
+
+@pytest.mark.parametrize("solver", [SblEm, Omp])
+@pytest.mark.parametrize("joint", [False, True])
+def test_the_flag_reads_the_fit_and_not_the_solver(solver, joint):
+    class Overshooting(solver):
+        def step(self, state, layer):
+            state = super().step(state, layer)
+            return dataclasses.replace(state, mean=-state.mean)
+
+    A, y, _ = problem()
+    assert (Overshooting(2, 0, joint=joint)(A, y).status == Status.WORSE_THAN_ZERO).all()
+    assert (solver(2, 0, joint=joint)(A, y).status == Status.HIT_CAP).all()
 
 
 @SOLVERS

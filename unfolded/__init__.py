@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from unfolded._public import (
+        Amp,
         Batch,
         Calibration,
         ConvolutionalUpdate,
+        Fista,
         FixedSiteObservation,
         InputError,
         Kronecker,
         Metric,
         MultiUserObservation,
         NeighbourAverage,
+        Omp,
         Operator,
         PartialFourier,
         PhaseNetwork,
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
         Tracker,
         UampSbl,
         UnitaryForm,
+        Vamp,
         VarianceUpdate,
         calibrate,
         design_phases,
@@ -65,15 +69,18 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "Amp",
     "Batch",
     "Calibration",
     "ConvolutionalUpdate",
+    "Fista",
     "FixedSiteObservation",
     "InputError",
     "Kronecker",
     "Metric",
     "MultiUserObservation",
     "NeighbourAverage",
+    "Omp",
     "Operator",
     "PartialFourier",
     "PhaseNetwork",
@@ -90,6 +97,7 @@ __all__ = [
     "TrainingModule",
     "UampSbl",
     "UnitaryForm",
+    "Vamp",
     "VarianceUpdate",
     "calibrate",
     "design_phases",

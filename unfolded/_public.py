@@ -16,10 +16,14 @@ from unfolded.reports.rows import load_results
 from unfolded.solvers.loop import Solver, Status
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.scma.mpa import ScmaMpa
+from unfolded.solvers.sparse.amp import Amp
+from unfolded.solvers.sparse.fista import Fista
+from unfolded.solvers.sparse.omp import Omp
 from unfolded.solvers.sparse.operators import Operator, UnitaryForm
 from unfolded.solvers.sparse.sbl_em import SblEm
 from unfolded.solvers.sparse.structured import Kronecker, PartialFourier
 from unfolded.solvers.sparse.uamp_sbl import UampSbl
+from unfolded.solvers.sparse.vamp import Vamp
 from unfolded.solvers.sparse.variance_updates import ConvolutionalUpdate, NeighbourAverage, VarianceUpdate
 from unfolded.system.bound_map import position_bound_map
 from unfolded.system.bounds import fixed_site_bound, multi_user_bound

@@ -208,17 +208,18 @@ def where(mask: Tensor, new: T, old: T) -> T:
     """The tree `new` in the frames that `mask` marks, and `old` in the others."""
 
     def chosen(before: Tensor | None, after: Tensor) -> Tensor:
-        kept, after = _of_one_shape(torch.zeros_like(after) if before is None else before, after)
+        before = torch.zeros_like(after) if before is None else before
+        kept, after = _of_one_shape(before, after, min(mask.ndim, 1))
         return torch.where(per_frame(mask, kept), after, kept)
 
     return merged(chosen, old, new, old)
 
 
-def _of_one_shape(old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
+def _of_one_shape(old: Tensor, new: Tensor, frame_axes: int = 1) -> tuple[Tensor, Tensor]:
     """Padded with zeros behind the frame axis, so that a set of paths may grow in some frames only."""
-    if old.ndim != new.ndim or old.shape[1:] == new.shape[1:]:
+    if old.ndim != new.ndim or old.shape[frame_axes:] == new.shape[frame_axes:]:
         return old, new
-    sizes = [max(pair) for pair in zip(old.shape[1:], new.shape[1:], strict=True)]
+    sizes = [max(pair) for pair in zip(old.shape[frame_axes:], new.shape[frame_axes:], strict=True)]
     return padded(old, sizes), padded(new, sizes)
 
 

@@ -24,11 +24,15 @@ State = TypeVar("State")
 
 
 class Status(IntEnum):
-    """How a frame's iteration ended. A frame that went non-finite keeps its last finite state."""
+    """How a frame's iteration ended. A frame that went non-finite keeps its last finite state.
+
+    A sparse solver also says `WORSE_THAN_ZERO`, if its result fits y worse than x = 0 does. Do not use that result.
+    """
 
     CONVERGED = 0
     HIT_CAP = 1
     NON_FINITE = 2
+    WORSE_THAN_ZERO = 3
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The problem y = A x + w and the result that both sparse Bayesian solvers share."""
+"""The problem y = A x + w and the results that the sparse solvers share."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded.errors import InputError, require
 from unfolded.solvers.loop import Outcome, Solver, State, Status, relative_change
-from unfolded.solvers.sparse.operators import Converted, Matrix, Operator, Scaled
+from unfolded.solvers.sparse.operators import Converted, Matrix, Operator, Scaled, UnitaryForm
 from unfolded.tensors import abs2, as_tensor, cast, constant, epsilon, rms
 
 
@@ -36,24 +36,55 @@ class SparseProblem:
         """With all of a frame's snapshots along the last axis."""
         return values.flatten(-2) if self.is_joint else values
 
+    @property
+    def snapshots(self) -> int:
+        return self.y.shape[-2] if self.is_joint else 1
+
+    @property
+    def entry_size(self) -> int:
+        """How many real numbers are zero together: the parts of an entry of x, in all snapshots."""
+        return self.snapshots * (1 + self.y.is_complex())
+
+    def zeros(self) -> Tensor:
+        """x = 0."""
+        return self.y.new_zeros(*self.y.shape[:-1], self.operator.shape[-1])
+
+    def misfit(self, x: Tensor) -> Tensor:
+        """|y - A x|^2 of each frame, without a gradient."""
+        with torch.no_grad():
+            return abs2(self.by_frame(self.y - self.operator.apply(x))).sum(-1)
+
 
 @dataclass(frozen=True)
 class SparseResult:
-    """With `joint=True`, `mean` and `variance` are [..., snapshots, n], and the rest is shared."""
+    """With `joint=True`, `mean` and `variance` are [..., snapshots, n], and the rest is shared.
+
+    A learned `noise_var` is no measurement of the noise. Where m < n, SBL explains noise by small entries of x, and
+    its estimate can be too low by orders of magnitude. `variance` is then too low as well.
+    """
 
     mean: Tensor  # posterior mean of x [..., n]
     variance: Tensor  # posterior variance of x [..., n]
     precision: Tensor  # gamma [..., n], after the last update
-    noise_var: Tensor  # 1 / beta [...]
+    noise_var: Tensor  # 1 / beta [...], which can be far too low if it was learned
     status: Tensor  # [...], values of Status
     iterations: Tensor  # [...]
 
 
-class SparseSolver(Solver[State]):
-    """What both solvers share. Their states have `problem`, `mean`, `variance`, `prior_var` and `noise_var`."""
+@dataclass(frozen=True)
+class PointEstimate:
+    """What `Omp`, `Fista` and `Amp` return."""
+
+    mean: Tensor  # the estimate of x [..., n], or [..., snapshots, n] with `joint=True`
+    status: Tensor  # [...], values of Status
+    iterations: Tensor  # [...]
+
+
+class _SparseBase(Solver[State]):
+    """What all sparse solvers share. Their states have `problem` and `mean`, and `algorithm` is the field's name."""
 
     solves = "sparse"
-    normalize: bool
+    normalize = True
     joint: bool
 
     def pose(self, A: Tensor | Operator, y: Tensor, noise_var: Tensor | float | None = None) -> SparseProblem:
@@ -62,14 +93,44 @@ class SparseSolver(Solver[State]):
     def change(self, previous: Any, state: Any) -> Tensor:
         return relative_change(*(state.problem.by_frame(each.mean) for each in (previous, state)))
 
+    def _distrust(self, outcome: Outcome[Any]) -> Tensor:
+        """Of two attempts that have not converged to a fit, the one that explains y better."""
+        misfit = outcome.state.problem.misfit(outcome.state.mean).double().nan_to_num(1e300, 1e300)
+        return (checked_status(outcome) != Status.CONVERGED) * (1 + misfit)
+
+
+class SparseSolver(_SparseBase[State]):
+    """A Bayesian solver, whose state also has `variance`, `prior_var` and `noise_var`."""
+
     def result(self, outcome: Outcome[State]) -> SparseResult:
         return sparse_result(outcome)
 
-    def _distrust(self, outcome: Outcome[Any]) -> Tensor:
-        """Of two attempts that have not converged, the one that explains y better."""
-        problem = outcome.state.problem
-        left = problem.by_frame(problem.y - problem.operator.apply(outcome.state.mean.detach()))
-        return (outcome.status != Status.CONVERGED) * (1 + abs2(left).sum(-1).double().nan_to_num(1e300, 1e300))
+
+class PointSolver(_SparseBase[State]):
+    """A solver that gives an estimate and no posterior."""
+
+    def result(self, outcome: Outcome[Any]) -> PointEstimate:
+        mean = outcome.state.mean * outcome.state.problem.x_unit[..., None]
+        return PointEstimate(mean, checked_status(outcome), outcome.iterations)
+
+
+def checked_status(outcome: Outcome[Any]) -> Tensor:
+    """The loop's status, unless the mean fits y worse than x = 0 does, by more than rounding explains."""
+    problem = outcome.state.problem
+    energy = abs2(problem.by_frame(problem.y)).sum(-1)
+    fits = problem.misfit(outcome.state.mean) <= energy * (1 + 100 * epsilon(energy))
+    return outcome.status.masked_fill(~fits & (outcome.status != Status.NON_FINITE), Status.WORSE_THAN_ZERO)
+
+
+def learn_noise(
+    problem: SparseProblem, form: UnitaryForm, residual: Tensor, variance: Tensor, noise_var: Tensor
+) -> Tensor:
+    """A step of EM on `noise_var` [...], from the rotated `residual` of an x whose error has this `variance`."""
+    predicted_var = variance * form.row_energy
+    share = noise_var[..., None] / (noise_var[..., None] + predicted_var)  # of the residual that is noise
+    noise = form.weighted(residual, share, variance / noise_var[..., None])
+    misfit = (abs2(noise) + share * predicted_var).sum(-1) + form.outside_energy
+    return (problem.shared(misfit, -1) / problem.y.shape[-1]).maximum(problem.noise_floor)
 
 
 def pose_sparse(
@@ -111,7 +172,7 @@ def sparse_result(outcome: Outcome[Any]) -> SparseResult:
         variance=(state.variance * unit**2).expand(state.mean.shape),
         precision=precision[..., 0, :] if problem.is_joint else precision,
         noise_var=noise_var[..., 0] if problem.is_joint else noise_var,
-        status=outcome.status,
+        status=checked_status(outcome),
         iterations=outcome.iterations,
     )
 

@@ -28,7 +28,8 @@ class SblState:
 class SblEm(SparseSolver[SblState]):
     """SBL-EM for y = A x + w: `SblEm()(A, y, noise_var)` returns a `SparseResult` of the last E-step.
 
-    A is [..., m, n] or an `Operator` and y is [..., m], real or complex. Without `noise_var`, it is learned.
+    A is [..., m, n] or an `Operator` and y is [..., m], real or complex. Without `noise_var`, it is learned, and
+    where m < n it can come out too low by orders of magnitude.
 
     Args:
         iterations: the cap on EM steps, and the depth once unfolded.
@@ -42,6 +43,8 @@ class SblEm(SparseSolver[SblState]):
         update: a `VarianceUpdate`, which turns the posterior moments into the next variances. By default EM's rule.
         constants: other values for `variance_weight`, `step_size` and `noise_scale`, which are classically 1.
     """
+
+    algorithm = "SBL-EM"
 
     def __init__(
         self,
@@ -73,7 +76,7 @@ class SblEm(SparseSolver[SblState]):
 
     def init(self, problem: SparseProblem) -> SblState:
         rows, columns = problem.operator.shape[-2:]
-        mean = problem.y.new_zeros(*problem.y.shape[:-1], columns)
+        mean = problem.zeros()
         ones = problem.shared(torch.ones_like(mean.real))
         noise_var = ones[..., 0] if problem.noise_var is None else problem.noise_var.maximum(problem.noise_floor)
         matrix = problem.operator.dense() if rows < columns else problem.operator.gram()

@@ -10,7 +10,7 @@ from unfolded.errors import check_flag, check_number
 from unfolded.solvers.linalg import matvec
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
 from unfolded.solvers.sparse.operators import UnitaryForm
-from unfolded.solvers.sparse.problem import SparseProblem, SparseSolver
+from unfolded.solvers.sparse.problem import SparseProblem, SparseSolver, learn_noise
 from unfolded.solvers.sparse.variance_updates import Moments, check_update, next_variances
 from unfolded.tensors import abs2, blend, epsilon, one_if_zero
 
@@ -31,7 +31,8 @@ class UampSbl(SparseSolver[UampState]):
     """UAMP-SBL for y = A x + w: `UampSbl()(A, y)` returns a `SparseResult`.
 
     A is [..., m, n] or an `Operator` and y is [..., m], real or complex. The noise level is learned unless `noise_var`
-    is given. Gradients reach y, the schedules and A. Only first derivatives in A are exact.
+    is given, and can come out far too low. Gradients reach y, the schedules and A. Only first derivatives in A are
+    exact.
 
     Args:
         iterations: the cap on iterations, and the depth once unfolded.
@@ -44,6 +45,8 @@ class UampSbl(SparseSolver[UampState]):
         constants: other values for `shape_scale` (0.5 in the paper), and for `noise_scale`, `memory`, `step_size`,
             `threshold`, `damping` and `variance_weight`, which are classically 1.
     """
+
+    algorithm = "UAMP-SBL"
 
     def __init__(
         self,
@@ -74,7 +77,7 @@ class UampSbl(SparseSolver[UampState]):
 
     def init(self, problem: SparseProblem) -> UampState:
         form = problem.operator.unitary_form(problem.y)
-        mean = problem.y.new_zeros(*problem.y.shape[:-1], problem.operator.shape[-1])
+        mean = problem.zeros()
         ones = problem.shared(torch.ones_like(mean.real))
         one = ones[..., :1]
         noise_var = one[..., 0] if problem.noise_var is None else problem.noise_var.maximum(problem.noise_floor)
@@ -89,7 +92,9 @@ class UampSbl(SparseSolver[UampState]):
         if form.coupling is not None:
             predicted = predicted - self.memory(layer, like) * state.variance * matvec(form.coupling, state.score)
         residual = form.y - predicted
-        noise_var = state.noise_var if problem.noise_var is not None else _learn_noise(state, residual, predicted_var)
+        noise_var = state.noise_var
+        if problem.noise_var is None:
+            noise_var = learn_noise(problem, form, residual, state.variance, noise_var)
         weight = 1 / (predicted_var + self.noise_scale(layer, like) * noise_var[..., None])
         score = form.weighted(residual, weight, state.variance)
 
@@ -125,11 +130,3 @@ class UampSbl(SparseSolver[UampState]):
         return replace(
             state, mean=mean, variance=variance, prior_var=prior_var, shape=shape, noise_var=noise_var, score=score
         )
-
-
-def _learn_noise(state: UampState, residual: Tensor, predicted_var: Tensor) -> Tensor:
-    """1 / beta. `share` is the part of each residual that the posterior of kappa leaves to the noise."""
-    share = state.noise_var[..., None] / (state.noise_var[..., None] + predicted_var)
-    noise = state.form.weighted(residual, share, state.variance / state.noise_var[..., None])
-    misfit = (abs2(noise) + share * predicted_var).sum(-1) + state.form.outside_energy
-    return (state.problem.shared(misfit, -1) / state.problem.y.shape[-1]).maximum(state.problem.noise_floor)
