@@ -5,7 +5,19 @@ import dataclasses
 
 import torch
 
-from unfolded import Amp, Fista, SblEm, Scenario, ScmaMpa, UampSbl, Vamp, make_receiver, make_task
+from unfolded import (
+    Amp,
+    Fista,
+    LearnedLikelihood,
+    SblEm,
+    Scenario,
+    ScmaEpa,
+    ScmaMpa,
+    UampSbl,
+    Vamp,
+    make_receiver,
+    make_task,
+)
 
 SMALL = {"ris_shape": (4, 4), "antennas": 8}
 DISTURBED = {"direct_path_db": 5, "frequency_offset": 0.3}
@@ -40,6 +52,11 @@ CASES = {
     "amp": (lambda n: Amp(n, 1e-5, joint=True), _sparse(is_complex=True, snapshots=3)),
     "vamp": (lambda n: Vamp(n, 1e-5), _sparse(is_complex=True)),
     "scma_mpa": (lambda n: ScmaMpa(Scenario().codebook, n, 1e-3), make_task("scma", blocks=2, snr_db=4, diversity=2)),
+    "scma_epa": (lambda n: ScmaEpa(Scenario().codebook, n, 1e-3), make_task("scma", blocks=2, snr_db=4, diversity=2)),
+    "scma_learned_likelihood": (
+        lambda n: ScmaMpa(Scenario().codebook, n, 1e-3, max_log=True, likelihood=LearnedLikelihood(3)),
+        make_task("scma", blocks=2, snr_db=4, diversity=2),
+    ),
     "paper_multi_user": (lambda n: receiver("paper", "multi_user", iterations=n), _link("multi_user", 40)),
     "paper_multi_user_short": (lambda n: receiver("paper", "multi_user", iterations=n), _link("multi_user", 4)),
     "paper_links": (

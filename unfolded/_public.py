@@ -4,10 +4,11 @@
 from unfolded.calibration.result import Calibration, load_calibration
 from unfolded.calibration.walk import calibrate
 from unfolded.data.captures import load_capture, save_capture
-from unfolded.data.codebooks import load_codebook
+from unfolded.data.codebooks import load_codebook, save_codebook
 from unfolded.data.scenarios import load_scenario
 from unfolded.data.sionna import save_sionna_paths
 from unfolded.design import PhaseNetwork, design_phases, place_ris
+from unfolded.design.codebook import LearnedCodebook, design_codebook
 from unfolded.diagnosis.run import diagnose
 from unfolded.errors import InputError
 from unfolded.receivers import Tracker, make_receiver
@@ -15,6 +16,9 @@ from unfolded.receivers.stage import Stage
 from unfolded.reports.rows import load_results
 from unfolded.solvers.loop import Solver, Status
 from unfolded.solvers.schedule import Schedule
+from unfolded.solvers.scma.epa import ScmaEpa
+from unfolded.solvers.scma.likelihoods import ClippedLikelihood, LearnedLikelihood, Likelihood
+from unfolded.solvers.scma.ml import ScmaMl
 from unfolded.solvers.scma.mpa import ScmaMpa
 from unfolded.solvers.sparse.amp import Amp
 from unfolded.solvers.sparse.fista import Fista

@@ -219,4 +219,4 @@ def _method(label: str, description: Any, task: Task, config: Config) -> Method:
             require(isinstance(model, Solver), f"methods.{label}.layers has no effect on a plain module. Leave it out.")
             model.fix_depth().iterations = check_integer(f"methods.{label}.layers", options["layers"])
         return Method(model, changes)
-    return Method(task.build_model(options), changes)
+    return Method(task.replace(**changes).build_model(options), changes)

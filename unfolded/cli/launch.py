@@ -38,7 +38,7 @@ from unfolded.tasks.sparse import OF_THE_MATRIX
 from unfolded.text import naming_lines
 
 # Options of a task that may name a function of the user's.
-FUNCTIONS = ("ris_phases", "positions", "ris_bs_channel")
+FUNCTIONS = ("ris_phases", "positions", "ris_bs_channel", "distortion")
 
 Run = Callable[[Config, list[str]], None]
 

@@ -4,10 +4,13 @@ import itertools
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
+from torch import Tensor
 
-from unfolded.data.arrays import SUFFIXES, check_finite, contents, list_arrays, read_arrays
-from unfolded.errors import InputError, check_choice, require
-from unfolded.files import find, shipped
+from unfolded.data.arrays import SUFFIXES, check_finite, contents, list_arrays, read_arrays, write_arrays
+from unfolded.errors import InputError, check_choice, check_flag, require
+from unfolded.files import as_path, find, shipped
+from unfolded.solvers.scma.factor_graph import FactorGraph
 from unfolded.system.waveform.modulation import read_yaml_codebook, unit_energy
 from unfolded.text import read_text
 
@@ -25,10 +28,19 @@ def load_codebook(
     """
     path = find("codebook", name_or_path, shipped("datasets") / "codebooks", ".yaml")
     if path.suffix.lower() in SUFFIXES:
-        return unit_energy(_oriented(_read_variable(path, variable), axes))
+        # The zeros need not give away the axes of a file that we wrote.
+        is_ours = variable in (None, "codebook") and {"codebook", "format_version"} <= set(list_arrays(path))
+        return unit_energy(_oriented(_read_variable(path, variable), "KCS" if is_ours and axes is None else axes))
     require(axes is None and variable is None, "codebook_axes and codebook_variable apply to .mat and .npz files only.")
     require(path.stat().st_size <= MAX_TEXT_BYTES, f"codebook {path} is over {MAX_TEXT_BYTES >> 20} MiB of text.")
     return unit_energy(read_yaml_codebook(path) if path.suffix.lower() in (".yaml", ".yml") else _read_aff3ct(path))
+
+
+def save_codebook(path: str | Path, codebook: Tensor | ArrayLike, overwrite: bool = False) -> Path:
+    """Writes a codebook [K, C, S], such as `model.design()`, to .npz or .mat for `load_codebook`."""
+    path = as_path("path", path)
+    write_arrays(path, {"codebook": FactorGraph(codebook).codebook}, check_flag("overwrite", overwrite))
+    return path
 
 
 def _read_variable(path: Path, variable: str | None) -> np.ndarray:

@@ -67,6 +67,7 @@ REFERENCES = {
     BOUND: "The least mean square error of an unbiased estimator. It does not limit a median or a mean.",
     "oracle support": "Least squares on the entries of x that are truly not zero. No real method knows them.",
     "oracle covariance": "The linear MMSE estimate with each channel's own covariance. No real method knows it.",
+    "oracle likelihood": "MPA with the exact likelihood of the simulated hardware. No real method knows it.",
     "oracle CSI, all data": "A link that knows the true channel and sends no pilots.",
 }
 # By a stage that only one of the shipped receivers has: its name in a legend, and in a sentence.

@@ -11,7 +11,7 @@ Table = list[list[str]]
 
 # For rows of which only some metrics were kept. A merged sweep appends its options to each label.
 _SHIPPED_REFERENCE = re.compile(
-    rf"({BOUND}( after the walk)?|oracle support|oracle covariance|oracle CSI, all data)(, \S+=.*)?"
+    rf"({BOUND}( after the walk)?|oracle support|oracle likelihood|oracle covariance|oracle CSI, all data)(, \S+=.*)?"
 )
 
 

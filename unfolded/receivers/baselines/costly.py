@@ -1,9 +1,7 @@
 """The two rivals of the paper's complexity analysis: maximum-likelihood decoding, and SBL on the whole grid."""
 
-import itertools
 from dataclasses import replace
 
-import numpy as np
 import torch
 
 from unfolded.errors import require
@@ -16,7 +14,7 @@ from unfolded.receivers.stage import Stage
 from unfolded.solvers.scma.factor_graph import MAX_HYPOTHESES
 from unfolded.solvers.sparse.sbl_em import SblEm
 from unfolded.system.geometry.arrays import at_points
-from unfolded.tensors import abs2, indices, log_sum_exp
+from unfolded.tensors import abs2, log_sum_exp
 
 
 class MlDetect(Stage):
@@ -27,16 +25,9 @@ class MlDetect(Stage):
 
     def forward(self, state: State, layer: int) -> State:
         problem, graph = state.problem, state.problem.graph
-        require(
-            graph.words**graph.users <= MAX_HYPOTHESES,
-            f"MlDetect tries at most {MAX_HYPOTHESES} combinations. Use HardMpa.",
-        )
+        graph.check_enumerable("MlDetect", "HardMpa")
         table = graph.log_likelihood(*problem.by_band(*data_model(state))) / state.noise_var[:, None]  # [S, H, B, T]
-        table = problem.with_prior(table)
-        words = np.array(list(itertools.product(range(graph.words), repeat=graph.users)))
-        # Which of each band's own hypotheses a combination stands for [S, C^K].
-        on_band = (words[:, graph.seated] @ graph.words ** np.arange(graph.degree)[::-1]).T
-        joint = table[indices(np.arange(graph.bands)[:, None], table), indices(on_band, table)].sum(0)
+        joint = graph.joint(problem.with_prior(table))
         # The best combination in which each user sends each word [K, C, B, T].
         best = torch.stack(
             [joint.unflatten(0, (graph.words**k, graph.words, -1)).amax((0, 2)) for k in range(graph.users)]

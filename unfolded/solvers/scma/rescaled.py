@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from unfolded.shortcuts import may_look
-from unfolded.solvers.scma.factor_graph import FactorGraph
+from unfolded.solvers.scma.factor_graph import CHUNK_ENTRIES, FactorGraph
 from unfolded.tensors import constant, indices
 
 MAX_DEGREE = 3
@@ -21,8 +21,6 @@ TOP, FLOOR = 27.0, -29.0  # natural logarithms
 MAX_CONFLICT = 10.0  # nats
 # Below this size, an LLR is that of the log domain to within rounding. A larger one keeps its sign and stays larger.
 LLR_CLIP = 30.0
-# Table entries that stay in a core's cache while the iterations pass over them.
-CHUNK_ENTRIES = 2**19
 
 
 def suits(graph: FactorGraph, table: Tensor) -> bool:
