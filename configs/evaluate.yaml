@@ -22,6 +22,8 @@ experiments: null  # run each of this list
 methods: null  # add one with +methods.NAME={receiver:paper}, {checkpoint:PATH}, {type:CLASS} or {function:MODULE.NAME}
 baseline: null  # the method of an experiment that lists none
 rivals: null  # the labels of the checkpoint's rivals to run, such as [untrained]; by default all
+standard_rivals: false  # on a sparse task, add OMP, FISTA, AMP, BG-AMP and VAMP, tuned at each point; or a list of names
+by_layer: null  # also score each solver after every layer; by default with a checkpoint only
 finding: false  # end with what the checkpoint's training has gained, in sentences
 trials: 100  # the most frames at a point
 stop_errors: null  # end a point once every method has this many bit errors

@@ -36,11 +36,13 @@ EXPERIMENT_ONLY = (
     "baseline",
     "rivals",
     "finding",
+    "by_layer",
     "resume",
     "redraw",
     "input",
 )
 PASSED_ON = (
+    "standard_rivals",
     "trials",
     "stop_errors",
     "stop_width",
@@ -158,7 +160,7 @@ def _run_experiment(config: Config, keys: list[str]) -> None:
         folder,
         name=config["experiment"] or (Path(str(config["checkpoint"])).stem if checkpoint else task.kind),
         sweep=sweep,
-        by_layer=checkpoint is not None,
+        by_layer=checkpoint is not None if config["by_layer"] is None else config["by_layer"],
         resume=check_flag("resume", config["resume"]),
         overwrite=config["overwrite"],
         **passed,

@@ -42,7 +42,7 @@ def warm_up(plan: Plan, point: Point, indices: range, device: torch.device) -> N
     dtype = check_precision(plan.precision)
     with seeded_globally(_seed(plan, indices), device):
         for method in plan.methods.values():
-            model = on_device(method.model, device)
+            model = on_device(method.model_at(point), device)
             task = point.task.replace(**method.changes).suited_to(model)
             frames = indices[:1] if is_all_shipped(model) else indices
             batch = cast(task.frames(frames, plan.seed, plan.split, dtype, device), dtype, device)
@@ -65,7 +65,7 @@ def _measure(plan: Plan, point: Point, indices: range, device: torch.device) -> 
     scores: dict[str, Samples] = {}
     by_layer = plan.by_layer and point.key == plan.base.key
     for label, method in plan.methods.items():
-        model = on_device(method.model, device)
+        model = on_device(method.model_at(point), device)
         task = point.task.replace(**method.changes).suited_to(model)
         with for_evaluation(model):
             scores[label] = _Trial(model, task, frames(task), len(indices), device).run(by_layer) | _facts(frames(task))

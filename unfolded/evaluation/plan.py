@@ -28,9 +28,15 @@ class Method:
 
     model: Any  # any callable
     changes: Mapping[str, Any] = field(default_factory=dict)
+    tuned: Mapping[str, Any] = field(default_factory=dict)  # by a point's key, the model that takes its place there
+
+    def model_at(self, point: "Point") -> Any:
+        return self.tuned.get(point.key, self.model)
 
     def describe(self) -> dict[str, Any]:
         described = {"model": identity(self.model), "changes": {name: _recorded(x) for name, x in self.changes.items()}}
+        if self.tuned:
+            described["tuned"] = {key: describe(model) for key, model in self.tuned.items()}
         if not isinstance(self.model, nn.Module):
             return described
         if weights := [x for x in self.model.state_dict().values() if isinstance(x, Tensor)]:

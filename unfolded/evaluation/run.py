@@ -1,13 +1,15 @@
 """One evaluation, from models to results.csv and report.html."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
+from tqdm import tqdm
 
-from unfolded.errors import check_choice, check_flag, check_integer, plain, require
+from unfolded.errors import InputError, check_choice, check_flag, check_integer, plain, require
 from unfolded.evaluation.geometry import geometry
 from unfolded.evaluation.measure import Measurements
 from unfolded.evaluation.monte_carlo import SampleStore, run_plan
@@ -25,6 +27,7 @@ from unfolded.solvers.loop import Solver
 from unfolded.system.draws import EVERY_FRAME, SPLITS
 from unfolded.tasks.base import Task, check_task, trained_sources
 from unfolded.tasks.metrics import COMMON
+from unfolded.training.standard_rivals import chosen_rivals, tuned_rivals
 
 DEFAULT_TRIALS = 100
 
@@ -41,6 +44,7 @@ def evaluate(
     stop_errors: int | None = None,
     stop_width: float | None = None,
     by_layer: bool = False,
+    standard_rivals: bool | Sequence[str] = False,
     plots: Sequence[str] | None = None,
     seed: int = 0,
     split: str | None = None,
@@ -63,6 +67,8 @@ def evaluate(
         trials: the most frames at a point: by default 100, or all that a file's split holds.
         split: "test" by default. Of a file the default is "all" its frames, unless a method may be trained on it.
         by_layer: also score every solver after each of its layers.
+        standard_rivals: on a sparse task, add OMP, FISTA, AMP, BG-AMP and VAMP, each tuned at every point on validation
+            frames. A list chooses among them, and may also name "ISTA", "UAMP-SBL" and "SBL-EM".
 
     The other keywords are the options of evaluate.py. Of several processes, only the first returns the rows.
     """
@@ -75,11 +81,15 @@ def evaluate(
     for plot in plots if is_shipped(type(task)) else ():
         check_choice("plots entry", plot, [metric.name for metric in (*task.metrics, *COMMON)])
     chosen = {str(label): m if isinstance(m, Method) else Method(_unwrapped(m)) for label, m in methods.items()}
+    rivals = chosen_rivals(standard_rivals, task)
+    for label in chosen.keys() & rivals.keys():
+        raise InputError(f"standard_rivals adds its own {label!r}. Give your method another name.")
+    split = "test" if split is None and rivals else split
     split, trials = _frames_to_score(task, [method.model for method in chosen.values()], split, trials)
     plan = Plan(
         name=str(name),
         task=task,
-        methods=chosen,
+        methods=chosen | {label: Method(model) for label, model in rivals.items()},
         sweep=dict(sweep or {}),
         trials=trials,
         stop_errors=stop_errors,
@@ -99,9 +109,22 @@ def evaluate(
         workers = default_workers(models, _batch_gb(plan, models)) if is_alone and _runs_no_user_code(task) else 1
     workers = check_integer("workers", workers)
     require(workers == 1 or is_alone, "workers needs one process on a CPU. Leave it out.")
+    if rivals:
+        if not (resume or overwrite):
+            refuse_to_replace_results(folder)
+        plan = _with_tuned(plan, list(rivals), shards.device)
     store = shards.on_first(lambda: _open_store(plan, folder, resume, overwrite))
     results = run_plan(plan, store, shards, workers)
     return publish(plan, results, plots, store.folder.parent, str(shards.device)) if shards.rank == 0 else []
+
+
+def _with_tuned(plan: Plan, rivals: list[str], device: torch.device) -> Plan:
+    tasks, dtype = {point.key: point.task for point in plan.points}, check_precision(plan.precision)
+    points = tqdm(tasks.items(), desc="tuning the rivals", unit="point")
+    found = {key: tuned_rivals(rivals, task, plan.seed, dtype, device) for key, task in points}
+    tuned = {label: {key: models[label] for key, models in found.items()} for label in rivals}
+    first = plan.points[0].key
+    return replace(plan, methods={**plan.methods, **{x: Method(tuned[x][first], tuned=tuned[x]) for x in rivals}})
 
 
 def _unwrapped(model: Any) -> Any:

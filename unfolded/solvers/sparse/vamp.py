@@ -13,10 +13,8 @@ from unfolded.solvers.sparse.operators import UnitaryForm
 from unfolded.solvers.sparse.problem import SparseProblem, SparseSolver, learn_noise
 from unfolded.tensors import abs2, blend, one_if_zero
 
-# An unknown noise variance starts at this share of y's power.
-FIRST_NOISE = 0.01
-# Steps of EM on it in each iteration. With one it lags behind, and the solver takes noise for x.
-NOISE_STEPS = 3
+# An unknown noise variance starts at this share of y's power. From too low a start, the solver takes noise for x.
+FIRST_NOISE = 0.1
 # At a mean slope of 1 the denoiser has learned nothing, and its message would have no finite variance.
 MAX_SLOPE = 0.95
 
@@ -108,6 +106,6 @@ def _variances(state: VampState, residual: Tensor) -> tuple[Tensor, Tensor]:
     excess = problem.shared(abs2(residual).sum(-1) + form.outside_energy, -1) - problem.y.shape[-1] * noise_var
     shown = excess / one_if_zero(form.row_energy.sum(-1))
     message_var = state.message_var.maximum(shown[..., None] / 2)
-    for _ in range(NOISE_STEPS if problem.noise_var is None else 0):
+    if problem.noise_var is None:
         noise_var = learn_noise(problem, form, residual, message_var, noise_var)
     return message_var, noise_var
