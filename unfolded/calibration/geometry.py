@@ -4,54 +4,26 @@ Each user's position and clock are its own parameters. A survey is their prior, 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.receivers import MultiUserEstimate, Reason
-from unfolded.receivers.multi_user.position.locate import in_metres
+from unfolded.receivers.multi_user.position.triangulate import Sightings, triangulate, unknowns_at
 from unfolded.solvers.linalg import add_diagonal, cholesky, matvec, solve, whiten
 from unfolded.system.fitting.shared import SharedFit
 from unfolded.system.geometry.anchors import Anchors
 from unfolded.system.geometry.poses import POSE_SIZE, RANGE, SLOPE, moved, pose_slopes
-from unfolded.system.waveform.band import SPEED_OF_LIGHT, wrapped
-from unfolded.tensors import cast, epsilon
+from unfolded.system.waveform.band import wrapped
 
 # The prior standard deviations of a pose change, before the data rescale them, and the groups that share a scale.
 POSE_SPREAD = np.array([0.5] * 3 + [math.radians(8)] * 3 + [0.03] * 2 + [0.003, 1.0])
 POSE_GROUPS = np.array([0] * 3 + [1] * 3 + [2] * 2 + [3, 4])
 # In metres: what is known of a position that was not surveyed.
 UNSURVEYED = 1e3
-STEPS = 8
-# With these, the coordinates themselves are in doubt. The other reasons may only mean that the poses are wrong.
-_BADLY_RECEIVED = (Reason.NOT_FINITE, Reason.WEAK_SIGNAL, Reason.AMBIGUOUS, Reason.UNEXPLAINED)
-
-
-@dataclass(frozen=True)
-class Sightings:
-    """Of U users, one for each frame and sender, in double precision on the CPU."""
-
-    sources: Tensor  # [U, R, J], with any range in metres
-    covariance: Tensor  # [U, R J, R J]
-    periods: Tensor  # [U, 1], of the ranges
-    positions: Tensor  # [U, 3], the receiver's
-    is_clear: Tensor  # [U], well received
-    is_heard: Tensor  # [U], received at all
-
-    @classmethod
-    def of(cls, estimate: MultiUserEstimate) -> "Sightings":
-        assert estimate.reason is not None and estimate._arrival_covariance is not None
-        problem, arrivals = estimate._state.problem, estimate._state.arrivals
-        covariance = add_diagonal(estimate._arrival_covariance, (epsilon(arrivals) * arrivals).square().flatten(2))
-        sources, covariance = in_metres(arrivals.double(), covariance.double(), None, problem)
-        periods = torch.ones_like(sources[:, :, 0, :1]) * (1 if problem.periods is None else problem.periods)
-        is_bad = torch.stack([estimate.reason == why for why in _BADLY_RECEIVED])
-        measured = (sources, covariance, SPEED_OF_LIGHT * periods, estimate.positions)
-        fields = (*(x.nan_to_num(0.0) for x in measured), ~is_bad.any(0), ~is_bad[:2].any(0))
-        return cast(cls(*(x.flatten(0, 1) for x in fields)), torch.float64, "cpu")
+POSE_STEPS = 8
 
 
 def pose_jacobian(anchors: Anchors, positions: Tensor) -> Tensor:
@@ -74,7 +46,8 @@ class PoseModel:
 
     anchors: Anchors
     told: np.ndarray  # [R, 10]
-    seen: Sightings
+    seen: Sightings  # of U users, one for each frame and sender, in double precision on the CPU
+    located: Tensor  # [U, 3], where the receiver put them
     surveyed: Tensor  # [U, 3], NaN where unknown
     survey_var: Tensor  # [U]
 
@@ -89,7 +62,7 @@ class PoseModel:
     def _error(self, anchors: Anchors, poses: np.ndarray, own: Tensor) -> Tensor:
         """The measured coordinates less those of users with their `own` positions and clocks [U, 4]: [U, R, J]."""
         ris, bias = anchors.ris, torch.tensor(poses - self.told)
-        error = self.seen.sources - anchors.sight(own[:, :3], own[:, 3:, None])
+        error = self.seen.values - anchors.sight(own[:, :3], own[:, 3:, None])
         error[..., : ris.coordinates] -= bias[:, SLOPE.start :][:, : ris.coordinates]
         error[..., :2] = ris.wrap(error[..., :2])
         if anchors.assumes_delays:
@@ -98,6 +71,17 @@ class PoseModel:
         if anchors.has_ranges:
             error[..., -1] = wrapped(error[..., -1] - bias[:, RANGE.start], self.seen.periods)
         return error * torch.tensor(anchors.senses)
+
+    def _relocated(self, poses: np.ndarray, own: Tensor) -> Tensor:
+        """The users' positions and clocks [U, 4] that suit these `poses` and the survey, from their `own` so far."""
+        anchors = self._at(poses)
+        positions, clock = own.split(3, 1)
+        # Without the poses' biases, and at the aliases nearest to those so far.
+        seen = replace(self.seen, values=anchors.sight(positions, clock[..., None]) + self._error(anchors, poses, own))
+        variance = torch.where(self.is_surveyed, self.survey_var, UNSURVEYED**2)[:, None].expand(-1, 3)
+        prior = torch.where(self.is_surveyed[:, None], self.surveyed, positions), torch.diag_embed(variance)
+        fix = triangulate(seen, anchors, prior, unknowns_at(positions, anchors, clock), steps=1)
+        return torch.where(fix.chi2.isfinite()[:, None], torch.cat([fix.positions, fix.clock], 1), own)
 
     def _linearised(self, poses: np.ndarray, own: Tensor) -> tuple[Tensor, Tensor]:
         """Each user's whitened Jacobian [U, rows, 10 R + 4] and residual [U, rows], with the rows of its own prior."""
@@ -114,23 +98,19 @@ class PoseModel:
     def fit(self, is_used: Tensor, is_final: bool = False) -> PoseFit:
         """On the users that `is_used` [U] marks. A final fit leaves what they do not call for at nominal."""
         poses, shared = self.told, self.told.size
-        own = pad(torch.where(self.is_surveyed[:, None], self.surveyed, self.seen.positions), (0, 1))
+        own = pad(torch.where(self.is_surveyed[:, None], self.surveyed, self.located), (0, 1))
         if self.anchors.has_ranges and self.anchors.clock_error != 0:
             own[:, 3] = self._error(self._at(poses), poses, own)[:, 0, -1]
         wide = spread = torch.tensor(np.tile(POSE_SPREAD, len(poses)))
-        for step in range(STEPS):
+        for step in range(POSE_STEPS):
             jacobian, residual = self._linearised(poses, own)
             information, gradient = jacobian.mT @ jacobian, matvec(jacobian.mT, residual)
             fit, present = SharedFit.of(information[is_used], gradient[is_used], shared), torch.tensor(poses).flatten()
-            if is_final and step == STEPS // 2:
+            if is_final and step == POSE_STEPS // 2:
                 spread = fit.supported(present, wide, torch.tensor(np.tile(POSE_GROUPS, len(poses))))
             move = fit.posterior(present, spread)[0] - present
-            pull = gradient[:, shared:] - information[:, shared:, :shared] @ move
-            own_move = solve(information[:, shared:, shared:], pull).nan_to_num(0.0)
-            # No step takes a user more than half of the way to an RIS, where the angles are anything but linear.
-            room = self.anchors.ris.toward(own[:, None, :3]).norm(dim=-1).amin(1, keepdim=True) / 2
-            own = own + own_move / (own_move[:, :3].norm(dim=1, keepdim=True) / room).clamp_min(1)
             poses = poses + move.view(poses.shape).numpy()
+            own = self._relocated(poses, own)
 
         # What was left at nominal is still only known to be so within the error of the fit that frees it.
         freed, covariance = fit.posterior(present, wide)
@@ -147,5 +127,4 @@ class PoseModel:
         by_pose, residual = beside_own @ by_pose, matvec(beside_own, residual)
         leverage = by_pose @ covariance @ by_pose.mT * torch.where(is_used, -1, 1)[:, None, None]
         miss = (residual * solve(add_diagonal(leverage, 1 + 1e-9), residual)).sum(1).nan_to_num(math.inf)
-        sensed = int(self.anchors.senses.sum()) - (self.anchors.clock_error == math.inf)
-        return miss, (sensed - 3 * ~self.is_surveyed).clamp_min(1)
+        return miss, (self.anchors.checks + 3 * self.is_surveyed).clamp_min(1)

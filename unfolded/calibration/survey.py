@@ -10,11 +10,10 @@ from torch import Tensor
 
 from unfolded.calibration.geometry import PoseFit, PoseModel
 from unfolded.errors import require
+from unfolded.receivers.multi_user.position.locate import OUTLIER_FALSE_ALARM
 from unfolded.system.geometry.poses import SHIFT
 from unfolded.tensors import as_tensor
 
-# Of the test that a user's coordinates suit all the others'.
-FALSE_ALARM = 1e-5
 # Points count as one line if they stray from it by less than this share of their spread along it.
 COLLINEAR = 0.02
 # In metres: surveyed points that are closer than this tell no more than one.
@@ -109,7 +108,7 @@ def trusted_fit(model: PoseModel, is_candidate: Tensor, is_suspect: Tensor, erro
 
 
 def _over_limit(fit: PoseFit) -> Tensor:
-    return fit.miss.clamp_max(1e30) / torch.tensor(chi2.isf(FALSE_ALARM, fit.checks))
+    return fit.miss.clamp_max(1e30) / torch.tensor(chi2.isf(OUTLIER_FALSE_ALARM, fit.checks))
 
 
 def _level(fit: PoseFit, among: Tensor) -> float:

@@ -13,18 +13,19 @@ from tqdm import tqdm
 
 from unfolded.calibration.correction import Correction
 from unfolded.calibration.curves import FourierCurve, OwnCurve
-from unfolded.calibration.geometry import PoseModel, Sightings
+from unfolded.calibration.geometry import PoseModel
 from unfolded.calibration.hardware import MAX_ELEMENTS, HardwareFit, fits_elements, stepped
 from unfolded.calibration.result import Calibration
 from unfolded.calibration.survey import MAX_SURVEY_ERROR, Trusted, checked_survey, require_spread, trusted_fit
 from unfolded.errors import check_number, notify, require
-from unfolded.receivers import MultiUserEstimate, make_receiver
+from unfolded.receivers import Reason, make_receiver
 from unfolded.receivers.memory import Sizes, frames_within
 from unfolded.receivers.misfit import ADVICE, MISFIT_LIMIT_DB
+from unfolded.receivers.multi_user.pipeline import Reception, receive
+from unfolded.receivers.multi_user.position.triangulate import Sightings
 from unfolded.runtime import full_precision
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation
-from unfolded.system.geometry.anchors import Anchors
-from unfolded.tensors import chunks, constant, take
+from unfolded.tensors import cast, chunks, constant, joined, map_tensors, take
 
 # The first steps, which are long, need only so many frames.
 FIRST_FRAMES = 5
@@ -37,6 +38,9 @@ ROUGH_ROUNDS = 8
 # In a rough pass, a path of H must explain this share of all that is left unexplained.
 STRONG_PATH = 0.5
 MEMORY_GB = 0.5
+# With these, the coordinates themselves are uncertain. The other reasons may only mean that the poses are wrong.
+_NOT_HEARD = (Reason.NOT_FINITE, Reason.WEAK_SIGNAL)
+_BADLY_RECEIVED = (*_NOT_HEARD, Reason.AMBIGUOUS, Reason.UNEXPLAINED)
 
 
 @full_precision()
@@ -105,7 +109,9 @@ class _Walk:
         self.observation, self.site, self.bar, self.frames = observation, site, bar, len(observation.y)
         self.batch_size = frames_within(MEMORY_GB, Sizes.of(observation), [make_receiver()])
 
-    def _received(self, correction: Correction, frames: list[int], is_rough: bool = False) -> Iterator[tuple[Any, Any]]:
+    def _received(
+        self, correction: Correction, frames: list[int], is_rough: bool = False
+    ) -> Iterator[tuple[Any, Reception]]:
         """Batches of those frames as recorded, each with the estimate once it is corrected.
 
         Errors of the hardware look like many weak paths, which would hide them. So a rough pass fits none of those.
@@ -119,19 +125,19 @@ class _Walk:
                 found = make_receiver(kind="fixed_site", refine=refine)(site)
                 told = {"ris_bs_channel": found.ris_bs_channel, "channel_error": found.channel_error()}
                 batch = batch.replace(**{name: x.expand(len(numbers), *x.shape[1:]) for name, x in told.items()})
-            yield batch, receiver(correction(batch))
+            yield batch, receive(receiver, correction(batch))
             # How many steps it takes is not known in advance.
             self.bar.total = max(self.bar.total, self.bar.n + len(some) + 1)
             self.bar.update(len(some))
 
     def _hardware_fits(self, correction: Correction, frames: list[int], is_rough: bool) -> Iterator[HardwareFit]:
-        for batch, estimate in self._received(correction, frames, is_rough):
+        for batch, reception in self._received(correction, frames, is_rough):
             commanded = constant(batch.ris_phases, batch.y).to(batch.y.dtype)
             # One frame at a time, since each has a normal matrix of its own over all the elements.
             for frame in range(len(commanded)):
                 own = slice(frame, frame + 1)
-                fit = HardwareFit.of(take(estimate._state, own), commanded[own], correction)
-                if estimate._state.problem.finite[frame] and fit.information.isfinite().all():
+                fit = HardwareFit.of(take(reception.state, own), commanded[own], correction)
+                if reception.state.problem.finite[frame] and fit.information.isfinite().all():
                     yield fit
 
     def with_hardware(self, correction: Correction) -> Correction:
@@ -148,33 +154,29 @@ class _Walk:
                     break
         return correction
 
-    def _sightings(self, correction: Correction) -> tuple[Sightings, float]:
-        """And the median misfit in dB."""
-        parts = []
-        misfits: list[float] = []
-        estimate: MultiUserEstimate
-        for _, estimate in self._received(correction, list(range(self.frames))):
-            parts.append(vars(Sightings.of(estimate)).values())
-            misfits += [] if estimate.misfit_db is None else estimate.misfit_db.tolist()
-        return Sightings(*map(torch.cat, zip(*parts, strict=True))), float(np.nanmedian(misfits))
+    def _sightings(self, correction: Correction) -> tuple[Sightings, Tensor, Tensor, float]:
+        """Of every frame's users in a row: also their positions and reasons, and the frames' median misfit in dB."""
+        parts: list[Any] = [
+            (found.sightings, found.estimate.positions, found.estimate.reason, found.estimate.misfit_db)
+            for _, found in self._received(correction, list(range(self.frames)))
+        ]
+        *by_user, misfit_db = cast(joined(parts), torch.float64, "cpu")
+        seen, positions, reasons = map_tensors(lambda x: x.flatten(0, 1).nan_to_num(0), tuple(by_user))
+        return seen, positions, reasons, float(np.nanmedian(misfit_db))
 
     def with_poses(self, correction: Correction, points: Tensor, error: float) -> tuple[Correction, Trusted, float]:
         """From the surveyed users alone at first. Those poses locate the others well enough for them to join."""
         anchors, is_point = self.observation.anchors, points[:, 0].isfinite()
         is_suspect = torch.zeros_like(is_point)
         for is_final in (False, True):
-            seen, misfit_db = self._sightings(correction)
-            is_candidate = is_point & seen.is_heard
+            seen, located, reasons, misfit_db = self._sightings(correction)
+            is_candidate = is_point & ~torch.isin(reasons, torch.tensor(_NOT_HEARD))
             require_spread(points[is_candidate], "The surveyed users that could be received have")
-            if is_final and _has_checks(anchors):
-                is_candidate = is_candidate | (seen.is_clear & ~is_point)
-            model = PoseModel(anchors, correction.poses, seen, points, torch.zeros_like(points[:, 0]))
+            # Without a coordinate to spare, a user of unknown position says nothing of the poses.
+            if is_final and anchors.checks > 0:
+                is_candidate = is_candidate | (~is_point & ~torch.isin(reasons, torch.tensor(_BADLY_RECEIVED)))
+            model = PoseModel(anchors, correction.poses, seen, located, points, torch.zeros_like(points[:, 0]))
             trusted = trusted_fit(model, is_candidate, is_suspect, max(error, 1e-6), is_final)
             is_suspect = is_point & ~trusted.is_used
             correction = replace(correction, poses=trusted.fit.poses, pose_error=trusted.fit.pose_error)
         return correction, trusted, misfit_db
-
-
-def _has_checks(anchors: Anchors) -> bool:
-    """Whether a user of unknown position says anything of the poses."""
-    return int(anchors.senses.sum()) > anchors.unknowns

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from unfolded.receivers import MultiUserEstimate, Reason, make_receiver
 from unfolded.receivers.misfit import MISFIT_LIMIT_DB
+from unfolded.receivers.multi_user.estimate import first_reason
+from unfolded.receivers.multi_user.pipeline import receive
+from unfolded.receivers.multi_user.position.triangulate import Sightings, geometry_faults, triangulate
 from unfolded.system.frames import MultiUserObservation, Observation
 from unfolded.system.plausible import listed
 from unfolded.tensors import abs2
@@ -21,23 +24,27 @@ STANDS_OUT, DEVIATIONS = 4.0, 5.0
 
 
 @dataclass(frozen=True)
-class Fit:
+class Trial:
     estimate: Any
+    problem: Any  # as the receiver left it
+    sightings: Sightings | None  # in stage 2
     residual: Tensor  # its power [B, T, S, M], on the scale of y
 
     @classmethod
-    def of(cls, seen: Observation, is_first_look: bool = False) -> "Fit":
+    def of(cls, seen: Observation, is_first_look: bool = False) -> "Trial":
         rounds = FIRST_ROUNDS if is_first_look else ROUNDS
         if isinstance(seen, MultiUserObservation):
             stages = {"reflections": None} if is_first_look else {}
-            found = make_receiver("refined", "multi_user", iterations=rounds, **stages)(seen)
-            problem = found._state.problem
-            residual = problem.at_antennas(found._state.whole_residual.transpose(1, 2)).transpose(1, 2)
+            reception = receive(make_receiver("refined", "multi_user", iterations=rounds, **stages), seen)
+            found, problem, sightings = reception.estimate, reception.state.problem, reception.sightings
+            residual = problem.at_antennas(reception.state.whole_residual.transpose(1, 2)).transpose(1, 2)
         else:
-            found = make_receiver(kind="fixed_site", iterations=2 * rounds)(seen)
-            problem, residual = found._state.problem, found._state.residual
+            receiver = make_receiver(kind="fixed_site", iterations=2 * rounds)
+            outcome = receiver.solve(receiver.pose(seen))
+            found, problem, sightings = receiver.result(outcome), outcome.state.problem, None
+            residual = outcome.state.residual
         power = abs2(residual).reshape(*seen.y.shape[:2], -1, seen.y.shape[-1])
-        return cls(found, power.double() * problem.y_unit.double().square()[:, None, None, None])
+        return cls(found, problem, sightings, power.double() * problem.y_unit.double().square()[:, None, None, None])
 
     @property
     def power(self) -> float:
@@ -61,6 +68,17 @@ class Fit:
     def meeting(self) -> float:
         """The share of the users whose rays are known to meet. In stage 1, that of the reliable frames."""
         return self._share(Reason.NONE) if isinstance(self.estimate, MultiUserEstimate) else self.reliable
+
+    def meeting_at(self, moved: Observation) -> float | None:
+        """`meeting`, if the RISs hung as in `moved`. None if that takes more than their rays as they were measured."""
+        if self.sightings is None or not isinstance(moved, MultiUserObservation):
+            return None
+        anchors = moved.anchors
+        if not (anchors.is_plain and anchors.can_locate) or anchors.ris.is_ambiguous or moved.pose_modes is not None:
+            return None
+        fix = triangulate(self.sightings, anchors)
+        meets = first_reason(geometry_faults(fix.positions, fix.root, self.sightings, anchors)) == Reason.NONE
+        return float(meets[self.sightings.is_valid].double().mean())
 
     @property
     def rays_miss(self) -> bool:

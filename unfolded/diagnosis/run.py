@@ -10,7 +10,7 @@ from typing import Any, overload
 import numpy as np
 import torch
 
-from unfolded.diagnosis.fits import Fit
+from unfolded.diagnosis.fits import Trial
 from unfolded.diagnosis.slips import MAX_LAG, Change, Slip, slips_of_the_geometry, slips_of_the_signal, with_slots
 from unfolded.errors import InputError, require
 from unfolded.receivers import MultiUserEstimate, Reason
@@ -94,11 +94,11 @@ def diagnose(observation: Any) -> Diagnosis:
     given = cast(take(observation, usable.nonzero()[:FRAMES, 0]), torch.complex128)
     seen = given.replace(noise_var=None, prior_llr=None)
     seen = seen.replace(prior_positions=None, prior_covariance=None) if isinstance(seen, MultiUserObservation) else seen
-    fit, told = Fit.of(seen), None if given.noise_var is None else float(given.noise_var.mean())
+    fit, told = Trial.of(seen), None if given.noise_var is None else float(given.noise_var.mean())
     if not fit.is_explained or fit.reliable == 0 or (told is not None and fit.power > 2 * told):
         seen, fit = _with_best(_of_the_signal(seen, fit), seen, fit, findings)
     if fit.rays_miss:
-        seen, fit = _with_best(_of_the_geometry(seen), seen, fit, findings)
+        seen, fit = _with_best(_of_the_geometry(seen, fit), seen, fit, findings)
 
     findings += _of_the_chains(fit)
     findings += [
@@ -121,8 +121,8 @@ def _not_finite(observation: Observation) -> Iterator[Finding]:
 
 
 def _with_best(
-    tried: list[tuple[Slip, Fit]], seen: Observation, fit: Fit, findings: list[Finding]
-) -> tuple[Observation, Fit]:
+    tried: list[tuple[Slip, Trial]], seen: Observation, fit: Trial, findings: list[Finding]
+) -> tuple[Observation, Trial]:
     """With the first slip undone, and added to `findings`. The data cannot tell the others from it."""
     if not tried:
         return seen, fit
@@ -153,7 +153,7 @@ def _residual_powers(slips: list[Slip], seen: Observation) -> dict[int, float]:
 
     def look(batch: dict[int, Observation]) -> None:
         with suppress(InputError):
-            found = Fit.of(joined(list(batch.values())), is_first_look=True).residual.mean((1, 2, 3))
+            found = Trial.of(joined(list(batch.values())), is_first_look=True).residual.mean((1, 2, 3))
             powers.update(zip(batch, found.tolist(), strict=True))
         batch.clear()
 
@@ -172,7 +172,7 @@ def _residual_powers(slips: list[Slip], seen: Observation) -> dict[int, float]:
     return powers
 
 
-def _of_the_signal(seen: Observation, before: Fit) -> list[tuple[Slip, Fit]]:
+def _of_the_signal(seen: Observation, before: Trial) -> list[tuple[Slip, Trial]]:
     """The slips that explain y best. Of those, the ones under which most users are reliable come first."""
     slips = list(slips_of_the_signal(seen))
     powers = _residual_powers(slips, seen)
@@ -180,45 +180,45 @@ def _of_the_signal(seen: Observation, before: Fit) -> list[tuple[Slip, Fit]]:
     # One that is no better than most is not worth the time.
     usual = statistics.median(powers.values()) if powers else 0
     finalists = [slips[number] for number in sorted(best) if powers[number] < LESS * usual]
-    fits = [(slip, Fit.of(slip.undo(seen))) for slip in finalists]
+    fits = [(slip, Trial.of(slip.undo(seen))) for slip in finalists]
     fits = [(slip, fit) for slip, fit in fits if fit.power < (LESS if fit.is_explained else FAR_LESS) * before.power]
     fits = [(slip, fit) for slip, fit in fits if LESS * fit.power < min(fit.power for _, fit in fits)]
     return _most_reliable(fits)
 
 
-def _of_the_geometry(seen: Observation) -> list[tuple[Slip, Fit]]:
-    part, looks = _part_of(seen), []
+def _of_the_geometry(seen: Observation, before: Trial) -> list[tuple[Slip, Trial]]:
+    part = _part_of(seen)
+    looks = []
     for slip in slips_of_the_geometry(seen):
         with suppress(InputError):
-            looks.append((slip, Fit.of(slip.undo(part), is_first_look=True)))
-    looks.sort(key=lambda look: -look[1].meeting)
-    fits = [(slip, Fit.of(slip.undo(seen))) for slip, look in looks[:FINALISTS] if look.meeting > 0]
+            changed = slip.undo(part)
+            meeting = before.meeting_at(changed) if slip.only_moves else None
+            looks.append((slip, Trial.of(changed, is_first_look=True).meeting if meeting is None else meeting))
+    looks.sort(key=lambda look: -look[1])
+    fits = [(slip, Trial.of(slip.undo(seen))) for slip, meeting in looks[:FINALISTS] if meeting > 0]
     return _most_reliable([(slip, fit) for slip, fit in fits if fit.meeting >= MOST and not fit.rays_miss])
 
 
-def _most_reliable(fits: list[tuple[Slip, Fit]]) -> list[tuple[Slip, Fit]]:
+def _most_reliable(fits: list[tuple[Slip, Trial]]) -> list[tuple[Slip, Trial]]:
     most = max((fit.meeting for _, fit in fits), default=0)
     return [(slip, fit) for slip, fit in fits if fit.meeting >= 0.9 * most]
 
 
-def _of_the_chains(fit: Fit) -> Iterator[Finding]:
+def _of_the_chains(fit: Trial) -> Iterator[Finding]:
     """What `refined` has allowed for by itself."""
-    state = fit.estimate._state
-    holder = state.problem if isinstance(fit.estimate, MultiUserEstimate) else state
-    if (gains := getattr(holder, "chain_gains", None)) is not None:
+    if (gains := getattr(fit.problem, "chain_gains", None)) is not None:
         where = listed("antenna", (gains != 1).any(0).cpu())
         yield Finding("chain", f"The gain differs in {where} (counting from 0). H knows of it, so that does no harm.")
-    if holder.dc_offset is not None and fit.is_explained and holder.dc_offset.any():
+    if fit.problem.dc_offset is not None and fit.is_explained and fit.problem.dc_offset.any():
         yield Finding("DC offset", "y has a DC offset. `refined` fits it, but `paper` does not.")
 
 
-def _of_the_noise(told: float | None, fit: Fit) -> Iterator[Finding]:
+def _of_the_noise(told: float | None, fit: Trial) -> Iterator[Finding]:
     seen = float(fit.estimate.noise_var.mean())
     if told is None or 1 / NOISE_FACTOR < told / seen < NOISE_FACTOR or not (fit.is_explained or told > seen):
         return
-    problem = fit.estimate._state.problem
     # Without any noise, the level seen is the receiver's own floor.
-    if told < seen < 2 * float((problem.noise_floor * problem.y_unit**2).mean()):
+    if told < seen < 2 * float((fit.problem.noise_floor * fit.problem.y_unit**2).mean()):
         return
     guesses = {
         "It seems to be a standard deviation: square it.": told**2,
@@ -232,7 +232,7 @@ def _of_the_noise(told: float | None, fit: Fit) -> Iterator[Finding]:
     yield Finding("noise_var", text, lambda observation: observation.replace(noise_var=None))
 
 
-def _without_a_cause(fit: Fit, causes: set[str]) -> Iterator[Finding]:
+def _without_a_cause(fit: Trial, causes: set[str]) -> Iterator[Finding]:
     if fit.rays_miss:
         yield Finding(
             "unknown",

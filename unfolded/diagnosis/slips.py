@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +23,7 @@ class Slip:
     cause: str
     text: str  # what is wrong, and the fix
     undo: Change
+    only_moves: bool = False  # it changes where the arrays hang, and not the angles that they measure
 
 
 def _channel_name(seen: Observation) -> str:
@@ -180,7 +181,7 @@ def slips_of_the_signal(seen: Observation) -> Iterator[Slip]:
 def slips_of_the_geometry(seen: Observation) -> Iterator[Slip]:
     """Those under which y is explained, but by rays that do not meet."""
     yield from _elements(seen, (_channel_name(seen), "ris_phases"), alone=True)
-    yield from _reordered(seen, ("ris_positions",), "R", "RISs", len(seen.ris))
-    yield from _coordinates(seen)
+    for slip in (*_reordered(seen, ("ris_positions",), "R", "RISs", len(seen.ris)), *_coordinates(seen)):
+        yield replace(slip, only_moves=True)
     if seen.frequencies is not None:
         yield from _reordered(seen, ("frequencies",), "S", "bands", len(seen.frequencies))

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.stats import chi2
 from torch import Tensor
 
 from unfolded.errors import check_flag, check_number, require
 from unfolded.receivers.multi_user.estimate import Reason
-from unfolded.receivers.multi_user.position.locate import FALSE_ALARM, UNKNOWN
+from unfolded.receivers.multi_user.position.locate import OUTLIER_FALSE_ALARM, UNKNOWN
+from unfolded.receivers.multi_user.position.triangulate import chi2_limit
 from unfolded.runtime import full_precision
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import identity, inverse, solve
@@ -158,7 +158,8 @@ class Tracker(Component):
         is_usable = found["reliable"] & miss.isfinite().all(-1) & (spread.abs().amax((2, 3)) < UNKNOWN)
         # The receiver has either taken the prior in already, or gives the frame's own position.
         is_fused = found.get("uses_prior", users.has_started & False) & users.has_started & self.feedback
-        agrees = is_fused | ((miss * solve(predicted.place[1] + spread, miss)).sum(-1) < chi2.isf(FALSE_ALARM, 3))
+        largest_miss = chi2_limit(OUTLIER_FALSE_ALARM, 3)
+        agrees = is_fused | ((miss * solve(predicted.place[1] + spread, miss)).sum(-1) < largest_miss)
         updated = where(is_fused, predicted.given(positions, spread), predicted.measured(positions, inverse(spread)))
 
         enters = is_usable & users.has_started & agrees

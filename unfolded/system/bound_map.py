@@ -56,7 +56,8 @@ def position_bound_map(
             nearer = ris.toward(truth.positions[0, :, None, None]).norm(dim=-1) / rays.norm(dim=-1)
             at_bs = nearer.square().mean(-1, keepdim=True).sqrt()
             amplitude = amplitude * torch.cat([nearer, at_bs], -1)[..., : len(anchors)]
-        slopes = (anchors.slopes(places) * amplitude[..., None, None]).flatten(2, 3)
-        covariance = inverse(anchors.with_clock_prior(slopes.mT @ information[0, :, None] @ slopes))
+        amplitude = amplitude.repeat_interleave(anchors.coordinates, -1)
+        precision = information[0, :, None] * amplitude[..., None] * amplitude[..., None, :]  # [K, places, A J, A J]
+        covariance = inverse(anchors.information(places, precision))
         variance += diagonal(covariance)[..., :3].sum(-1).mean(0) / frames
     return BoundMap(x, y, z, variance.sqrt().view(points, points) * (ebn0_db < math.inf))

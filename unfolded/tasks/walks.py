@@ -68,9 +68,9 @@ class Walk:
         modes = (cholesky(covariance).mT * (prior > 0)).reshape(shared, -1, POSE_SIZE).numpy()
 
         anchors, information, positions = _at_truth(later)
-        of_poses, slopes = pose_covariance(anchors, positions[:, None], modes), anchors.slopes(positions).flatten(1, 2)
+        of_poses = pose_covariance(anchors, positions[:, None], modes)
         information = torch.linalg.solve(add_diagonal(information @ of_poses, 1.0), information)
-        variance = diagonal(inverse(anchors.with_clock_prior(slopes.mT @ information @ slopes)))
+        variance = diagonal(inverse(anchors.information(positions, information)))
         return variance[:, :3].sum(1).sqrt().view(len(later), -1)
 
 

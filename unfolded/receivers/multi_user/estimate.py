@@ -48,12 +48,13 @@ _WORDS = {
     Reason.SILENT: "the user is silent",
     Reason.OFF_TRACK: "the frame contradicts the track",
 }
+_PRIORITY = (Reason.NOT_FINITE, Reason.SILENT, *Reason)
 
 
 def first_reason(faults: Mapping[Reason, Tensor]) -> Tensor:
     """[B, K], from masks that broadcast to it."""
     reason: Tensor | int = Reason.NONE
-    for fault in sorted(faults, key=lambda fault: 1.5 if fault == Reason.SILENT else fault, reverse=True):
+    for fault in sorted(faults, key=_PRIORITY.index, reverse=True):
         reason = torch.where(faults[fault], int(fault), reason)
     return torch.as_tensor(reason)
 
@@ -88,7 +89,6 @@ class MultiUserEstimate:
     reason: Tensor | None = None  # [B, K], values of Reason: why `reliable` is false
     delays: Tensor | None = None  # [B, K, R], in a wide band: of each line of sight, in s, with the clock's offset
     uses_bs: Tensor | None = None  # [B, K], with `bs_anchor`: the direct line of sight passed its test, and counts
-    _arrival_covariance: Tensor | None = None  # [B, K, R J, R J], of the state's `arrivals`
     active: Tensor | None = None  # [B, K], the probability that the user sent; below a half, its `llr` is zero
     uses_prior: Tensor | None = None  # [B, K], with `prior_positions`: the prior passed its test, and counts
     _lasting_covariance: Tensor | None = None  # [B, K, 3, 3], of the errors that the next frames will share

@@ -1,7 +1,7 @@
 """The multi-user pipeline: detect, acquire and refine in rounds, then locate."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,7 +15,8 @@ from unfolded.receivers.multi_user.estimate import MultiUserEstimate, Reason, fi
 from unfolded.receivers.multi_user.noise import remeasure
 from unfolded.receivers.multi_user.paths.reflections import ReceiverStages, Reflections
 from unfolded.receivers.multi_user.position.covariance import assess
-from unfolded.receivers.multi_user.position.locate import Measured, located
+from unfolded.receivers.multi_user.position.locate import locate_users, sightings_of
+from unfolded.receivers.multi_user.position.triangulate import Sightings
 from unfolded.receivers.multi_user.problem import Problem, pose
 from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.receivers.stage import as_stage, run_where_needed, search_in, started
@@ -24,12 +25,21 @@ from unfolded.system.channels import rotation
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.geometry.arrays import Shape
 from unfolded.system.waveform.modulation import word_bits
-from unfolded.tensors import constant, one_if_zero, padded, per_frame
+from unfolded.tensors import constant, one_if_zero, per_frame
 
 # A residual up to this many times the noise means that the users are found.
 SETTLED_MISFIT = 2.0
 # Of the grid, where `acquire` has none of its own.
 OVERSAMPLING = 2
+
+
+@dataclass(frozen=True)
+class Reception:
+    """An estimate with what it came from, for calibration and diagnosis."""
+
+    estimate: MultiUserEstimate
+    state: State
+    sightings: Sightings
 
 
 class MultiUserReceiver(Solver[State]):
@@ -139,50 +149,47 @@ class MultiUserReceiver(Solver[State]):
         return None if self.calibration is None else self.calibration(problem.phases).expand(len(problem.y), -1, -1)
 
     def result(self, outcome: Outcome[State]) -> MultiUserEstimate:
-        state, extra, sight = outcome.state, torch.diag_embed(torch.zeros_like(outcome.state.arrivals)), None
+        return self._reception(outcome).estimate
+
+    def _reception(self, outcome: Outcome[State]) -> Reception:
+        state = outcome.state
+        blur = torch.diag_embed(torch.zeros_like(state.arrivals))
         if self.reflections is not None:
             stages = ReceiverStages(self.detect, self.refine, self.track, self.iterations - 1)
-            state, extra = self.reflections.resolve(state, outcome.status == Status.HIT_CAP, stages)
+            state, blur = self.reflections.resolve(state, outcome.status == Status.HIT_CAP, stages)
+        sight = None
         if state.problem.anchors.bs is not None:
             state, sight = direct_sight(state)
-        state, assessment = assess(state)
-        problem, ris, words = state.problem, state.problem.ris, state.problem.words
+        state, assessment = assess(state, blur)
+
+        problem, words = state.problem, state.problem.words
         status = outcome.status.masked_fill(~problem.finite, Status.NON_FINITE)
-        if state.uncertainty.spread is not None:
-            extra = extra + padded(state.uncertainty.spread, extra.shape[-2:])
-        by_link = torch.diag_embed(extra.movedim(2, -1), dim1=2, dim2=4).flatten(4).flatten(2, 3)
         is_finite = (status != Status.NON_FINITE)[:, None]
-        covariance = assessment.covariance + by_link
         is_sent = state.uncertainty.activity >= 0
-        measured = Measured(state.arrivals, covariance, sight, assessment.of_channel, is_finite & is_sent)
-        found = located(self.locate, measured, problem)
+        sightings = sightings_of(state, assessment.covariance, assessment.of_channel, sight, is_finite & is_sent)
+        found = locate_users(self.locate, sightings, problem)
         faults = found.faults | assessment.faults | {Reason.NOT_FINITE: ~is_finite}
         faults[Reason.AMBIGUOUS] = faults[Reason.AMBIGUOUS] | found.faults[Reason.AMBIGUOUS]
         reason = first_reason(faults)
 
+        positions, angles = found.positions, found.at_ris.values
+        if problem.origin is not None:
+            positions = positions.double() + constant(problem.origin, positions.double())
+        if getattr(self._search, "keeps_to_visible", True):
+            angles = problem.ris.nearest_visible(angles)
         belief = problem.with_whole_prior(state.log_posterior) * is_sent[..., None, None]
         offsets = torch.zeros_like(state.gains.real) if state.paths.offsets is None else state.paths.offsets
-        field, element_gains = replace(state.paths, band=problem.whole_band).field(ris), self._element_gains(problem)
-        in_first_slot = rotation(offsets, problem.care.slots)[..., 0] * per_frame(
-            problem.y_unit / problem.channel_unit, offsets
-        )
-        field = field * per_frame(in_first_slot, field)
-        if element_gains is not None:
-            field = field * (element_gains[:, None] if problem.band is None else element_gains[:, None, :, None])
-        return MultiUserEstimate(
-            positions=found.positions
-            if problem.origin is None
-            else found.positions.double() + constant(problem.origin, found.positions.double()),
+        element_gains = self._element_gains(problem)
+        estimate = MultiUserEstimate(
+            positions=positions,
             position_covariance=found.covariance,
             reliable=reason == Reason.NONE,
             reason=reason,
             bits=words.by_slot(word_bits(belief.argmax(-1), problem.graph.bits)),
             llr=words.by_slot(problem.graph.bit_llr(belief)),
-            angles=ris.nearest_visible(found.angles)
-            if getattr(self._search, "keeps_to_visible", True)
-            else found.angles,
-            angle_covariance=found.angle_covariance,
-            user_ris_channel=field,
+            angles=angles,
+            angle_covariance=found.at_ris.covariance,
+            user_ris_channel=_user_ris_channel(state, offsets, element_gains),
             path_count=state.paths.active.sum(-1),
             element_gains=element_gains,
             _state=state,
@@ -196,11 +203,26 @@ class MultiUserReceiver(Solver[State]):
             _learns_positions=self._learns_positions,
             delays=found.delays,
             uses_bs=found.uses_bs,
-            _arrival_covariance=covariance,
             active=state.uncertainty.activity.sigmoid(),
             uses_prior=found.uses_prior,
             _lasting_covariance=found.lasting,
         )
+        return Reception(estimate, state, sightings)
+
+
+def receive(receiver: MultiUserReceiver, observation: MultiUserObservation) -> Reception:
+    return receiver._reception(receiver.solve(receiver.pose(observation)))
+
+
+def _user_ris_channel(state: State, offsets: Tensor, element_gains: Tensor | None) -> Tensor:
+    """In slot 0, on the observation's scale and on all its subcarriers."""
+    problem = state.problem
+    field = replace(state.paths, band=problem.whole_band).field(problem.ris)
+    in_first_slot = rotation(offsets, problem.care.slots)[..., 0]
+    field = field * per_frame(in_first_slot * per_frame(problem.y_unit / problem.channel_unit, offsets), field)
+    if element_gains is None:
+        return field
+    return field * element_gains.reshape(len(field), 1, len(problem.ris), *[1] * (field.ndim - 4), -1)
 
 
 def _direct_channel(state: State) -> Tensor:

@@ -76,8 +76,13 @@ class Anchors:
         return 3 + (self.clock_error == math.inf)
 
     @property
+    def checks(self) -> int:
+        """How many of the measured coordinates a position does not need."""
+        return int(self.senses.sum()) - self.unknowns
+
+    @property
     def can_locate(self) -> bool:
-        return int(self.senses.sum()) >= self.unknowns
+        return self.checks >= 0
 
     def sight(self, points: Tensor, clock: Tensor | float = 0.0) -> Tensor:
         """The coordinates [..., A, J] of users at `points` [..., 3], with a `clock` [..., 1, 1] in metres."""
@@ -85,6 +90,10 @@ class Anchors:
         if not self.has_ranges:
             return sources
         return torch.cat([sources, self.arrays.toward(points[..., None, :]).norm(dim=-1, keepdim=True) + clock], -1)
+
+    def clock_at(self, points: Tensor, values: Tensor) -> Tensor:
+        """[..., 1]: the clock that the first range among `values` [..., A, J] implies. It is zero if that is known."""
+        return (values - self.sight(points))[..., 0, -1:] * bool(self.clock_error)
 
     def slopes(self, points: Tensor) -> Tensor:
         """d sight / d unknowns [..., A, J, 4]. It is zero for what is not sensed, and for a clock that is known."""
@@ -98,6 +107,11 @@ class Anchors:
     def clock_precision(self) -> float:
         """Of the clock's prior, in 1 / m^2."""
         return (SPEED_OF_LIGHT * self.clock_error) ** -2 if self.clock_error else 0.0
+
+    def information(self, points: Tensor, precision: Tensor) -> Tensor:
+        """On the unknowns [..., 4, 4] of users at `points`, whose coordinates have that `precision` [..., A J, A J]."""
+        slopes = self.slopes(points).flatten(-3, -2)
+        return self.with_clock_prior(slopes.mT @ precision @ slopes)
 
     def with_clock_prior(self, information: Tensor) -> Tensor:
         """`information` [..., 4 n, 4 n] on the unknowns of n users, plus what is known of their clocks."""

@@ -121,7 +121,7 @@ def by_chance(score: float, band: Band | None) -> float:
     return score if band is None else score + math.log(len(band))
 
 
-def wrapped(values: Tensor, period: Tensor) -> Tensor:
+def wrapped(values: Tensor, period: Tensor | float) -> Tensor:
     """The alias nearest zero."""
     return values - period * (values / period).round()
 

@@ -9,9 +9,10 @@ from torch.nn.functional import pad
 
 from unfolded.receivers.multi_user.paths.link import LinkFit, LinkModel
 from unfolded.receivers.multi_user.paths.residual import typical
-from unfolded.receivers.multi_user.position.triangulate import WeightedLocate
+from unfolded.receivers.multi_user.position.triangulate import Sightings, triangulate
 from unfolded.solvers.linalg import identity, inverse
 from unfolded.system.fitting.path_set import PathSet
+from unfolded.system.geometry.anchors import Anchors
 from unfolded.system.geometry.arrays import Array
 from unfolded.system.waveform.band import SPEED_OF_LIGHT, by_chance, wrapped
 from unfolded.tensors import abs2, constant, one_if_zero
@@ -97,13 +98,13 @@ def _by_rays(paths: PathSet, share_left: Tensor, ris: Array, periods: Tensor | N
 
     Straight paths are strong, and their rays meet. A wall's reflections meet too, but at the user's farther image.
     """
-    centres, surfaces = ris.tensor("centre", paths.angles), torch.arange(len(ris), device=paths.active.device)
+    surfaces = torch.arange(len(ris), device=paths.active.device)
     choices = torch.tensor(list(itertools.product((0, 1), repeat=len(ris))), device=surfaces.device)  # [2^R, R]
     angles = ris.wrap(paths.angles[:, :, surfaces, choices])
     bend = share_left.sqrt() * ris.tensor("beamwidth", angles)[:, :2].amin(-1) / 2
     tolerance = RAY_TOLERANCE + bend.amax(-1, keepdim=True)
     covariance = tolerance[..., None, None] ** 2 * identity(angles.flatten(-2)).expand(*angles.shape[:3], -1, -1)
-    positions, _ = WeightedLocate()(angles, covariance, centres, ris)
+    positions = triangulate(Sightings(angles, covariance), Anchors(ris)).positions
     miss = (angles - ris.sight(positions[..., None, :])).square().sum((-2, -1)) / (2 * tolerance**2)
     distances = ris.toward(positions[..., None, :]).norm(dim=-1)  # [B, K, 2^R, R]
     farness, most = distances[..., 0].log(), MAX_PENALTY

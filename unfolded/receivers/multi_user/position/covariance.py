@@ -21,7 +21,7 @@ from unfolded.system.fitting.path_fit import PathFit, coordinate_blocks, project
 from unfolded.system.fitting.subspace import Subspace
 from unfolded.system.fitting.weights import DiagonalWeights, SampleWeights
 from unfolded.system.waveform.band import by_chance
-from unfolded.tensors import abs2, one_if_zero, weighted_power
+from unfolded.tensors import abs2, one_if_zero, padded, weighted_power
 
 MIN_CONFIDENCE = 0.9  # that each of the user's paths is the right one
 MIN_GAIN_SNR = 16.0  # of each path; noise alone reaches about 9 somewhere on the grid
@@ -39,8 +39,11 @@ class Assessment:
     of_channel: Tensor | None  # the part of the covariance that H's error causes
 
 
-def assess(state: State) -> tuple[State, Assessment]:
-    """Of each link's first path, with any others taken as known. A frame that lacks only a last step takes it."""
+def assess(state: State, blur: Tensor) -> tuple[State, Assessment]:
+    """Of each link's first path, to whose covariance its others add `blur` [B, K, R, J, J].
+
+    A frame that lacks only a last step takes it.
+    """
     state = _with_free_offsets(state)
     problem, gains, y = state.problem, state.gains.flatten(1), state.problem.y
     weights, cascades, unknown = fitting_weights(state), state.columns(), direct_subspace(state)
@@ -82,7 +85,10 @@ def assess(state: State) -> tuple[State, Assessment]:
         covariance, ideal = covariance + drift.mT @ drift, ideal + drift.square().sum(1)
         of_channel = blocks(drift.mT @ drift)
     faults = _faults(state, variance, ideal.view_as(variance), misfit)
-    return state, Assessment(blocks(covariance), faults, misfit, of_channel)
+    if state.uncertainty.spread is not None:
+        blur = blur + padded(state.uncertainty.spread, blur.shape[-2:])
+    by_link = torch.diag_embed(blur.movedim(2, -1), dim1=2, dim2=4).flatten(4).flatten(2, 3)  # [B, K, R J, R J]
+    return state, Assessment(blocks(covariance) + by_link, faults, misfit, of_channel)
 
 
 def _with_free_offsets(state: State) -> State:
