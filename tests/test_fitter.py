@@ -1,7 +1,6 @@
 """The fitter, the path set and the search for one more path, against autograd and least squares written out."""
 
-from dataclasses import replace
-
+import numpy as np
 import pytest
 import torch
 
@@ -10,11 +9,13 @@ from unfolded.receivers import GaussNewtonRefine, PosteriorSearch
 from unfolded.receivers.illumination import direction_energy
 from unfolded.receivers.multi_user.paths.residual import Survey
 from unfolded.solvers.component import build
-from unfolded.system.channels import link_cascades, rotated
+from unfolded.system.fitting import path_space
 from unfolded.system.fitting.fitter import Fitter
 from unfolded.system.fitting.path_fit import PathFit
 from unfolded.system.fitting.path_set import PathSet
+from unfolded.system.fitting.path_space import PathSpace, SlotParameter
 from unfolded.system.geometry.arrays import Array
+from unfolded.system.waveform.band import Band
 from unfolded.tensors import put, where
 
 TIME = torch.linspace(-1, 1, 24, dtype=torch.float64)
@@ -59,28 +60,40 @@ def test_its_covariance_is_the_scatter_of_its_estimates_and_a_path_is_worth_what
     torch.testing.assert_close(Fitter().worth(fixed)[:, 1], without.cost - fixed.cost)
 
 
+BAND = Band(3e9 + 2e7 * np.array([-2, 0, 1]), 3e9)
+
+
+@pytest.mark.parametrize("band", [None, BAND], ids=["narrow", "wide"])
 @pytest.mark.parametrize("wavelength", [None, 0.1])
-def test_a_path_sets_columns_are_the_derivatives_of_its_cascades(wavelength):
-    ris = Array([(0, 0, 0), (1, 0, 0)], [(3, 2), (2, 2)], wavelength=wavelength)
-    channel, phases, shape = noise(1, 2, 2, 6), noise(1, 2, 5, 6, seed=1), (1, 2, 2, 2)
-    values = 0.3 * noise(*shape, 4, dtype=torch.float64)
-    paths = PathSet(
-        angles=values[..., :2],
-        gains=torch.ones(shape, dtype=torch.complex128),
-        nearness=None if wavelength is None else values[..., 2].abs(),
-        active=torch.ones(shape, dtype=torch.bool),
-        offsets=values[..., 0, 3],
-    )
-    columns, first = paths.columns(ris, channel, phases).unflatten(2, (2, 2)), paths.first(1)
+def test_columns_are_the_derivatives_of_the_cascades_even_in_a_parameter_that_is_added(wavelength, band, monkeypatch):
+    drift = SlotParameter(lambda time: 3 * time.square(), slope_power=9 / 80, width=4.0, limit=4.0)
+    monkeypatch.setitem(path_space.OVER_SLOTS, "drift", drift)
+    space = PathSpace(Array([(0, 0, 0), (1, 0, 0)], [(3, 2), (2, 2)], wavelength=wavelength), band)
+    channel = noise(1, 2, 2, 6) if band is None else noise(1, 2, len(band), 2, 6)
+    phases, shape, every = noise(1, 2, 5, 6, seed=1), (1, 2, 2, 2), torch.tensor([True])
+    values = 0.2 * noise(*shape, len(space.names), dtype=torch.float64).abs()
+    paths = PathSet.of(space, values[..., : space.size], torch.ones(shape).cdouble(), torch.ones(shape).bool())
+    paths = paths.with_shared("drift", values[..., 0, -1], every).with_shared("offset", values[..., 0, -2], every)
+    columns, first = paths.columns(channel, phases).unflatten(2, (2, 2)), paths.first(1)
 
-    def cascades(parameters):
-        moved = first.at(parameters, first.gains)
-        return rotated(link_cascades(channel, phases, moved.field(ris)), moved.offsets)
+    def cascades(values):
+        return first.at(values, first.gains).cascades(channel, phases)
 
-    for number, step in enumerate(torch.eye(paths.parameters.shape[-1], dtype=torch.float64)):
-        value, slope = torch.func.jvp(cascades, (first.parameters,), (step.expand_as(first.parameters),))
+    for number, step in enumerate(torch.eye(len(space.names), dtype=torch.float64)):
+        value, slope = torch.func.jvp(cascades, (first.values,), (step.expand_as(first.values),))
         torch.testing.assert_close((columns[:, :, :, 0, 0], columns[:, :, :, 0, 1 + number]), (value, slope))
-    assert (columns[:, :, :, 1, -1] == 0).all() and (columns[:, :, :, 1, 1] != 0).any()
+    assert (columns[:, :, :, 1, -2:] == 0).all() and (columns[:, :, :, 1, 1] != 0).any()
+    assert space.widths(first.values).shape == space.slope_powers(first.values).shape == (2, len(space.names))
+
+
+def test_arrivals_a_whole_period_apart_are_the_same():
+    space = PathSpace.of(Array([(0, 0, 0)], (4, 4)), BAND, np.array([[True, True, True], [True, True, False]]))
+    angles, delays = 0.3 * noise(1, 2, 1, 2, dtype=torch.float64), torch.full((1, 2, 1), 7e-9, dtype=torch.float64)
+    here = space.arrival(angles, delays)
+    torch.testing.assert_close(here[..., -1] * space.to_metres(here)[-1], delays * 299_792_458)
+    assert space.is_same(here, space.arrival(angles + 2, delays + 1 / 2e7), 0.01).all()
+    # The second user sends on every other subcarrier of the lattice, which halves its period.
+    assert space.is_same(here, space.arrival(angles, delays + 1 / 4e7), 0.5).flatten().tolist() == [False, True]
 
 
 @pytest.mark.parametrize("shapes", [[(3, 4), (3, 4)], [(4, 2), (3, 1)], [(26, 2), (26, 2)]], ids=str)
@@ -100,7 +113,7 @@ def test_a_trial_is_the_linear_least_squares_fit_of_one_more_path():
     seen, _ = simulate_multi_user(Scenario(slots=24, ris_shape=(5, 5), user_paths=2), 30, dtype=torch.complex128)
     receiver = make_receiver(reflections=None)
     state = receiver.solve(receiver.pose(seen)).state
-    links, field = Survey.of(state).link_model(state), state.paths.field(state.problem.ris).flatten(0, 2)
+    links, field = Survey.of(state).link_model(state), state.paths.field().flatten(0, 2)
     found = links.fitted_from(state.paths, steps=0)
     trials = links.trials(found)
     for link, point in ((0, 3), (5, 47), (8, 20)):
@@ -115,15 +128,18 @@ def test_a_trial_is_the_linear_least_squares_fit_of_one_more_path():
         assert float(trials.worth[link, point]) == pytest.approx(float(before - after), rel=0.02, abs=0.02)
 
 
-def test_a_path_set_may_grow_in_some_frames_only():
+def test_a_path_set_may_gain_paths_and_parameters_in_some_frames_only():
     def paths(frames, room):
         ones = torch.ones(frames, 1, 1, room)
-        return PathSet(angles=ones[..., None].repeat(1, 1, 1, 1, 2), gains=ones.cfloat(), active=ones > 0)
+        return PathSet.of(PathSpace(Array([(0, 0, 0)], (2, 2))), torch.stack([ones, ones], -1), ones.cfloat(), ones > 0)
 
     counts = [[[1]], [[3]]]
     assert put(paths(2, 1), torch.tensor([1]), paths(1, 3)).active.sum(-1).tolist() == counts
     assert where(torch.tensor([True, False]), paths(2, 1), paths(2, 3)).active.sum(-1).tolist() == counts
-    assert replace(paths(2, 3), offsets=torch.zeros(2, 1, 1)).is_free[..., -1].sum() == 0
+    moving = paths(1, 3).with_shared("offset", torch.zeros(1, 1, 1), frames=torch.tensor([True]))
+    both = put(paths(2, 1), torch.tensor([1]), moving)
+    assert both.is_free[..., -1].flatten(1).tolist() == [[False] * 3, [True, False, False]]
+    assert put(both, torch.tensor([0]), paths(1, 1)).has("offset").tolist() == [False, True]
 
 
 @pytest.mark.parametrize(

@@ -87,8 +87,8 @@ def _products(state: State, commanded: Tensor, correction: Correction) -> tuple[
         return flat.reshape(-1, per_slot, *values.shape[3:]).transpose(0, 1)
 
     # What falls on each element in each sample [T, bands or subcarriers, R, N], and then what it sends.
-    sent = problem.rotated(state.symbols[:, :, None].expand(-1, -1, len(problem.ris), -1, -1), paths.offsets)[0]
-    fields = paths.field(problem.ris)[0].reshape(*sent.shape[:2], per_slot, -1)
+    sent = paths.turned(state.symbols[:, :, None].expand(-1, -1, len(problem.ris), -1, -1))[0]
+    fields = paths.field()[0].reshape(*sent.shape[:2], per_slot, -1)
     incident = torch.einsum("krtsf,krsn->tsfrn", sent.unflatten(2, (slots, -1)), fields).flatten(1, 2)
     gains = constant(correction.element_gains, y)
     responded = correction.curve.applied(commanded, correction.curve_values)
@@ -108,7 +108,7 @@ def _products(state: State, commanded: Tensor, correction: Correction) -> tuple[
     of_links = signal_columns(state.symbols, of_links.reshape(1, len(sent), -1, *cascades.shape[-2:]))
 
     # The antennas' gains reach beyond the D dimensions that H spans, where nothing else is coupled with them.
-    basis = problem.basis[0].reshape(per_slot, problem.antennas, -1)
+    basis = problem.basis[0]
     signal = pad(transmit(state.symbols, state.path.sum(2)), (0, problem.antennas - width))
     signal = by_subcarrier(signal)
     left = by_subcarrier(state.taken_as_certain().whole_residual)

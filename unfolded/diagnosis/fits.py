@@ -37,7 +37,7 @@ class Trial:
             stages = {"reflections": None} if is_first_look else {}
             reception = receive(make_receiver("refined", "multi_user", iterations=rounds, **stages), seen)
             found, problem, sightings = reception.estimate, reception.state.problem, reception.sightings
-            residual = problem.at_antennas(reception.state.whole_residual.transpose(1, 2)).transpose(1, 2)
+            residual = problem.at_antennas(reception.state.whole_residual)
         else:
             receiver = make_receiver(kind="fixed_site", iterations=2 * rounds)
             outcome = receiver.solve(receiver.pose(seen))

@@ -10,7 +10,7 @@ from scipy import stats
 from torch import Tensor
 
 from unfolded.system.channels import block_time, rotation
-from unfolded.system.fitting.path_set import MAX_OFFSET
+from unfolded.system.fitting.path_space import MAX_OFFSET
 from unfolded.system.fitting.subspace import Subspace
 from unfolded.system.geometry.arrays import phasor
 from unfolded.system.waveform.band import Band

@@ -11,12 +11,16 @@ from unfolded.errors import require
 from unfolded.receivers.memory import Sizes
 from unfolded.shortcuts import how_many
 from unfolded.solvers.component import Component, is_all_shipped, is_shipped
+from unfolded.system.waveform.band import Band
 from unfolded.tensors import put, take, where
 
-NARROW_ONLY = (
-    "The paper's receiver and its baselines take every band to have one channel, but these frames have `frequencies`, "
-    "so each path has a delay. Use receiver=refined."
-)
+
+def require_narrow(band: Band | None) -> None:
+    require(
+        band is None,
+        "The paper's receiver, its baselines and a trained calibration need a narrow band, but these frames have "
+        "`frequencies`, so each path has a delay. Use receiver=refined, or leave scenario.subcarriers at 0.",
+    )
 
 
 class Stage(Component):

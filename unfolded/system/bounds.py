@@ -27,11 +27,12 @@ from unfolded.system.fitting.atoms import Atoms, parameter_root
 from unfolded.system.fitting.fitter import Fitter
 from unfolded.system.fitting.path_fit import PathFit, path_blocks
 from unfolded.system.fitting.path_set import PathSet
+from unfolded.system.fitting.path_space import PathSpace
 from unfolded.system.fitting.subspace import Subspace, direct_signals
 from unfolded.system.fitting.weights import DiagonalWeights
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
-from unfolded.system.geometry.arrays import phasor
-from unfolded.system.waveform.band import SPEED_OF_LIGHT, parts
+from unfolded.system.geometry.arrays import Array, phasor
+from unfolded.system.waveform.band import parts
 from unfolded.system.waveform.modulation import encode, superimpose, word_numbers
 from unfolded.tensors import abs2, cast, constant, one_if_zero
 
@@ -75,14 +76,14 @@ def _user_bound(observation: MultiUserObservation, truth: MultiUserTruth) -> Mul
         angle_covariance=own[:, :, :, 2:4, :, 2:4].flatten(4).flatten(2, 3) * sensed * sensed[:, None],
         position_covariance=own.new_full((frames, users, 3, 3), math.inf),
         offset_variance=None if truth.frequency_offset is None else variance[..., -1],
-        delay_variance=None if band is None else variance[..., 1 + count] / band.spacing**2,
+        delay_variance=None if band is None else variance[..., 1 + count] * band.period**2,
     )
     if not anchors.can_locate:
         return bound
 
-    unit = [1.0] * ris.coordinates + ([] if band is None else [SPEED_OF_LIGHT / band.spacing])
-    of_sources = by_link[:, :, :, 2 : 2 + count, :, :, 2 : 2 + count] * constant(unit, own)
-    of_sources = (of_sources * constant(unit, own)[:, None, None, None]).flatten(4).flatten(1, 3)
+    unit = PathSpace(ris, band).to_metres(own)
+    of_sources = by_link[:, :, :, 2 : 2 + count, :, :, 2 : 2 + count] * unit
+    of_sources = (of_sources * unit[:, None, None, None]).flatten(4).flatten(1, 3)
     # The clocks' prior is weighed against the noise, and a frame without any is bounded by zero all the same.
     level = one_if_zero(noise)[:, None, None]
     slopes = (anchors.slopes(truth.positions) * is_seen[..., None, None]).flatten(2, 3)
@@ -188,10 +189,13 @@ def _equations(observation: MultiUserObservation, truth: MultiUserTruth, part: s
         band, channel, direct = band.part(part), channel[:, :, part], None if direct is None else direct[:, :, part]
         symbols, y = symbols[..., part].flatten(2)[..., None], y[:, :, part].flatten(1, 2)[:, :, None]
 
-    def line_of_sight(paths: Paths, offsets: Tensor | None, *route: Any) -> tuple[Tensor, Tensor]:
-        first = PathSet(**vars(paths), active=paths.gains != 0, offsets=offsets, band=band).first(1)
-        to_middle = 1 if offsets is None else rotation(offsets, slots)[..., 0].conj()
-        return first.columns(*route), first.gains[..., 0] * to_middle
+    def line_of_sight(paths: Paths, offsets: Tensor | None, arrays: Array, *route: Tensor) -> tuple[Tensor, Tensor]:
+        space = PathSpace(arrays, band)
+        first = PathSet.of(space, space.arrival(paths.sources, paths.delays), paths.gains, paths.gains != 0).first(1)
+        if offsets is None:
+            return first.columns(*route), first.gains[..., 0]
+        first = first.with_shared("offset", offsets, frames=(offsets != 0).any((1, 2)))
+        return first.columns(*route), first.gains[..., 0] * rotation(offsets, slots)[..., 0].conj()
 
     paths, offsets, unknown = truth.user_paths, truth.frequency_offset, None
     centred = replace(paths, gains=paths.gains * phasor(ris[:, None].centre_phase(paths.sources)))
@@ -200,8 +204,8 @@ def _equations(observation: MultiUserObservation, truth: MultiUserTruth, part: s
     if bs is not None:
         # The BS is one more array, whose elements are the antennas themselves.
         bs, antennas = bs.as_stack(ris.wavelength), identity(y).expand(len(y), 1, *channel.shape[2:-1], -1)
-        paths = truth.direct_paths or PathSet.blank(turning[..., None], bs, band)
-        paths = Paths(paths.angles, paths.gains, None if ris.wavelength is None else 0 * paths.gains.real, paths.delays)
+        paths = truth.direct_paths or PathSet.blank(PathSpace(bs, band), turning[..., None]).as_paths
+        paths = replace(paths, nearness=None)
         unchanged = y.new_ones(len(y), 1, slots, y.shape[-1])
         links.append(line_of_sight(paths, None if offsets is None else turning[..., None], bs, antennas, unchanged))
     elif direct is not None:

@@ -145,9 +145,29 @@ def _by_subcarrier(channel: Tensor, phases: Tensor, fields: Tensor) -> Tensor:
     return cascades.view(*fields.shape[:3], users, count, -1, slots).permute(0, 3, 1, 4, 5, 6, 2)
 
 
+def back_project(channel: Tensor, phases: Tensor, values: Tensor) -> Tensor:
+    """The adjoint of `link_cascades`: [B, K, R or 1, T, M] to [B, K, R, N], or to [B, K, R, S, N]."""
+    if channel.ndim == 4:
+        return back_project(channel[:, :, None], phases, values)[:, :, :, 0]
+    by_subcarrier = values.unflatten(3, (phases.shape[2], -1)).permute(0, 2, 1, 4, 5, 3)  # [B, R, K, S, M, T]
+
+    def on(part: slice) -> Tensor:
+        some = by_subcarrier[:, :, :, part]
+        # Conjugating the values, and then the result, spares a copy of the phases.
+        by_element = (some.flatten(2, 4).conj() @ phases).unflatten(2, some.shape[2:5])
+        return (by_element * channel[:, :, None, part]).sum(4).transpose(1, 2).conj().resolve_conj()
+
+    return in_parts(on, channel.shape[2], values.shape[1] * channel[:, :, 0].numel(), 3)
+
+
 def transmit(symbols: Tensor, cascade: Tensor) -> Tensor:
     """The noiseless y [B, T, S, M] of `symbols` [B, K, T, S] through `cascade` [B, K, T, M]."""
     return symbols.permute(0, 2, 3, 1) @ cascade.transpose(1, 2)
+
+
+def despread(symbols: Tensor, y: Tensor) -> Tensor:
+    """The adjoint of `transmit`: each user's matched filter over the bands [B, K, T, M]."""
+    return torch.einsum("bkts,btsm->bktm", symbols.conj(), y)
 
 
 def signal_columns(symbols: Tensor, cascades: Tensor) -> Tensor:

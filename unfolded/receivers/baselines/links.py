@@ -13,7 +13,7 @@ from unfolded.receivers.fixed_site.pipeline import FixedSiteEstimate, FixedSiteR
 from unfolded.receivers.frontend import finite_prior
 from unfolded.receivers.multi_user.estimate import MultiUserEstimate
 from unfolded.receivers.multi_user.pipeline import MultiUserReceiver
-from unfolded.receivers.stage import NARROW_ONLY
+from unfolded.receivers.stage import require_narrow
 from unfolded.solvers.loop import Outcome, Solver, relative_change
 from unfolded.solvers.scma.mpa import ScmaMpa
 from unfolded.system.channels import transmit
@@ -40,7 +40,7 @@ class _PilotsOnly(Solver[_Sensed[Any]]):
 
     def pose(self, observation: Observation) -> Observation:
         observation.check()
-        require(observation.band is None, NARROW_ONLY)
+        require_narrow(observation.band)
         return observation
 
     def init(self, seen: Observation) -> _Sensed[Any]:
@@ -137,7 +137,7 @@ class StaticLink(Solver[_LinkState]):
 
     def pose(self, observation: FixedSiteObservation) -> FixedSiteObservation:
         observation.check()
-        require(observation.band is None, NARROW_ONLY)
+        require_narrow(observation.band)
         return observation
 
     def init(self, seen: FixedSiteObservation) -> _LinkState:

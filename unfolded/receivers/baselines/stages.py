@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
-from unfolded.errors import check_number, check_sizes, require
+from unfolded.errors import check_number, check_sizes
 from unfolded.receivers.fixed_site import state as site
 from unfolded.receivers.fixed_site.grid import GridSbl, PathSearch
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing, dictionary
 from unfolded.receivers.multi_user import state as users
 from unfolded.receivers.multi_user.detect import data_model, with_best_codewords
-from unfolded.receivers.stage import NARROW_ONLY, Stage
+from unfolded.receivers.stage import Stage, require_narrow
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse.operators import Operator
 from unfolded.solvers.sparse.uamp_sbl import UampSbl
@@ -72,7 +72,7 @@ class SingleUserDetect(Stage):
 
     def forward(self, state: users.State, layer: int) -> users.State:
         problem, cascade = state.problem, state.cascade
-        require(problem.band is None, NARROW_ONLY)
+        require_narrow(problem.band)
         words = constant(problem.codebook, problem.y)
         matched = torch.einsum("btsd,bktd,kcs->bktc", data_model(state)[0].conj(), cascade, words).real
         own_energy = abs2(cascade).sum(-1, keepdim=True) * abs2(words).sum(-1)[:, None]

@@ -153,7 +153,7 @@ def _for_data(state: State) -> Tensor:
     """The direct channel, smoothed over any subcarriers."""
     band, is_sent = state.problem.atoms.band, state.problem.words.is_sent
     assert state.direct is not None
-    if band is None or is_sent is None:
+    if band is None:
         return state.direct.detach()
     return smoothed(Subspace.of(state.symbols[..., None], None, len(band)), state.y, band, is_sent)[:, :, 0].detach()
 

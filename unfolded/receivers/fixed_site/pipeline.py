@@ -23,7 +23,7 @@ from unfolded.system.channels import (
 )
 from unfolded.system.fitting.atoms import parameter_root
 from unfolded.system.frames import FixedSiteObservation
-from unfolded.tensors import abs2, per_frame
+from unfolded.tensors import abs2, per_frame, where
 
 # A reliable frame expects neither its NMSE nor its BER to be above this.
 MAX_ERROR = 1e-2
@@ -75,8 +75,7 @@ class FixedSiteEstimate:
         root = parameter_root(fit, state.gains, state.noise_var, prior=state.noise_var[:, None])
         root = root if root.is_meta else root[:, root.any(2).any(0)]
         modes = atoms.channel_modes(state.angles, state.gains, root)
-        words, band = state.problem.words, state.problem.whole_band
-        modes = modes[:, :, :, 0] if band is None else words.on_subcarriers(modes, 3, len(band))[:, :, :, 0]
+        modes = state.problem.words.with_unused(modes, 3).squeeze(3)  # a narrow band has no axis of subcarriers
         return modes * per_frame(state.problem.gain_unit * _to_first_slot(state), modes)
 
 
@@ -150,14 +149,10 @@ class FixedSiteReceiver(Solver[State]):
                 [atoms.bs.nearest_visible(angles[..., :-2]), atoms.ris.nearest_visible(angles[..., -2:])], -1
             )
         misfit = _misfit(state)
-        direct, llr = (
-            torch.zeros_like(problem.over_slots(residual)) if state.direct is None else state.direct,
-            state.llr,
-        )
-        llr = llr if problem.missing is None else torch.where(problem.missing.rows[..., None], problem.prior_llr, llr)
-        if band is not None:
-            direct, llr = (words.on_subcarriers(x, 1, len(band)) for x in (direct, llr))
-            direct, llr = direct[:, 0], llr.flatten(2)
+        direct = torch.zeros_like(problem.over_slots(residual)) if state.direct is None else state.direct
+        direct = words.with_unused(direct, 1)
+        llr = state.llr if problem.missing is None else where(problem.missing.rows, problem.prior_llr, state.llr)
+        llr = words.on_subcarriers(llr, 1).flatten(2)
         return FixedSiteEstimate(
             ris_bs_channel=ris_bs_channel(paths, atoms.bs, atoms.ris, centred=True, band=band),
             reliable=_is_reliable(state, misfit) & (status != Status.NON_FINITE),

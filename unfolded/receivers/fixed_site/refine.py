@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_integer, check_number, require
+from unfolded.errors import check_integer, check_number
 from unfolded.receivers.fixed_site.state import State
-from unfolded.receivers.stage import NARROW_ONLY, Stage
+from unfolded.receivers.stage import Stage, require_narrow
 from unfolded.receivers.steps import DecayingStep
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
@@ -69,7 +69,7 @@ class EmRefine(Stage):
 
     def forward(self, state: State, layer: int) -> State:
         problem, atoms, like = state.problem, state.problem.atoms, state.angles
-        require(problem.whole_band is None, NARROW_ONLY)
+        require_narrow(problem.whole_band)
         active, samples = state.active.flatten(1), problem.y.shape[1] * problem.y.shape[2]
         fit = state.fit(state.angles, state.active)
         noise_var = self.noise_scale(layer, like) * state.noise_var[:, None]

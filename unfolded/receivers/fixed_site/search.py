@@ -66,7 +66,7 @@ class GreedySearch(PathSearch):
 
     def memory_need(self, sizes: Sizes) -> float:
         on_grid = sizes.surfaces * self.oversampling**2 * sizes.elements
-        by_delay = TRIED_DELAYS if sizes.subcarriers else 1
+        by_delay = min(TRIED_DELAYS, max(sizes.subcarriers, 1))
         return ENTRY_BYTES * on_grid * (4 * self.oversampling**2 * sizes.antennas * by_delay + sizes.slots)
 
     def start(self, state: State) -> State:
@@ -125,9 +125,9 @@ def _back_at_the_elements(state: State, outputs: Tensor) -> tuple[Tensor, Tensor
     atoms = state.problem.atoms
     if (band := atoms.band) is None or atoms.incident is None:
         return (outputs[:, None] @ atoms.reflected)[:, :, :, None], None
-    period, by_subcarrier = constant(1 / band.spacing, outputs), outputs.unflatten(2, (-1, len(band))).mT
+    period, by_subcarrier = constant(band.period, outputs), outputs.unflatten(2, (-1, len(band))).mT
     # No path comes before the line of sight, which settles the period that its delay lies in.
-    middle = state.problem.line_of_sight[..., -1:, None] / band.spacing + (0.5 - EARLIEST) * period
+    middle = atoms.delays(state.problem.line_of_sight)[..., None, None] + (0.5 - EARLIEST) * period
     fields, delays = [], []
     for part in parts(outputs.shape[1], atoms.incident.numel() // 8):
         some = by_subcarrier[:, part]

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import require
 from unfolded.receivers.fixed_site.state import Problem
-from unfolded.receivers.stage import NARROW_ONLY
+from unfolded.receivers.stage import require_narrow
 from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal
 from unfolded.solvers.sparse.operators import Matrix, Operator, UnitaryForm
 from unfolded.tensors import abs2, constant, epsilon
@@ -52,7 +51,7 @@ def dictionary(problem: Problem, grid: tuple[int, ...]) -> tuple[Tensor, Tensor,
 
     A planar BS keeps its G1 points, which then form a lattice over both of its angles.
     """
-    require(problem.whole_band is None, NARROW_ONLY)
+    require_narrow(problem.whole_band)
     (low, high), straight, atoms = problem.sector, problem.line_of_sight, problem.atoms
 
     def line(axis: int, size: int, shuffled: bool = False) -> Tensor:

@@ -61,11 +61,11 @@ class Problem:
 
     def in_rows(self, direct: Tensor) -> Tensor:
         """A direct channel in each row [B, T or 1, M]."""
-        return direct[:, None] if self.whole_band is None else direct.tile(self.atoms.reflected.shape[2], 1)
+        return self.words.in_every_slot(direct, self.atoms.reflected.shape[2])
 
     def over_slots(self, values: Tensor) -> Tensor:
         """The sum of `values` [B, T, ...] on each subcarrier [B, S, ...], or in a narrow band [B, ...]."""
-        return (values if self.whole_band is None else values.unflatten(1, (-1, self.words.per_slot))).sum(1)
+        return self.words.by_subcarrier(values, 1).sum(1)
 
     @property
     def data_gain(self) -> Tensor:
@@ -194,18 +194,15 @@ State = FixedSiteState
 def pose(observation: FixedSiteObservation) -> Problem:
     observation.check()
     finite, (y, pilots, incident, phases), is_odd = finite_or_zero(observation, observation.site_ris_channel)
-    words, band, shares = observation.words, observation.band, observation.data_shares
-    missing = Missing.of(y if band is None else words.in_use(y, 2), words.per_slot) if is_odd else None
+    words, (frames, surfaces, slots, elements) = observation.words, phases.shape
+    band = words.band_in_use(observation.band)
+    shares = observation.data_shares.repeat(words.per_slot)
     prior = y.real.new_zeros(*pilots.shape, 2) if (llr := finite_prior(observation)) is None else llr
-    if band is not None:
-        prior = words.in_use(prior.reshape(*pilots.shape, 2), 2)
-        y, pilots = (words.as_rows(x, 1).squeeze(2) for x in (y, pilots))
-        incident, band, shares = words.in_use(incident, 2), band[words.used], shares.repeat(words.per_slot)
-    frames, surfaces, slots, elements = phases.shape
-    incident_unit, y_unit = (
-        rms(incident.detach(), incident.ndim - 1),
-        rms(y.detach(), 2) / math.sqrt(surfaces * elements),
-    )
+    y, pilots, incident, prior = (words.in_use(x, 2) for x in (y, pilots, incident, prior.reshape(*pilots.shape, 2)))
+    missing = Missing.of(y, words.per_slot) if is_odd else None
+    y, pilots = y.flatten(1, -2), pilots.flatten(1)  # in rows
+    incident_unit = rms(incident.detach(), incident.ndim - 1)
+    y_unit = rms(y.detach(), 2) / math.sqrt(surfaces * elements)
     phase_unit = unusual_size(rms(phases.detach(), 3))
     # Pilots stand beside data of unit power, whatever scale they were given at.
     pilots = pilots / unusual_size(rms(pilots.detach(), 1))[:, None] * constant(np.sqrt(1 - shares), y)

@@ -6,10 +6,11 @@ from torch import Tensor, nn
 from unfolded.errors import check_integer, require
 from unfolded.receivers.multi_user.direct.fit import direct_subspace
 from unfolded.receivers.multi_user.state import State
+from unfolded.receivers.stage import require_narrow
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import matvec
 from unfolded.solvers.schedule import Learnable
-from unfolded.system.channels import signal_columns
+from unfolded.system.channels import link_cascades, signal_columns
 from unfolded.system.fitting.path_fit import PathFit
 from unfolded.tensors import abs2, constant
 
@@ -47,11 +48,10 @@ def calibration_misfit(state: State, applied: Tensor, element_gains: Tensor, sou
     Without known angles, a slope of phase across an RIS could not be told from a shift of every user.
     """
     problem = state.problem
-    require(
-        problem.band is None, "A calibration is trained in a narrow band. Leave scenario.subcarriers at 0 for that."
-    )
+    require_narrow(problem.band)
     fields = problem.ris.response(sources, centred=False) * (element_gains / applied)[:, None]
-    columns, y = signal_columns(state.symbols, problem.cascades(fields, state.paths.offsets)), state.through_ris
+    columns = signal_columns(state.symbols, state.paths.turned(link_cascades(problem.channel, problem.phases, fields)))
+    y = state.through_ris
     if (unknown := direct_subspace(state)) is not None:
         columns, y = (unknown.remove(x.flatten(3).flatten(1, 2)).view_as(x) for x in (columns, y))
     columns, y = columns.flatten(1, 3), y.flatten(1)

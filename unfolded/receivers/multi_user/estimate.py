@@ -98,5 +98,5 @@ class MultiUserEstimate:
         channel, slots = observation.channel_by_subcarrier(observation.ris_bs_channel), observation.y.shape[1]
         links = link_cascades(channel, observation.ris_phases, self.user_ris_channel)
         cascade = rotated(links, self.frequency_offset, centred=False, per_slot=links.shape[3] // slots).sum(2)
-        cascade = cascade if observation.band is None else cascade.unflatten(2, (slots, -1))
+        cascade = cascade.unflatten(2, (slots, *self.user_ris_channel.shape[3:-1]))  # with any subcarriers apart
         return cascade if self.direct_channel is None else cascade + self.direct_channel

@@ -20,8 +20,8 @@ from unfolded.receivers.multi_user.position.triangulate import Sightings
 from unfolded.receivers.multi_user.problem import Problem, pose
 from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.receivers.stage import as_stage, run_where_needed, search_in, started
-from unfolded.solvers.loop import Outcome, Solver, Status, relative_change
-from unfolded.system.channels import rotation
+from unfolded.solvers.loop import Outcome, Solver, Status
+from unfolded.system.channels import rotation, user_ris_channel
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.geometry.arrays import Shape
 from unfolded.system.waveform.modulation import word_bits
@@ -117,12 +117,8 @@ class MultiUserReceiver(Solver[State]):
         return run_where_needed([self.track, self.reflections if self.tolerance > 0 else None], state, layer)
 
     def change(self, previous: State, state: State) -> Tensor:
-        change = relative_change(previous.sources.flatten(1), state.sources.flatten(1))
-        if state.problem.band is not None:
-            # A delay counts like an angle that moves by as many beamwidths.
-            widths = state.paths.beamwidths(state.problem.ris)[:, 0]
-            moved = (state.arrivals - previous.arrivals)[..., -1] * widths[:, 0] / widths[:, state.sources.shape[-1]]
-            change = change + moved.square().sum((1, 2)) / one_if_zero(state.sources.square().sum((1, 2, 3)))
+        moved = (state.arrivals - previous.arrivals) * state.paths.space.to_angles(state.arrivals)
+        change = moved.square().sum((1, 2, 3)) / one_if_zero(state.sources.square().sum((1, 2, 3)))
         return torch.where(state.progress.is_unsettled, change + self.tolerance, change * ~state.progress.is_done)
 
     def _distrust(self, outcome: Outcome[State]) -> Tensor:
@@ -178,8 +174,9 @@ class MultiUserReceiver(Solver[State]):
         if getattr(self._search, "keeps_to_visible", True):
             angles = problem.ris.nearest_visible(angles)
         belief = problem.with_whole_prior(state.log_posterior) * is_sent[..., None, None]
-        offsets = torch.zeros_like(state.gains.real) if state.paths.offsets is None else state.paths.offsets
+        offsets = state.paths.shared("offset")
         element_gains = self._element_gains(problem)
+        field = _in_first_slot(state, offsets, element_gains)
         estimate = MultiUserEstimate(
             positions=positions,
             position_covariance=found.covariance,
@@ -189,7 +186,7 @@ class MultiUserReceiver(Solver[State]):
             llr=words.by_slot(problem.graph.bit_llr(belief)),
             angles=angles,
             angle_covariance=found.at_ris.covariance,
-            user_ris_channel=_user_ris_channel(state, offsets, element_gains),
+            user_ris_channel=field,
             path_count=state.paths.active.sum(-1),
             element_gains=element_gains,
             _state=state,
@@ -198,7 +195,7 @@ class MultiUserReceiver(Solver[State]):
             status=status,
             iterations=outcome.iterations,
             frequency_offset=offsets,
-            direct_channel=_direct_channel(state),
+            direct_channel=_direct_channel(state, field.shape[3:-1]),
             misfit_db=10 * assessment.misfit.log10(),
             _learns_positions=self._learns_positions,
             delays=found.delays,
@@ -214,10 +211,10 @@ def receive(receiver: MultiUserReceiver, observation: MultiUserObservation) -> R
     return receiver._reception(receiver.solve(receiver.pose(observation)))
 
 
-def _user_ris_channel(state: State, offsets: Tensor, element_gains: Tensor | None) -> Tensor:
-    """In slot 0, on the observation's scale and on all its subcarriers."""
+def _in_first_slot(state: State, offsets: Tensor, element_gains: Tensor | None) -> Tensor:
+    """Each link's field, on the observation's scale and on all its subcarriers."""
     problem = state.problem
-    field = replace(state.paths, band=problem.whole_band).field(problem.ris)
+    field = user_ris_channel(state.paths.as_paths, problem.ris, problem.whole_band, centred=True)
     in_first_slot = rotation(offsets, problem.care.slots)[..., 0]
     field = field * per_frame(in_first_slot * per_frame(problem.y_unit / problem.channel_unit, offsets), field)
     if element_gains is None:
@@ -225,11 +222,12 @@ def _user_ris_channel(state: State, offsets: Tensor, element_gains: Tensor | Non
     return field * element_gains.reshape(len(field), 1, len(problem.ris), *[1] * (field.ndim - 4), -1)
 
 
-def _direct_channel(state: State) -> Tensor:
-    problem, (frames, users) = state.problem, state.gains.shape[:2]
-    rows = (problem.care.slots,) if problem.whole_band is None else (problem.care.slots, len(problem.whole_band))
+def _direct_channel(state: State, subcarriers: tuple[int, ...]) -> Tensor:
+    problem = state.problem
     if state.direct is None:
-        return problem.y.new_zeros(()).expand(frames, users, *rows, problem.antennas)
+        return problem.y.new_zeros(()).expand(
+            *state.gains.shape[:2], problem.care.slots, *subcarriers, problem.antennas
+        )
     channel = problem.at_antennas(state.direct.channel) * per_frame(problem.y_unit / problem.word_size, problem.y)
     channel = channel if problem.chain_gains is None else channel * problem.chain_gains[:, None, None]
-    return problem.words.on_subcarriers(channel, 2, rows[-1])
+    return problem.words.on_subcarriers(channel, 2)

@@ -25,11 +25,12 @@ from unfolded.receivers.frontend import (
 )
 from unfolded.receivers.illumination import is_uneven, relative_energy
 from unfolded.receivers.multi_user.plan import SHORT_BLOCK, Care
-from unfolded.receivers.multi_user.search.modes import Modes
+from unfolded.receivers.multi_user.search.modes import Modes, Narrow
 from unfolded.receivers.multi_user.search.priors import Expected
 from unfolded.solvers.linalg import diagonal, left_singular
 from unfolded.solvers.scma.factor_graph import FactorGraph, shared_graph
-from unfolded.system.channels import link_cascades, rotated, transmit
+from unfolded.system.channels import link_cascades, transmit
+from unfolded.system.fitting.path_space import PathSpace
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.geometry.anchors import Anchors
 from unfolded.system.geometry.arrays import Array
@@ -55,12 +56,12 @@ class Problem:
     """H and the gains have unit power. The antennas are rotated so that the first D span H.
 
     In a wide band, T counts the rows of `words` and S is 1, except in `phases`. Each subcarrier has a rotation and an H
-    of its own: `basis`, `channel` and `channel_error` have an axis for them before that of the antennas.
+    of its own: `channel` and `channel_error` have an axis for them before that of the antennas.
     """
 
     y: Tensor  # [B, T, S, D]
     whole_y: Tensor  # [B, T, S, M]
-    basis: Tensor  # [B, M, M], whose columns are the rotated antennas
+    basis: Tensor  # [B, subcarriers or 1, M, M], whose columns are the rotated antennas
     pilots: Tensor  # sqrt(1 - xi) x_p [B, K, T, S]
     channel: Tensor  # H [B, R, D, N]
     channel_gram: Tensor  # the covariance of a cascade at unit gain [B, R, D, D]: under random phases, H H^H
@@ -79,12 +80,11 @@ class Problem:
     graph: FactorGraph  # of the codebook at unit energy
     codebook: np.ndarray  # [K, C, S], times sqrt(xi)
     data_gain: np.ndarray  # sqrt(xi) [K, 1, 1]
-    ris: Array
+    space: PathSpace  # of the paths through the RISs, on the subcarriers that are used
     user_region: np.ndarray | None
     words: Words
     anchors: Anchors
     pose_modes: np.ndarray | None  # [E, R, 10], of the RISs' errors
-    band: Band | None  # the subcarriers that are used
     whole_band: Band | None
     modes: Modes | None  # of H, in a wide band
     expected: Expected | None  # the prior on the positions
@@ -95,12 +95,17 @@ class Problem:
     pilots_vary: Tensor  # [B]: enough to tell a DC offset from a direct path
     dc_offset: Tensor | None = None  # [B, T, S, M], which has been taken out of y
 
-    @cached_property
-    def periods(self) -> Tensor | None:
-        """[K, 1], in seconds: in a wide band, delays that differ by this look alike to that user."""
-        if self.band is None or self.words.is_sent is None:
-            return None
-        return constant(self.band.periods(self.words.is_sent)[:, None], self.y)
+    @property
+    def ris(self) -> Array:
+        return self.space.arrays
+
+    @property
+    def band(self) -> Band | None:
+        return self.space.band
+
+    def narrowed(self, scale: Tensor | None = None) -> Narrow:
+        """H for the search, with the antennas weighted by any `scale` [B, D]."""
+        return _narrowed(self.channel, self.modes, scale)
 
     @property
     def antennas(self) -> int:
@@ -138,7 +143,7 @@ class Problem:
     @property
     def direct_unknowns(self) -> int:
         """Of static direct paths, at each antenna: one for each user, or in a wide band for each of its subcarriers."""
-        return self.graph.users if self.words.is_sent is None else int(self.words.is_sent.sum())
+        return int(self.words.is_sent.sum())
 
     @cached_property
     def channel_power(self) -> Tensor:
@@ -172,21 +177,13 @@ class Problem:
         padded = pad(values, (0, self.antennas - values.shape[-1]))
         return torch.where(self.is_outside[:, None, None], whole, padded)
 
-    def cascades(self, fields: Tensor, offsets: Tensor | None = None) -> Tensor:
-        """[B, K, R, T, D], of each link's field on its RIS [B, K, R, N] at its frequency offset."""
-        return self.rotated(link_cascades(self.channel, self.phases, fields), offsets)
-
-    def rotated(self, cascades: Tensor, offsets: Tensor | None) -> Tensor:
-        return rotated(cascades, offsets, per_slot=self.words.per_slot)
-
-    def on_basis(self, values: Tensor, basis: Tensor | None = None) -> Tensor:
-        """[B, K, T, M] at the rotated antennas."""
-        by_subcarrier = values.unflatten(2, (-1, self.words.per_slot)).flatten(1, 2)
-        return _rotated_onto(by_subcarrier, self.basis if basis is None else basis).reshape(values.shape)
+    def on_basis(self, values: Tensor) -> Tensor:
+        """[B, ..., T, M] at the rotated antennas."""
+        return _rotated_onto(values, self.basis)
 
     def at_antennas(self, values: Tensor) -> Tensor:
         """The inverse of `on_basis`."""
-        return self.on_basis(values, self.basis.mH)
+        return _rotated_onto(values, self.basis.mH)
 
     def without_pilots(self, y: Tensor, cascade: Tensor) -> tuple[Tensor, Tensor]:
         """y less the pilots sent through `cascade` [B, K, T, antennas], and the channel of each user's data."""
@@ -226,10 +223,15 @@ class Problem:
 
 
 def _rotated_onto(y: Tensor, basis: Tensor) -> Tensor:
-    """y [B, T, S, M] along the columns of `basis` [B, M, D], or of each subcarrier's [B, S, M, D]."""
-    if basis.ndim == 3:
-        return (y.flatten(1, 2) @ basis.conj()).unflatten(1, y.shape[1:3])
-    return (y.transpose(1, 2) @ basis.conj()).transpose(1, 2).contiguous()
+    """y [B, ..., M], whose samples run over any subcarriers last, along the columns of `basis` [B, S, M, M]."""
+    by_subcarrier = y.reshape(len(y), -1, basis.shape[1], y.shape[-1]).transpose(1, 2)  # [B, S, samples, M]
+    return (by_subcarrier @ basis.conj()).transpose(1, 2).contiguous().view(y.shape)
+
+
+def _narrowed(channel: Tensor, modes: Modes | None, scale: Tensor | None = None) -> Narrow:
+    if modes is not None:
+        return modes.narrowed(scale)
+    return Narrow(channel if scale is None else channel * scale[:, None, :, None])
 
 
 def _usual_size(phases: Tensor, codebook: np.ndarray) -> float:
@@ -241,20 +243,21 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
     """If it `uses_region`, power through uneven phases is reckoned as it would come from the users' region."""
     require(observation.pilot_slots == 0, "This receiver needs superimposed pilots. Wrap it in MultiUserPilotsOnly.")
     finite, (y, pilots, channel, phases), is_odd = finite_or_zero(observation, observation.ris_bs_channel)
-    words, band, error = observation.words, observation.band, observation.channel_error
     if (origin := origin_for(observation.ris.centre)) is not None:
         observation = observation.seen_from(origin)
-    if band is not None:
-        y, band, pilots = words.in_use(y, 2), band[words.used], words.as_rows(pilots, 2)
-        channel = words.in_use(observation.channel_by_subcarrier(channel), 2)
-        error = None if error is None else words.in_use(observation.channel_by_subcarrier(error, 5), 3)
+    words, error = observation.words, observation.channel_error
+    band = words.band_in_use(observation.band)
+    y = words.in_use(y, 2)
+    pilots = words.as_rows(pilots, 2)
+    channel = words.in_use(observation.channel_by_subcarrier(channel), 2)
+    error = None if error is None else words.in_use(observation.channel_by_subcarrier(error, 5), 3)
 
     missing, gains = Missing.of(y, words.per_slot) if is_odd else None, None
     if missing is not None:
         channel = channel * ~_by_antenna(missing.antennas, channel)
         phases = phases * ~missing.rows[:, None, :: words.per_slot, None]
     if is_odd:
-        gains = chain_gains(y if band is None else y[:, :, :: math.ceil(len(band) / 4)], channel)
+        gains = chain_gains(y[:, :, :: math.ceil(words.per_slot / 4)], channel)
     if gains is not None:
         y, channel = y / gains[:, None, None], channel / _by_antenna(gains, channel)
         error = None if error is None else error / _by_antenna(gains, error)
@@ -262,8 +265,8 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
     word_size = math.sqrt(np.square(np.abs(observation.codebook)).sum(-1).mean())
     surfaces, (antennas, elements) = channel.shape[1], channel.shape[-2:]
     y_unit = rms(y.detach(), 3) / _usual_size(phases, observation.codebook)
-    basis, rank, channel, channel_unit = _on_own_basis(channel if band is not None else channel[:, :, None], missing)
-    basis, channel = (basis[:, 0], channel[:, :, 0]) if band is None else (basis, channel)
+    basis, rank, by_subcarrier, channel_unit = _on_own_basis(channel.unsqueeze(2).flatten(2, -3), missing)
+    channel = by_subcarrier.view(*channel.shape[:-2], -1, elements)
     y, width = y / per_frame(y_unit, y), channel.shape[-2]
     phase_unit = unusual_size(rms(phases.detach(), 3))
     phases = phases / per_frame(phase_unit, phases)
@@ -272,10 +275,10 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
     is_inside = torch.arange(antennas, device=y.device) < rank[:, None]
     whole_y = words.as_rows(_rotated_onto(y, basis), 1)
     if error is not None:
-        span = (basis * is_inside.view(len(y), *[1] * (basis.ndim - 2), -1))[..., :width]
-        error = span.mH[:, None, None] @ error / per_frame(channel_unit, error)
-    modes = None if band is None else Modes.of(channel)
-    narrow = channel if modes is None else modes.narrowed().channel
+        into = (basis * is_inside[:, None, None])[..., :width].mH.squeeze(1)  # [B, any subcarriers, D, M]
+        error = into[:, None, None] @ error / per_frame(channel_unit, error)
+    modes = None if band is None else Modes.of(channel, band)
+    narrow = _narrowed(channel, modes).channel
 
     noise, ris = observation.noise_var, observation.ris
     shares = np.broadcast_to(np.asarray(observation.data_power, float), len(observation.codebook))[:, None, None]
@@ -296,7 +299,7 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         basis=basis,
         pilots=pilots,
         channel=channel,
-        channel_gram=channel @ channel.mH if band is None else (channel @ channel.mH).mean(2),
+        channel_gram=(by_subcarrier @ by_subcarrier.mH).mean(2),
         channel_error=error,
         phases=phases,
         illumination=illumination,
@@ -312,12 +315,11 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         graph=shared_graph(observation.codebook / word_size),
         codebook=observation.codebook * np.sqrt(shares) / word_size,
         data_gain=np.sqrt(shares),
-        ris=ris,
+        space=PathSpace.of(ris, band, words.is_sent),
         user_region=observation.user_region,
         words=words,
         anchors=observation.anchors,
         pose_modes=observation.pose_modes,
-        band=band,
         whole_band=observation.band,
         modes=modes,
         expected=Expected.of(observation),
@@ -388,7 +390,7 @@ def _for_region(problem: Problem, region: np.ndarray) -> Problem:
         problem,
         y=problem.y @ turn.conj()[:, None],
         whole_y=problem.whole_y @ whole_turn.conj()[:, None],
-        basis=problem.basis @ whole_turn,
+        basis=problem.basis @ whole_turn[:, None],
         channel=into @ channel,
         channel_gram=into @ gram @ into.mH,
         channel_error=None if problem.channel_error is None else into[:, None] @ problem.channel_error,

@@ -100,11 +100,11 @@ class MultiUserState:
     @property
     def sources(self) -> Tensor:
         """The same with any nearness [B, K, R, J]."""
-        return self.paths.sources[:, :, :, 0]
+        return self.paths.space.sources(self.arrivals)
 
     @property
     def arrivals(self) -> Tensor:
-        """The same with any delay last, times the subcarriers' spacing."""
+        """The same with any delay, as `PathSpace` holds it."""
         return self.paths.arrivals[:, :, :, 0]
 
     @property
@@ -208,8 +208,8 @@ class MultiUserState:
     def columns(self, count: int = 1) -> Tensor:
         """`PathSet.columns` of each link's first `count` paths."""
         problem, paths = self.problem, self.paths
-        compute = partial(paths.first(count).columns, problem.ris, problem.channel, problem.phases)
-        inputs = (paths.angles, paths.nearness, paths.delays, paths.offsets, paths.active, count)
+        compute = partial(paths.first(count).columns, problem.channel, problem.phases)
+        inputs = (paths.values, paths.is_fitted, paths.active, count)
         return problem.latest("columns", inputs, compute)
 
     def measured_noise(self, residual: Tensor) -> Tensor:
@@ -226,7 +226,7 @@ class MultiUserState:
         return (torch.where(spare > 0, outside, weakest) / problem.noise_share).maximum(problem.noise_floor)
 
     def with_path_set(self, paths: PathSet) -> Self:
-        return replace(self, paths=paths, path=self.problem.cascades(paths.field(self.problem.ris), paths.offsets))
+        return replace(self, paths=paths, path=paths.cascades(self.problem.channel, self.problem.phases))
 
     def with_paths(self, angles: Tensor, gains: Tensor) -> Self:
         """With each link's first path at `angles` [B, K, R, 2], or more of its `arrivals`, and `gains` [B, K, R]."""
@@ -303,7 +303,7 @@ def blank_state(problem: Problem, grid_points: int) -> State:
     word_var = constant(np.square(np.abs(problem.codebook)).mean(1), problem.y)[:, None]
     state = State(
         problem=problem,
-        paths=PathSet.blank(zeros(links), problem.ris, problem.band),
+        paths=PathSet.blank(problem.space, zeros(links)),
         path=problem.y.new_zeros(*links, slots, problem.y.shape[-1]),
         uncertainty=Uncertainty(
             path_var=zeros(links),

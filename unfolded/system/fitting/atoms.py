@@ -60,7 +60,12 @@ class Atoms:
     def paths(self, parameters: Tensor, gains: Tensor) -> Paths:
         if self.band is None:
             return Paths(parameters, gains)
-        return Paths(parameters[..., :-1], gains, delays=parameters[..., -1] / self.band.spacing)
+        return Paths(parameters[..., :-1], gains, delays=self.delays(parameters))
+
+    def delays(self, parameters: Tensor) -> Tensor:
+        """In seconds, in a wide band."""
+        assert self.band is not None
+        return parameters[..., -1] / self.band.spacing
 
     def parameters_of(self, angles: Tensor, delays: Tensor | None) -> Tensor:
         return angles if self.band is None or delays is None else coordinates(angles, delays * self.band.spacing)

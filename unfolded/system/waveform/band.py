@@ -54,7 +54,7 @@ class Band:
 
     @cached_property
     def spacing(self) -> float:
-        """Of the coarsest lattice that holds every subcarrier. Delays that differ by its inverse look alike."""
+        """Of the coarsest lattice that holds every subcarrier."""
         above = np.sort(self.frequencies) - self.frequencies.min()
         gaps = np.diff(above)
         for parts in range(1, 17):
@@ -67,6 +67,11 @@ class Band:
     def bins(self) -> np.ndarray:
         """Each subcarrier's place on that lattice [S]."""
         return ((self.frequencies - self.frequencies.min()) / self.spacing).round().astype(int)
+
+    @property
+    def period(self) -> float:
+        """In seconds: delays that differ by this look alike."""
+        return 1 / self.spacing
 
     @property
     def resolution(self) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from unfolded.errors import require
+from unfolded.system.waveform.band import Band
 from unfolded.tensors import indices
 
 
@@ -14,10 +15,11 @@ class Words:
     """Only the subcarriers that someone sends on become rows. In a narrow band, each row is a whole codeword."""
 
     bands: int  # of the codebook
+    is_sent: np.ndarray  # by each user, on each row of a slot [K, rows]
     runs: int = 1  # G
     used: np.ndarray | None = None  # in a wide band, the numbers of those subcarriers
     places: np.ndarray | None = None  # and the place of each among the G bands
-    is_sent: np.ndarray | None = None  # [K, used], by each user
+    subcarriers: int = 0  # used or not
 
     @classmethod
     def of(cls, pilots: Tensor, codebook: np.ndarray, is_wide: bool) -> "Words":
@@ -27,7 +29,7 @@ class Words:
         """
         subcarriers, bands, occupied = pilots.shape[-1], codebook.shape[-1], np.asarray(codebook.any(1))
         if not is_wide:
-            return cls(bands)
+            return cls(bands, np.ones((len(codebook), 1), bool))
         has_pilots = occupied[:, np.arange(subcarriers) % bands]
         if not pilots.is_meta and bool((is_pilot := (pilots != 0).any((0, 2))).any()):
             has_pilots = is_pilot.numpy(force=True)
@@ -41,7 +43,8 @@ class Words:
         )
         # The pilots show which is meant, since a user has none outside its own bands.
         count, places = min(layouts, key=lambda x: (has_pilots[:, used] & ~occupied[:, x[1] % bands]).sum())
-        return cls(bands, count // bands, used, places, has_pilots[:, used] | occupied[:, places % bands])
+        is_sent = has_pilots[:, used] | occupied[:, places % bands]
+        return cls(bands, is_sent, count // bands, used, places, subcarriers)
 
     @property
     def per_slot(self) -> int:
@@ -53,6 +56,13 @@ class Words:
         if self.used is None or len(self.used) == values.shape[axis]:
             return values
         return values.index_select(axis, indices(self.used, values))
+
+    def with_unused(self, values: Tensor, axis: int) -> Tensor:
+        """The inverse of `in_use`, with zeros on the unused subcarriers."""
+        return values if self.used is None else _spread(values, axis, self.used, self.subcarriers)
+
+    def band_in_use(self, band: Band | None) -> Band | None:
+        return band and band[self.used]
 
     def as_rows(self, values: Tensor, axis: int) -> Tensor:
         """Slots at `axis` and subcarriers after it, [T, S], to [rows, 1] in a wide band."""
@@ -86,11 +96,21 @@ class Words:
         by_slot = symbols.flatten(2).unflatten(2, (-1, self.runs * self.bands))
         return by_slot.index_select(3, indices(self.places, symbols)).flatten(2)[..., None]
 
-    def on_subcarriers(self, rows: Tensor, axis: int, subcarriers: int) -> Tensor:
-        """The rows at `axis` to [T, S] in a wide band, with zeros on the unused of its `subcarriers`."""
-        if self.used is None:
-            return rows
-        return _spread(rows.unflatten(axis, (-1, self.per_slot)), axis + 1, self.used, subcarriers)
+    def by_subcarrier(self, rows: Tensor, axis: int) -> Tensor:
+        """The rows at `axis` to [T, used subcarriers] in a wide band."""
+        return rows if self.used is None else rows.unflatten(axis, (-1, self.per_slot))
+
+    def on_subcarriers(self, rows: Tensor, axis: int) -> Tensor:
+        """The same, with zeros on the unused subcarriers."""
+        return self.with_unused(self.by_subcarrier(rows, axis), axis + 1)
+
+    def on_each_row(self, values: Tensor) -> Tensor:
+        """What each slot has [..., T], on each of its rows."""
+        return values if self.used is None else values.repeat_interleave(self.per_slot, -1)
+
+    def in_every_slot(self, values: Tensor, slots: int) -> Tensor:
+        """[B, M], or [B, used subcarriers, M], to broadcast against the rows [B, rows, M]."""
+        return values[:, None] if self.used is None else values.tile(slots, 1)
 
     def by_slot(self, bits: Tensor) -> Tensor:
         """[B, K, T G, log2 C] to [B, K, T, G log2 C]."""

@@ -15,7 +15,7 @@ from unfolded.shortcuts import largest, possibly_any
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, whiten
 from unfolded.solvers.scma.mpa import MessagePassing, MpaProblem
 from unfolded.system.channels import transmit
-from unfolded.system.fitting.path_set import MAX_OFFSET
+from unfolded.system.fitting.path_space import MAX_OFFSET
 from unfolded.system.fitting.subspace import Subspace, direct_signals
 from unfolded.system.waveform.modulation import encode
 from unfolded.tensors import abs2, constant, one_if_zero, where
@@ -91,13 +91,14 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
 
     channel = for_data = in_rows(coefficients)
     bent_var = None
-    if problem.band is not None and (is_sent := problem.words.is_sent) is not None and problem.data_gain.any():
+    if problem.band is not None and problem.data_gain.any():
         left_on = power.mean(2).unflatten(1, (slots, -1)).mean(1) * problem.samples / (problem.samples - fitted)
         is_suspect = left_on > (OUTLIER * state.noise_var[:, None] if is_weighted else 0)
         if possibly_any(is_suspect):
-            at_antennas = problem.at_antennas(values[:, None])[:, 0]
+            at_antennas = problem.at_antennas(values)
             smooth = (
-                smoothed(direct_signals(shapes, state.sent), at_antennas, problem.band, is_sent) @ problem.basis.conj()
+                smoothed(direct_signals(shapes, state.sent), at_antennas, problem.band, problem.words.is_sent)
+                @ problem.basis.conj()
             )
             # What a subcarrier's own symbols leave open comes from the others.
             own = smooth + subspace.reweighted(torch.ones_like(power[..., 0]), TOWARD_SMOOTH).fit(

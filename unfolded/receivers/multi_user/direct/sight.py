@@ -12,12 +12,11 @@ from torch import Tensor
 from unfolded.receivers.multi_user.paths.line_of_sight import lines_of_sight
 from unfolded.receivers.multi_user.paths.link import LinkModel
 from unfolded.receivers.multi_user.paths.residual import typical
-from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.state import Direct, State
 from unfolded.shortcuts import possibly_any, surely_all
-from unfolded.system.channels import rotation, transmit
+from unfolded.system.channels import despread, rotation, transmit
 from unfolded.system.fitting.path_set import PathSet
-from unfolded.system.geometry.arrays import Array
+from unfolded.system.fitting.path_space import PathSpace
 from unfolded.system.waveform.band import by_chance
 from unfolded.tensors import abs2, cast, one_if_zero, rms, where
 
@@ -43,7 +42,8 @@ def direct_sight(state: State) -> tuple[State, DirectSight]:
     """Where the paths explain the direct channel, they take its place: they cost the RISs' links far fewer samples."""
     problem, direct = state.problem, state.direct
     assert problem.anchors.bs is not None
-    bs, symbols = problem.anchors.bs.as_stack(problem.ris.wavelength), state.symbols
+    space = PathSpace(problem.anchors.bs.as_stack(problem.ris.wavelength), problem.band, problem.space.periods)
+    symbols = state.symbols
     if direct is None:
         nothing = problem.whole_y.new_zeros(()).expand(*symbols.shape[:3], problem.antennas)
         no_offsets, no_error = torch.zeros_like(state.gains.real[..., 0]), torch.zeros_like(nothing.real[:, 0, 0])
@@ -57,9 +57,9 @@ def direct_sight(state: State) -> tuple[State, DirectSight]:
     def measured(channel: Tensor, paths: PathSet | None, variance: Tensor) -> tuple[_Channel, PathSet]:
         """With the other users' share of `channel` cancelled."""
         sent, residual = abs2(symbols).sum(-1, keepdim=True), beside_links - transmit(symbols, channel)
-        matched = (torch.einsum("bkts,btsm->bktm", symbols.conj(), residual) + sent * channel) * turning.conj()
+        matched = (despread(symbols, residual) + sent * channel) * turning.conj()
         matched, sent = (x.unflatten(2, (problem.care.slots, -1)).sum(2) for x in (problem.at_antennas(matched), sent))
-        own = _Channel.of(matched / one_if_zero(sent), sent / variance[:, None, None, None], bs, problem)
+        own = _Channel.of(matched / one_if_zero(sent), sent / variance[:, None, None, None], space)
         return own, own.resolved(paths)
 
     own, paths = measured(direct.channel, None, noise_var * problem.samples / (problem.samples - fitted))
@@ -88,32 +88,30 @@ class _Channel:
     values: Tensor  # [B, K, S, M]
     precision: Tensor  # [B, K, S, 1]
     unit: Tensor  # [B, K, 1, 1]
-    bs: Array
-    problem: Problem
+    space: PathSpace
 
     @classmethod
-    def of(cls, values: Tensor, precision: Tensor, bs: Array, problem: Problem) -> "_Channel":
+    def of(cls, values: Tensor, precision: Tensor, space: PathSpace) -> "_Channel":
         values, precision = cast((values, precision), torch.complex128)
         unit = rms(values, 2)[..., None, None]
         precision = precision * unit**2
-        return cls(values / unit, precision / (1 + ROUNDING * precision.sum(2, keepdim=True)), unit, bs, problem)
+        return cls(values / unit, precision / (1 + ROUNDING * precision.sum(2, keepdim=True)), unit, space)
 
     def of_paths(self, paths: PathSet) -> Tensor:
-        return paths.field(self.bs).view_as(self.values) * self.unit
+        return paths.field().view_as(self.values) * self.unit
 
     def model(self, paths: PathSet) -> LinkModel:
         match = (self.precision * (self.values - self.of_paths(paths) / self.unit)).flatten(0, 1)
-        precision, periods = self.precision.flatten(0, 1)[..., 0], self.problem.periods
+        precision = self.precision.flatten(0, 1)[..., 0]
         total = precision.sum(1, keepdim=True)
-        return LinkModel(None, total, precision / one_if_zero(total), match, paths, self.bs, cast(periods, match.dtype))
+        return LinkModel(None, total, precision / one_if_zero(total), match, paths)
 
     def resolved(self, paths: PathSet | None) -> PathSet:
         """Into paths, from these or from none."""
         room = min(max(self.values[0, 0].numel() // SAMPLES_PER_PATH, 1), MAX_PATHS)
         if paths is None:
-            paths = PathSet.blank(self.values.real[:, :, :1, 0], self.bs, self.problem.band)
-            paths = replace(paths, active=~paths.active)
-        is_settled = torch.zeros_like(self.problem.finite)
+            paths = PathSet.blank(self.space, self.values.real[:, :, :1, 0], is_active=False)
+        is_settled = torch.zeros_like(paths.active[:, 0, 0, 0])
         for _ in range(room + SPARE_ROUNDS):
             links = self.model(paths)
             start = links.fitted_from(paths, steps=0)
@@ -121,7 +119,7 @@ class _Channel:
             level = typical(trials.worth).clamp_min(1)
             # Among few places, the median is that of the first path's own side lobes.
             level = torch.where(start.active.any(1), level, 1)
-            found = links.changed(start, trials, by_chance(PRICE, links.band) * level, room)
+            found = links.changed(start, trials, by_chance(PRICE, self.space.band) * level, room)
             paths = where(is_settled, paths, links.strongest_first(found))
             is_settled = is_settled | ((start.cost - found.cost).abs() < SETTLED * level).view(len(is_settled), -1).all(
                 1

@@ -14,6 +14,7 @@ from unfolded.receivers.nuisance import OffsetUpdate
 from unfolded.receivers.stage import Stage
 from unfolded.shortcuts import may_look, possibly_any, rows_where
 from unfolded.solvers.scma.mpa import MessagePassing
+from unfolded.system.channels import despread, rotated
 from unfolded.tensors import abs2, put, take, weighted_power, weighted_sum
 
 # Of deciding and refitting before the first search. Each gains some 20 dB on a strong direct path.
@@ -85,13 +86,13 @@ def _is_disturbed(state: State) -> bool:
 
 def _has_changed(before: State, after: State) -> Tensor:
     """[B]: a direct path has gained a term, or offsets have come, gone or jumped."""
-    zero = torch.zeros_like(after.gains.real)
-    terms = [zero[:, 0, 0] if each.direct is None else each.direct.terms for each in (before, after)]
-    old, new = (zero if each.paths.offsets is None else each.paths.offsets for each in (before, after))
-    is_new = (before.paths.has_offsets != after.paths.has_offsets) | (terms[1] > terms[0])
+    is_new = before.paths.has("offset") != after.paths.has("offset")
+    if after.direct is not None:
+        is_new = is_new | (after.direct.terms > (0 if before.direct is None else before.direct.terms))
     if after.problem.dc_offset is not None:
         is_new = is_new | (abs2(after.problem.y - before.problem.y).mean((1, 2, 3)) > SETTLED_DC * after.noise_var)
-    return is_new | ((new - old).abs().amax((1, 2)) > SETTLED_OFFSET)
+    jump = after.paths.shared("offset") - before.paths.shared("offset")
+    return is_new | (jump.abs().amax((1, 2)) > SETTLED_OFFSET)
 
 
 def _with_offsets(state: State) -> State:
@@ -99,23 +100,23 @@ def _with_offsets(state: State) -> State:
     update = _offset_update(state)
     if state.paths.offsets is None and not possibly_any(update.is_significant):
         return state
-    paths, (offsets, turn) = state.paths, (x.view(state.gains.shape) for x in (update.offsets, update.turn))
-    path = state.problem.rotated(
-        state.path * turn[..., None, None], offsets if paths.offsets is None else offsets - paths.offsets
-    )
-    return replace(state, paths=replace(paths, offsets=offsets, gains=paths.gains * turn[..., None]), path=path)
+    offsets, turn = (x.view(state.gains.shape) for x in (update.offsets, update.turn))
+    step = offsets - state.paths.shared("offset")
+    path = rotated(state.path * turn[..., None, None], step, per_slot=state.problem.words.per_slot)
+    paths = state.paths.with_shared("offset", offsets, frames=update.is_significant)
+    return replace(state, paths=replace(paths, gains=paths.gains * turn[..., None]), path=path)
 
 
 def _offset_update(state: State) -> OffsetUpdate:
     residual = state.residual
     problem, floor = state.problem, state.problem.noise_floor[:, None]
     precision = 1 / abs2(residual).mean((1, 2)).maximum(floor)  # [B, D]
-    matched = torch.einsum("bkts,btsd->bktd", state.symbols.conj(), residual * precision[:, None, None])
+    matched = despread(state.symbols, residual * precision[:, None, None])
     score = weighted_sum(state.path.conj() * matched[:, :, None], torch.ones_like(matched[:, 0, 0]))  # [B, K, R, T]
     energy = (
         weighted_power(state.path, precision * state.kept_share[:, None]) * weighted_power(state.symbols)[:, :, None]
     )
-    before = None if state.paths.offsets is None else state.paths.offsets.flatten(1)
+    before = state.paths.shared("offset").flatten(1)
     least = (precision * floor).amax(1, keepdim=True)
     # In a sounding, what is left is mostly the elements' errors, which a slot's subcarriers share.
     per_slot = 1 if problem.care.is_sounding else problem.words.per_slot

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_choice, check_number, require
+from unfolded.errors import check_choice, check_number
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.paper.sensing import (
     ElementSensing,
@@ -18,10 +18,11 @@ from unfolded.receivers.multi_user.paper.sensing import (
 )
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.state import State
-from unfolded.receivers.stage import NARROW_ONLY, Stage
+from unfolded.receivers.stage import Stage, require_narrow
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, solve_factored
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse.uamp_sbl import UampSbl
+from unfolded.system.channels import link_cascades
 from unfolded.system.geometry.arrays import Shape, at_points
 from unfolded.tensors import abs2, one_if_zero
 
@@ -78,11 +79,11 @@ class UampSearch(GridSearch):
 
     def start(self, state: State) -> State:
         problem = state.problem
-        require(problem.band is None, NARROW_ONLY)
+        require_narrow(problem.band)
         sensing = ElementSensing(problem, problem.pilots)
         solve = sensing.least_squares if self.factorisation == "exact" else partial(_by_links, problem, sensing)
         field = solve(state.through_ris.flatten(1)).unflatten(1, sensing.x_shape)
-        return state.with_uncertainty(diffuse=problem.cascades(field))
+        return state.with_uncertainty(diffuse=link_cascades(problem.channel, problem.phases, field))
 
     def forward(self, state: State, layer: int) -> State:
         if layer > 0:

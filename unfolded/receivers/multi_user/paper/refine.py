@@ -41,7 +41,7 @@ class GradientRefine(Stage):
         flat_gains = fit.gains()
 
         def moved(move: Tensor) -> State:
-            return state.with_path_set(state.paths.with_first(paths.parameters + move, flat_gains.view_as(paths.gains)))
+            return state.with_path_set(state.paths.with_first(paths.values + move, flat_gains.view_as(paths.gains)))
 
         def cost(move: Tensor) -> Tensor:
             return abs2(left_by_paths(moved(move))).sum((1, 2, 3))
@@ -52,4 +52,4 @@ class GradientRefine(Stage):
         for weight in self.coupling:
             direction = direction + weight(layer, normal) * (descent - matvec(normal, direction)) / curvature
         direction = direction.view(*paths.gains.shape, -1)[..., 2:]
-        return remeasure(moved(self.step(direction, paths.beamwidths(state.problem.ris), layer, cost)))
+        return remeasure(moved(self.step(direction, paths.space.by_path.widths(paths.values), layer, cost)))

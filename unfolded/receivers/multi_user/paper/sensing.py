@@ -10,9 +10,8 @@ from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal, solve_min_norm
 from unfolded.solvers.sparse.operators import Operator, UnitaryForm
-from unfolded.system.channels import link_cascades, transmit
+from unfolded.system.channels import back_project, despread, link_cascades, transmit
 from unfolded.system.geometry.arrays import Shape
-from unfolded.system.waveform.band import in_parts
 from unfolded.tensors import abs2, epsilon, rms
 
 MAX_FACTORISED = 12_000
@@ -32,7 +31,7 @@ class ElementSensing(Operator):
         return transmit(self.symbols, cascade).flatten(1)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        per_user = torch.einsum("bkts,btsd->bktd", self.symbols.conj(), y.unflatten(-1, self.y_shape))
+        per_user = despread(self.symbols, y.unflatten(-1, self.y_shape))
         return back_project(self.channel, self.phases, per_user[:, :, None]).flatten(1)
 
     def gram(self) -> Tensor:
@@ -68,28 +67,6 @@ class ElementSensing(Operator):
         if self.is_wide:
             return self.adjoint(solve_min_norm(self.smaller_gram(), y))
         return solve_min_norm(self.smaller_gram(), self.adjoint(y))
-
-
-def back_project(channel: Tensor, phases: Tensor, values: Tensor) -> Tensor:
-    """The adjoint of `link_cascades`: [B, K, R or 1, T, D] to [B, K, R, N], or to [B, K, R, S, N]."""
-    if channel.ndim == 5:
-        by_subcarrier = values.unflatten(3, (phases.shape[2], -1)).permute(0, 2, 1, 4, 5, 3)  # [B, R, K, S, D, T]
-
-        def on(part: slice) -> Tensor:
-            some = by_subcarrier[:, :, :, part]
-            by_element = (some.flatten(2, 4).conj() @ phases).unflatten(2, some.shape[2:5])
-            return (by_element * channel[:, :, None, part]).sum(4).transpose(1, 2).conj().resolve_conj()
-
-        return in_parts(on, channel.shape[2], values.shape[1] * channel[:, :, 0].numel(), 3)
-    # Conjugating the values, and then the result, spares a copy of the phases.
-    by_element = values.permute(0, 2, 1, 4, 3).flatten(2, 3).conj() @ phases  # [B, R, K D, N]
-    return (
-        (by_element.unflatten(2, (values.shape[1], -1)) * channel[:, :, None])
-        .sum(3)
-        .transpose(1, 2)
-        .conj()
-        .resolve_conj()
-    )
 
 
 class GridSensing(Operator):
@@ -177,8 +154,9 @@ class LinkSensing(Operator):
     def rotate(self, y: Tensor, links: Tensor) -> Tensor:
         """Each link's observation [B, K, R, N], with the other `links` [B, K, R, T, D] cancelled."""
         problem, sent = self.problem, self.symbols
-        own = back_project(problem.channel, problem.phases, abs2(sent).sum(-1)[:, :, None, :, None] * links)
-        matched = link_matches(problem, sent, y - transmit(sent, links.sum(2))) + own
+        own = abs2(sent).sum(-1)[:, :, None, :, None] * links
+        of_residual = despread(sent, y - transmit(sent, links.sum(2)))[:, :, None]
+        matched = back_project(problem.channel, problem.phases, own + of_residual)
         return matvec(self.vectors.mH, matched) * pseudo_reciprocal(self.roots)
 
     def apply(self, x: Tensor) -> Tensor:
@@ -197,23 +175,11 @@ class LinkSensing(Operator):
 def link_grams(problem: Problem, symbols: Tensor, antenna_weight: Tensor | None = None) -> Tensor:
     """The diagonal blocks [B, K, R, N, N] of V^H V, with any weights on the antennas [B, D]."""
     sent = abs2(symbols).flatten(2).unflatten(2, (problem.phases.shape[2], -1)).sum(-1)
-    weighted, channel = sent[:, :, None, :, None] * problem.phases[:, None], problem.channel
-    if problem.modes is not None:
-        channel, antenna_weight = (
-            problem.modes.narrowed(None if antenna_weight is None else antenna_weight.sqrt()).channel,
-            None,
-        )
-    seen = channel if antenna_weight is None else channel * antenna_weight[:, None, :, None]
-    return (problem.phases.mH[:, None] @ weighted) * (channel.mH @ seen)[:, None]
+    weighted = sent[:, :, None, :, None] * problem.phases[:, None]  # [B, K, R, T, N]
+    channel = problem.narrowed(None if antenna_weight is None else antenna_weight.sqrt()).channel
+    return (problem.phases.mH[:, None] @ weighted) * (channel.mH @ channel)[:, None]
 
 
 def link_grams_need(sizes: Sizes) -> float:
     """The bytes that a stage holds for each frame, to form and use `link_grams`."""
     return ENTRY_BYTES * 4 * sizes.links * sizes.elements * max(sizes.elements, sizes.slots)
-
-
-def link_matches(problem: Problem, symbols: Tensor, y: Tensor, offsets: Tensor | None = None) -> Tensor:
-    """V^H y [B, K, R, N], with each link at its frequency offset."""
-    per_user = torch.einsum("bkts,btsd->bktd", symbols.conj(), y)[:, :, None]
-    per_link = problem.rotated(per_user, None if offsets is None else -offsets)
-    return back_project(problem.channel, problem.phases, per_link)

@@ -37,8 +37,8 @@ STEPS, MIRROR_STEPS = 2, 4
 NOISE_PEAK, SIDE_LOBE = 12.0, 0.15
 # In beamwidths: where a path that is too weak or too close to be fitted may hide in the line of sight's beam.
 RING = [(r * math.cos(turn * math.pi / 4), r * math.sin(turn * math.pi / 4)) for r in (0.2, 0.45) for turn in range(8)]
-# In a wide band, every other of those places is this many resolutions later.
-RING_DELAY = 0.3
+# In a wide band, every other of those places is later, by so many resolutions.
+RING_DELAYS = [0.3, 0.0] * (len(RING) // 2)
 # The prior odds of that: at least, and if every link of the frame has a fitted path in that beam.
 LEAST_ODDS, CROWDED_ODDS = 0.03, 5.0
 # The powers over the line of sight's between which such a path is taken to be equally likely, in decibels.
@@ -50,17 +50,17 @@ def straight_first(links: LinkModel, paths: PathSet, share_left: Tensor) -> tupl
 
     `share_left` [B, K, R] is the power of the strongest unfitted path over that of the strongest.
     """
-    ris, order = links.arrays.for_plane_waves(), torch.arange(paths.gains.shape[-1], device=share_left.device)
+    ris, order = paths.space.arrays.for_plane_waves(), torch.arange(paths.gains.shape[-1], device=share_left.device)
     is_second = is_open = torch.zeros_like(paths.active[..., 0])
     if len(order) == 1:
         return paths, is_open
     whole = _with_parts_joined(links, paths)
     ranking = abs2(whole.gains).argsort(descending=True, stable=True)
-    if paths.band is not None:
-        by_delay, is_second, is_open = _by_delay(links, whole.picked(ranking))
+    if paths.space.band is not None:
+        by_delay, is_second, is_open = _by_delay(whole.picked(ranking))
         ranking = ranking.gather(3, by_delay)
     if 1 < len(ris) <= 8 and not ris.is_ambiguous:
-        is_second, is_open = _by_rays(whole.picked(ranking), share_left, ris, links.periods)
+        is_second, is_open = _by_rays(whole.picked(ranking), share_left, ris)
     paths = paths.picked(ranking.gather(3, order ^ (is_second[..., None] * (order < 2))))
     return paths, is_open & paths.active[..., 1]
 
@@ -72,20 +72,21 @@ def _with_parts_joined(links: LinkModel, paths: PathSet) -> PathSet:
     strongest = (is_near | identity(is_near)).byte().argmax(2)  # [L, P], as they are in order of strength
     joined = torch.zeros_like(gains).scatter_add(1, strongest, gains)
     share = (gains / one_if_zero(joined.gather(1, strongest))).real.clamp(-1, 1)
-    pull = share[..., None] * links.between(arrivals.take_along_dim(strongest[..., None], 1), arrivals)
+    pull = share[..., None] * links.space.between(arrivals.take_along_dim(strongest[..., None], 1), arrivals)
     arrivals = arrivals.scatter_add(1, strongest[..., None].expand_as(pull), pull)
     return paths.at(arrivals.view_as(paths.arrivals), joined.view_as(paths.gains))
 
 
-def _by_delay(links: LinkModel, paths: PathSet) -> tuple[Tensor, Tensor, Tensor]:
+def _by_delay(paths: PathSet) -> tuple[Tensor, Tensor, Tensor]:
     """An order with the earliest path that is not too weak second, whether that is straight, and if this stays open."""
-    assert paths.band is not None and paths.delays is not None and links.periods is not None
-    lead = wrapped(paths.delays[..., :1] - paths.delays, links.periods[..., None])
+    space = paths.space.by_path
+    periods = constant(space.periods, paths.values)
+    lead = space.delays(space.between(paths.arrivals, paths.arrivals[:, :, :, :1]))  # over the strongest
     weakness = (abs2(paths.gains[..., :1]) / abs2(paths.gains)).log()
-    is_early = paths.active & (lead > SAME_DELAY * paths.band.resolution) & (weakness < EARLY_LEAD)
+    is_early = paths.active & (lead > SAME_DELAY * space.resolution) & (weakness < EARLY_LEAD)
     # A path that seems very early is more likely a late one, a whole period on.
-    is_credible = is_early & (lead < links.periods[..., None] / 4)
-    merit = torch.where(is_credible, 1 + lead / links.periods[..., None], is_early / (2 + weakness.abs()))
+    is_credible = is_early & (lead < periods / 4)
+    merit = torch.where(is_credible, 1 + lead / periods, is_early / (2 + weakness.abs()))
     merit[..., 0] = math.inf
     order = merit.nan_to_num(0.0).argsort(descending=True, stable=True)
     is_early, is_credible, weakness = (x.gather(3, order)[..., 1] for x in (is_early, is_credible, weakness))
@@ -93,7 +94,7 @@ def _by_delay(links: LinkModel, paths: PathSet) -> tuple[Tensor, Tensor, Tensor]
     return order, is_credible, is_early & (is_credible == (weakness > EARLY_LEAD / 2))
 
 
-def _by_rays(paths: PathSet, share_left: Tensor, ris: Array, periods: Tensor | None) -> tuple[Tensor, Tensor]:
+def _by_rays(paths: PathSet, share_left: Tensor, ris: Array) -> tuple[Tensor, Tensor]:
     """[B, K, R]: whether the second of a link's first two paths is the straight one, and whether that stays open.
 
     Straight paths are strong, and their rays meet. A wall's reflections meet too, but at the user's farther image.
@@ -107,20 +108,23 @@ def _by_rays(paths: PathSet, share_left: Tensor, ris: Array, periods: Tensor | N
     positions = triangulate(Sightings(angles, covariance), Anchors(ris)).positions
     miss = (angles - ris.sight(positions[..., None, :])).square().sum((-2, -1)) / (2 * tolerance**2)
     distances = ris.toward(positions[..., None, :]).norm(dim=-1)  # [B, K, 2^R, R]
-    farness, most = distances[..., 0].log(), MAX_PENALTY
-    if (band := paths.band) is not None and paths.delays is not None and periods is not None:
-        # The delays must agree with that place, whatever the clock, and a farther place is a later path.
-        late, unit = paths.delays[:, :, surfaces, choices] - distances / SPEED_OF_LIGHT, SAME_DELAY * band.resolution
-        miss = miss + (wrapped(late - late[..., :1], periods[..., None]) / (2 * unit)).square().sum(-1)
-        farness, most = farness / SAME_DISTANCE, MAX_WIDE_PENALTY
     power = abs2(paths.gains)[:, :, surfaces, choices].log().sum(-1)
-    meets = (miss < 2) & ((power > power[..., :1] - most) | (band is None))
+    farness = distances[..., 0].log()
+    # Without delays, rays can meet by chance. A miss then costs less, and the strongest path always stays a rival.
+    max_penalty, may_meet_by_chance = MAX_PENALTY, True
+    if paths.space.band is not None:
+        max_penalty, may_meet_by_chance = MAX_WIDE_PENALTY, False
+        # The delays must agree with that place, whatever the clock, and a farther place is a later path.
+        late = paths.delays[:, :, surfaces, choices] - distances / SPEED_OF_LIGHT
+        late = wrapped(late - late[..., :1], constant(paths.space.by_path.periods, late))
+        miss = miss + (late / (2 * SAME_DELAY * paths.space.resolution)).square().sum(-1)
+        farness = farness / SAME_DISTANCE
+    meets = (miss < 2) & ((power > power[..., :1] - max_penalty) | may_meet_by_chance)
     nearest = torch.where(meets, farness, math.inf).amin(-1, keepdim=True)
-    score, best = (power - torch.where(meets, miss + farness - nearest, miss).clamp_max(most)).topk(2)
+    score, best = (power - torch.where(meets, miss + farness - nearest, miss).clamp_max(max_penalty)).topk(2)
     first, second = choices[best].unbind(2)
     is_close = (first != second) & (score[..., :1] - score[..., 1:] < CLEAR_LEAD)
-    # Without delays, rays can meet by chance, so the strongest path always stays a rival.
-    return first > 0, is_close | ((first > 0) & (band is None))
+    return first > 0, is_close | ((first > 0) & may_meet_by_chance)
 
 
 def lines_of_sight(
@@ -136,7 +140,7 @@ def lines_of_sight(
     shape = energy.shape
     found, mirror = links.or_mirrored(links.fitted_from(links.present, STEPS), MIRROR_STEPS, among=1)
     worth = links.trials(found).worth.view(*shape, -1)
-    left = (worth.amax(-1) - by_chance(NOISE_PEAK, links.band)).clamp_min(0)
+    left = (worth.amax(-1) - by_chance(NOISE_PEAK, links.space.band)).clamp_min(0)
     level = ((typical(worth).clamp_min(1) + SIDE_LOBE * left) * inflation[:, None, None]).flatten()
     paths = links.strongest_first(found)
     paths, is_open = straight_first(links, paths, left / one_if_zero(energy * abs2(paths.gains[..., 0])))
@@ -146,10 +150,10 @@ def lines_of_sight(
     to_mirror = (mirror.parameters - found.parameters)[:, :1] * mirror_prob.sqrt()[:, None, None]
     found = links.fitted_from(paths, steps=0)
     ways, gaps = (
-        links.between(found.parameters[:, :1], found.parameters),
+        links.space.between(found.parameters[:, :1], found.parameters),
         links.gaps(found.parameters, found.active)[:, 0],
     )  # from the first
-    to_second = (found.parameters[:, 1:2] - found.parameters[:, :1]) if links.band is None else ways[:, 1:2]
+    to_second = (found.parameters[:, 1:2] - found.parameters[:, :1]) if links.space.band is None else ways[:, 1:2]
     # A path very close to the first may be a part of it: then the first is off by their gap times their gains' ratio.
     ratio = found.gains.abs() / one_if_zero(found.gains[:, :1].abs()) * (gaps < SPLIT_GAP)
     rivals = torch.cat(
@@ -165,11 +169,10 @@ def lines_of_sight(
 
 def _of_hidden_paths(links: LinkModel, found: LinkFit, level: Tensor, has_neighbour: Tensor) -> Tensor:
     """The mean square shift [L, J, J] from one more path in the first one's beam, each place by its posterior."""
-    steps = pad(constant(RING, level) * links.ris.tensor("senses", level)[..., :2], (0, links.ris.coordinates - 2))
-    if links.band is not None:
-        steps = pad(steps, (0, 1))
-        steps[:, ::2, -1] = RING_DELAY
-    trials = links.trials(found, found.parameters[:, :1] + steps * links.widths)
+    sideways = constant(RING, level) * links.ris.tensor("senses", level)[..., :2] * links.widths[..., :2]
+    later = constant(RING_DELAYS, level).expand(sideways.shape[:2]) * links.space.resolution
+    steps = links.space.arrival(sideways, later)  # [L, places, J]
+    trials = links.trials(found, found.parameters[:, :1] + steps)
     odds = LEAST_ODDS + CROWDED_ODDS * has_neighbour.mean(1, keepdim=True).expand_as(has_neighbour).reshape(-1, 1)
     # Only a path that is too weak to show can hide.
     visible_db = 10 * (level[:, None] * trials.variance / one_if_zero(abs2(found.gains[:, :1]))).log10()

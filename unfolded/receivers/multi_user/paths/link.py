@@ -10,12 +10,11 @@ from torch.nn.functional import pad
 
 from unfolded.shortcuts import largest
 from unfolded.solvers.linalg import identity, invert_factor
-from unfolded.system.channels import coordinates, user_ris_channel
 from unfolded.system.fitting.fitter import UNIT_GAIN, Fit, Fitter
 from unfolded.system.fitting.path_fit import PathFit, by_real_parameter
-from unfolded.system.fitting.path_set import PathSet, arrival_widths, sloped_factors
+from unfolded.system.fitting.path_set import PathSet
+from unfolded.system.fitting.path_space import PathSpace
 from unfolded.system.geometry.arrays import Array
-from unfolded.system.waveform.band import Band, wrapped
 from unfolded.tensors import abs2, one_if_zero, where
 
 # Of the grid on which further paths are sought: points per element along each axis, and the loudest delays.
@@ -66,39 +65,30 @@ class LinkModel:
     share: Tensor  # [L, S]
     match: Tensor  # V^H residual [L, S, N]
     present: PathSet
-    arrays: Array  # the R that the links end on
-    periods: Tensor | None  # [K, 1], of each user's delays in seconds
 
     @cached_property
-    def ris(self) -> Array:
-        """Each link's [L, 1]."""
-        return self.arrays.repeated(len(self.match) // len(self.arrays))[:, None]
+    def space(self) -> PathSpace:
+        """For arrivals [L, C, J]."""
+        return self.present.space.by_link(self.present.gains.shape[:3])
 
     @property
-    def band(self) -> Band | None:
-        return self.present.band
+    def ris(self) -> Array:
+        """Each link's [L, 1]."""
+        return self.space.arrays
 
     @cached_property
     def widths(self) -> Tensor:
-        """[L, 1, J]: the beamwidths, and the band's resolution."""
-        return arrival_widths(self.ris, self.band, self.match)
+        """[L, 1, J]."""
+        return self.space.widths(self.present.arrivals)
 
     @property
     def fitter(self) -> Fitter:
         return Fitter(STEP_LIMIT * self.widths, DAMPING, prior=1.0)
 
     @cached_property
-    def _period(self) -> Tensor:
-        """[L, 1], in seconds."""
-        assert self.periods is not None
-        return self.periods.expand(self.present.gains.shape[:3]).reshape(-1, 1)
-
-    @cached_property
     def _field(self) -> Tensor:
         """[L, S, N], without the squint."""
-        if self.band is None:
-            return user_ris_channel(self.present, self.arrays, centred=True).flatten(0, 2)[:, None]
-        over_band, over_elements = self._responses(self.present.arrivals.flatten(0, 2))
+        over_band, over_elements = self.space.factors(self.present.arrivals.flatten(0, 2))
         return (self.present.gains.flatten(0, 2)[..., None] * over_band).mT @ over_elements
 
     @cached_property
@@ -106,13 +96,6 @@ class LinkModel:
         if self.gram is None:
             return self.multiple * self.ris.tensor("present", self.multiple).sum(-1)
         return self.ris[:, 0].quadratic_form(self.gram, self.ris.grid(OVERSAMPLING))
-
-    def _responses(self, arrivals: Tensor) -> tuple[Tensor, Tensor]:
-        """Over the subcarriers [L, C, S] and over the elements [L, C, N]."""
-        over_elements = self.ris.response(arrivals[..., : self.ris.coordinates])
-        if self.band is None:
-            return torch.ones_like(over_elements[..., :1]), over_elements
-        return self.band.factor(arrivals[..., -1] / self.band.spacing), over_elements
 
     def _through(self, fields: Tensor) -> Tensor:
         """V^H V times each of `fields` [L, n, N]."""
@@ -124,7 +107,7 @@ class LinkModel:
 
     def _linearised(self, active: Tensor, arrivals: Tensor, gains: Tensor) -> tuple[Tensor, ...]:
         """The columns' two factors [L, P (1 + J), S or N], the latter through V^H V, V^H residual, and the error."""
-        over_band, over_elements = sloped_factors(self.ris, self.band, arrivals)
+        over_band, over_elements = self.space.factors(arrivals, slopes=True)
         over_elements = over_elements * active[..., None, None]
         change = (gains[..., None] * over_band[:, :, 0]).mT @ over_elements[:, :, 0] - self._field
         over_band, over_elements = over_band.flatten(1, 2), over_elements.flatten(1, 2)
@@ -136,7 +119,7 @@ class LinkModel:
         over_band, over_elements, through, left, error = self._linearised(active, arrivals, gains)
         products, size = (torch.cat([through, left], 1) @ over_elements.mH).mT, (gains.shape[1], 1 + arrivals.shape[-1])
         gram, matched = products.tensor_split([through.shape[1]], 2)
-        if self.band is not None:
+        if self.space.band is not None:
             gram, matched = gram * self._coupling(over_band, over_band), (matched * over_band.conj()).sum(-1)
         return PathFit(gram.reshape(-1, *size, *size), matched.reshape(-1, *size)), error
 
@@ -150,7 +133,7 @@ class LinkModel:
 
     def strongest_first(self, found: LinkFit) -> PathSet:
         """As a path set. Close paths can have huge gains that cancel, so none counts for more than its beam holds."""
-        (over_band, responses), shape = self._responses(found.parameters), self.present.gains.shape[:3]
+        (over_band, responses), shape = self.space.factors(found.parameters), self.present.gains.shape[:3]
         overlap = self._coupling(over_band, over_band) * (responses.conj() @ responses.mT)
         in_beam = (overlap @ found.gains[..., None])[..., 0] / abs2(responses).sum(-1)
         power = abs2(found.gains).minimum(4 * abs2(in_beam)).masked_fill(~found.active, -1)
@@ -158,21 +141,13 @@ class LinkModel:
         paths = replace(paths, active=found.active.unflatten(0, shape))
         return paths.picked(power.argsort(descending=True, stable=True).unflatten(0, shape))
 
-    def between(self, start: Tensor, end: Tensor) -> Tensor:
-        """The shortest way [L, C, J] from some arrivals to others, in their angles and any delay."""
-        way, count = end - start, self.ris.coordinates
-        angles = pad(self.ris.wrap(way[..., :2]), (0, count - 2))
-        return (
-            angles
-            if self.band is None
-            else coordinates(angles, wrapped(way[..., -1], self._period * self.band.spacing))
-        )
-
     def gaps(self, arrivals: Tensor, active: Tensor) -> Tensor:
         """Between each link's paths [L, P, P], in beamwidths. It is infinite unless they are two that are active."""
         first, second = torch.broadcast_tensors(arrivals[:, :, None], arrivals[:, None])
         gaps = (
-            (self.between(first.flatten(1, 2), second.flatten(1, 2)) / self.widths).norm(dim=-1).view(first.shape[:3])
+            (self.space.between(first.flatten(1, 2), second.flatten(1, 2)) / self.widths)
+            .norm(dim=-1)
+            .view(first.shape[:3])
         )
         return gaps.masked_fill(~(active[:, None] & active[..., None]) | (identity(gaps) > 0), math.inf)
 
@@ -186,7 +161,7 @@ class LinkModel:
         both = torch.stack([pair // found.active.shape[1], pair % found.active.shape[1]], 1)  # [L, 2]
         arrivals, gains = found.parameters.take_along_dim(both[..., None], 1), found.gains.gather(1, both)
         share = (gains[:, 1] / one_if_zero(gains.sum(1))).real.clamp(-1, 2)[:, None, None]
-        apart = self.between(arrivals[:, :1], arrivals[:, 1:]) * (distance < 1)[:, None, None]
+        apart = self.space.between(arrivals[:, :1], arrivals[:, 1:]) * (distance < 1)[:, None, None]
         move = 2 * torch.cat([share * apart, (share - 1) * apart], 1)
         arrivals = found.parameters.scatter_add(1, both[..., None].expand_as(move), move)
         mirror = self.fitted(found.active, arrivals, found.gains, steps)
@@ -217,7 +192,7 @@ class LinkModel:
             products = self.ris.analyse(fields.flatten(1, 2), self.ris.grid(OVERSAMPLING)).view(*fields.shape[:2], -1)
             energy = self._grid_energy if self.gram is None else self._grid_energy.tile(at_delays.shape[1])
         else:
-            at_delays, responses = self._responses(places)
+            at_delays, responses = self.space.factors(places)
             of_columns = self._coupling(at_delays, over_band).mT * (through @ responses.mH)
             products = whitened(of_columns, ((at_delays.conj() @ left) * responses.conj()).sum(-1))
             energy = (responses.conj() * self._through(responses)).sum(-1).real
@@ -234,12 +209,10 @@ class LinkModel:
 
     def _grid(self, left: Tensor) -> tuple[Tensor, Tensor]:
         """Every direction at the loudest delays of `left` [L, C, J], and those delays' factors [L, delays, S]."""
-        places = pad(self.ris[:, 0].grid_angles(self.ris.grid(OVERSAMPLING), left), (0, self.ris.coordinates - 2))
-        if self.band is None:
-            return places, torch.ones_like(left[..., :1])
-        delays = self.band.loudest(left.mT, TRIED_DELAYS, self._period)
-        by_place = delays.repeat_interleave(places.shape[1], 1) * self.band.spacing
-        return coordinates(places.tile(delays.shape[1], 1), by_place), self.band.factor(delays)
+        angles = self.ris[:, 0].grid_angles(self.ris.grid(OVERSAMPLING), left)  # [L, G, 2]
+        delays, factors = self.space.loudest(left, TRIED_DELAYS)
+        angles, delays = torch.broadcast_tensors(angles[:, None], delays[..., None, None])
+        return self.space.arrival(angles, delays[..., 0]).flatten(1, 2), factors
 
     def offer(self, trials: Trials, is_open: Tensor | bool = True) -> tuple[Tensor, Tensor]:
         """The worth [L, 1] and the number of the best visible place, for the links that are open [L, 1] to one."""

@@ -59,17 +59,17 @@ class GaussNewtonRefine(Stage):
         count = state.paths.gains.shape[-1] if state.problem.care.is_coupled else 1
         weights, unknown = fitting_weights(state), direct_subspace(state)
         paths = state.paths.first(count)
-        beamwidths = paths.beamwidths(ris).expand_as(paths.parameters[0])
+        beamwidths = paths.space.by_path.widths(paths.values).expand_as(paths.values[0])
         limit = self.limit(layer, like) * beamwidths.flatten(0, 2)
         fitter = Fitter(limit, self.damping(layer, like), self.step_size(layer, like), prior=1.0)
 
         for _ in range(self.steps):
             paths = state.paths.first(count)
             equations = weights.fit(state.columns(count), state.symbols, left_by_paths(state), unknown)
-            fit = fitter.solved(paths.parameters.flatten(1, 3), paths.gains.flatten(1), equations)
-            step = fitter.step(fit, pull=None if expected is None else expected.pull(paths.parameters, ris))
-            move, gains = step.move.view_as(paths.parameters), step.gains.view_as(paths.gains)
-            state = state.with_path_set(state.paths.with_first(paths.parameters + move, gains))
+            fit = fitter.solved(paths.values.flatten(1, 3), paths.gains.flatten(1), equations)
+            step = fitter.step(fit, pull=None if expected is None else expected.pull(paths.values, ris))
+            move, gains = step.move.view_as(paths.values), step.gains.view_as(paths.gains)
+            state = state.with_path_set(state.paths.with_first(paths.values + move, gains))
 
         path_var = self.path_var_scale(layer, like) * _path_var(state, paths, fitter, fit, step)
         state = remeasure(state.with_uncertainty(path_var=path_var))
@@ -84,8 +84,8 @@ def _path_var(state: State, paths: PathSet, fitter: Fitter, fit: Fit, step: Step
         # Close paths have large errors that cancel in their sum, so each of several counts as if the others were known.
         alone = 1 / (2 * diagonal(fitter.normal_matrix(fit.equations, fit.gains))).view_as(variance)
         variance = torch.where(paths.has_reflections[..., None, None], alone, variance)
-    squares = (variance[..., 2:] + step.move.view_as(paths.parameters).square() / 4) * paths.is_free[..., 1:]
-    of_shape = (paths.slope_powers(state.problem.ris) * squares).sum(-1).clamp_max(1)
+    squares = (variance[..., 2:] + step.move.view_as(paths.values).square() / 4) * paths.is_free
+    of_shape = (paths.space.by_path.slope_powers(paths.values) * squares).sum(-1).clamp_max(1)
     return ((variance[..., :2].sum(-1) + abs2(step.gains).view_as(of_shape) * of_shape) * paths.active).sum(-1)
 
 

@@ -104,7 +104,7 @@ class Reflections(Stage):
     def _refitted(self, state: State, layer: int) -> tuple[PathSet, Tensor]:
         """The new paths, and how far the links' costs have fallen on average, in noise variances [B]."""
         links, care, shape = Survey.of(state).link_model(state), state.problem.care, state.gains.shape
-        price = by_chance(self.price, links.band) * price_share(state).flatten()
+        price = by_chance(self.price, links.space.band) * price_share(state).flatten()
         is_open = (state.is_found & ~state.is_silent[..., None]).view(-1, 1)
         start = found = links.fitted_from(state.paths, steps=0)
         for _ in range(2 if layer < EARLY_ROUNDS else 1):

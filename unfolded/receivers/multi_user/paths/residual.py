@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.multi_user.noise import sample_variance
-from unfolded.receivers.multi_user.paper.sensing import link_grams, link_matches
+from unfolded.receivers.multi_user.paper.sensing import link_grams
 from unfolded.receivers.multi_user.paths.link import OVERSAMPLING, TRIED_DELAYS, LinkModel
 from unfolded.receivers.multi_user.plan import COUPLED_BLOCK
 from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.linalg import identity
-from unfolded.system.fitting.path_set import sloped_factors
+from unfolded.system.channels import back_project, despread
 from unfolded.system.waveform.band import by_chance
 from unfolded.tensors import abs2, one_if_zero, where
 
@@ -56,7 +56,8 @@ class Survey:
         power = (weight.flatten(1)[:, None] @ abs2(state.residual).flatten(1, 2))[:, 0] / problem.samples
         by_antenna = 1 / power.maximum(state.noise_var[:, None])
         weighted = state.residual * by_antenna[:, None, None]
-        match = link_matches(problem, state.symbols * weight[:, None], weighted, state.paths.offsets)
+        by_link = state.paths.turned(despread(state.symbols * weight[:, None], weighted)[:, :, None], undo=True)
+        match = back_project(problem.channel, problem.phases, by_link)
         weight = weight * state.kept_share[:, None, None]
         match, count = match.reshape(*match.shape[:3], -1, match.shape[-1]), problem.words.per_slot
         through = (problem.channel_power * by_antenna[:, None, None]).sum(-1)  # [B, R, S]
@@ -82,7 +83,7 @@ class Survey:
                 gram = where(care.is_uneven, gram, multiple[..., None, None] * identity(gram))
             gram = gram.flatten(0, 2)
         share, match = self.share.flatten(0, 2), self.match.flatten(0, 2)
-        return LinkModel(gram, multiple.reshape(-1, 1), share, match, state.paths, problem.ris, problem.periods)
+        return LinkModel(gram, multiple.reshape(-1, 1), share, match, state.paths)
 
     def noise_level(self, score: Tensor) -> Tensor:
         """What a new path must stand out from [B, K, R], given the `score` of every direction [B, K, R, G]."""
@@ -106,7 +107,7 @@ def shows_reflection(state: State, price: float) -> Tensor:
     # Wrong symbols look like paths where the pilots are weak, so there let the residual stop falling.
     power, received = state.residual_power, abs2(state.through_ris).mean((1, 2)).sum(-1) / problem.rank
     # Unfitted paths pull the offsets to and fro, so that a frame with both would never count as settled.
-    is_stuck = state.paths.has_offsets & state.is_found.all((1, 2)) & (power > STUCK * progress.power_before)
+    is_stuck = state.paths.has("offset") & state.is_found.all((1, 2)) & (power > STUCK * progress.power_before)
     is_steady = state.is_steady | is_stuck | (~care.needs_data & ~progress.is_unsettled)
     is_trusted = is_steady & (power < care.most_unexplained * received) & ~care.is_sweep
     # Among few samples, paths show in their power even where they hide each other's peaks.
@@ -118,18 +119,15 @@ def _has_peak(state: State, price: float) -> Tensor:
     """[B]: in the residual of some link that is found, one direction stands out."""
     problem, band, survey = state.problem, state.problem.band, Survey.of(state)
     # The first path's next step would take up what lies along its response and its slopes, which are orthogonal.
-    over_band, first = sloped_factors(problem.ris, band, state.arrivals)  # [B, K, R, 1 + J, S or N]
-    if band is not None:
-        mean = (survey.share * over_band[..., -1, :] * over_band[..., 0, :].conj()).sum(-1, keepdim=True)
-        over_band = torch.cat(
-            [over_band[..., :-1, :], over_band[..., -1:, :] - mean[..., None] * over_band[..., :1, :]], -2
-        )
+    over_band, first = problem.space.factors(state.arrivals, slopes=True)  # [B, K, R, 1 + J, S or N]
+    # The slope in a delay is so only once it is centred on the link's own subcarriers.
+    centre = (survey.share[..., None, :] * over_band * over_band[..., :1, :].conj()).imag.sum(-1, keepdim=True)
+    over_band = over_band - 1j * centre * over_band[..., :1, :]
     shared = over_band * survey.share[..., None, :]
     size = one_if_zero((over_band.conj() * shared).real.sum(-1) * abs2(first).sum(-1))
     along = ((over_band.conj() @ survey.match) * first.conj()).sum(-1) / size
     left = survey.match - (along[..., None] * shared).mT @ first
-    if band is not None and problem.periods is not None:
-        left = band.factor(band.loudest(left.mT, TRIED_DELAYS, problem.periods[..., None])).conj() @ left
+    left = problem.space.by_path.loudest(left, TRIED_DELAYS)[1].conj() @ left
     score = abs2(problem.ris[:, None].analyse(left, problem.ris.grid(OVERSAMPLING))) / survey.energy[..., None, None]
     if problem.illumination is not None:
         score = score / (1 + problem.illumination[:, None, :, None]).clamp_min(1e-2)

@@ -15,7 +15,7 @@ from unfolded.receivers.multi_user.paths.refine import KNOWN_SYMBOL, left_by_pat
 from unfolded.receivers.multi_user.state import State
 from unfolded.shortcuts import possibly_any
 from unfolded.solvers.linalg import diagonal, matvec
-from unfolded.system.channels import link_cascades, transmit
+from unfolded.system.channels import despread, transmit
 from unfolded.system.fitting.fitter import Fitter
 from unfolded.system.fitting.path_fit import PathFit, coordinate_blocks, project_on_parameters
 from unfolded.system.fitting.subspace import Subspace
@@ -45,7 +45,7 @@ def assess(state: State, blur: Tensor) -> tuple[State, Assessment]:
     A frame that lacks only a last step takes it.
     """
     state = _with_free_offsets(state)
-    problem, gains, y = state.problem, state.gains.flatten(1), state.problem.y
+    problem, gains = state.problem, state.gains.flatten(1)
     weights, cascades, unknown = fitting_weights(state), state.columns(), direct_subspace(state)
     fit = weights.fit(cascades, state.symbols, left_by_paths(state), unknown)
     spread = 2 * Fitter(prior=1.0).covariance(fit, gains)
@@ -60,13 +60,7 @@ def assess(state: State, blur: Tensor) -> tuple[State, Assessment]:
     freedom = (left * problem.rank - fitted).clamp_min(1)
     surplus = surplus / freedom / problem.noise_share
     if problem.care.is_sounding:
-        # A noise level from so few configurations gives errors Student's tails.
-        # A wide band is judged at the path's own delay, where it has one sample in each slot.
-        samples, rank = problem.care.slots * y.shape[2], problem.rank if problem.band is None else 1
-        independent = (samples / problem.care.repeats * rank - fitted - terms).clamp_min(1)
-        kept = ((samples - terms) * rank - fitted).clamp_min(1)
-        shared = _persistence(state, residual[..., 0]) * kept / (independent * problem.care.repeats)
-        surplus = surplus * shared.clamp_min(1) * (1 + STUDENT / independent)
+        surplus = surplus * _sounding_widening(state, residual[..., 0], fitted, terms)
     of_noise, of_step = surplus.clamp_min(1)[:, None, None] * spread / 2, pending[:, :, None] * pending[:, None]
     variance = diagonal(of_noise + of_step).unflatten(1, (*state.gains.shape[1:], -1))
     misfit, noise_var = _misfit(state, residual[..., 0], left * problem.antennas - fitted)
@@ -96,11 +90,8 @@ def _with_free_offsets(state: State) -> State:
     problem, paths = state.problem, state.paths
     if problem.expected is None or not problem.care.is_tiny:
         return state
-    is_new = problem.expected.is_given.any(1) & ~paths.has_offsets
-    # An offset is free unless it is exactly zero.
-    offsets = torch.zeros_like(state.gains.real) if paths.offsets is None else paths.offsets
-    offsets = offsets.masked_fill(is_new[:, None, None], 1e-12)
-    return replace(state, paths=replace(paths, offsets=offsets))
+    frames = problem.expected.is_given.any(1) | paths.has("offset")
+    return replace(state, paths=paths.with_shared("offset", paths.shared("offset"), frames))
 
 
 def _after_last_step(state: State, step: Tensor) -> tuple[State, Tensor]:
@@ -114,7 +105,7 @@ def _after_last_step(state: State, step: Tensor) -> tuple[State, Tensor]:
     first = state.paths.first(1)
     move = (step * is_done).nan_to_num(0.0).view(*first.gains.shape, -1)
     gains = first.gains + torch.complex(move[..., 0], move[..., 1])
-    return state.with_path_set(state.paths.with_first(first.parameters + move[..., 2:], gains)), step * ~is_done
+    return state.with_path_set(state.paths.with_first(first.values + move[..., 2:], gains)), step * ~is_done
 
 
 def _faults(state: State, variance: Tensor, ideal: Tensor, misfit: Tensor) -> dict[Reason, Tensor]:
@@ -172,21 +163,29 @@ def _misfit(state: State, residual: Tensor, freedom: Tensor) -> tuple[Tensor, Te
     return ratio, noise_var.minimum(state.noise_var)
 
 
-@torch.no_grad()
-def _persistence(state: State, residual: Tensor) -> Tensor:
-    """[B]: 1 if a lone user's `residual` is new in each sample; more if a configuration's samples share it."""
-    matched = state.symbols[:, 0, ..., None].conj() * residual
-    if (modes := state.problem.modes) is not None and (band := state.paths.band) is not None:
-        at_delay = band.factor(state.arrivals[:, 0, 0, -1:] / band.spacing).conj()  # [B, 1, S]
-        matched = (modes.narrowed().gathered(matched[:, None, None, :, 0])[:, 0, 0, :, 0] * at_delay)[..., None]
+def _sounding_widening(state: State, residual: Tensor, fitted: Tensor, terms: Tensor) -> Tensor:
+    """[B]. A configuration's samples may share their error, and a noise level from so few gives Student's tails."""
+    problem, care = state.problem, state.problem.care
+    samples, rank = care.slots * residual.shape[2], problem.rank
+    matched = (state.symbols[:, 0, ..., None].conj() * residual).detach()  # [B, T, S, D]
+    if problem.band is not None:
+        # It is judged at the path's own delay, where it has one sample in each slot.
+        at_delay = problem.space.factors(state.arrivals)[0][:, 0].conj()  # [B, 1, S]
+        along_first_mode = problem.narrowed().gathered(matched[:, None, None, :, 0])[:, 0, 0, :, 0]  # [B, T, S]
+        matched = (along_first_mode * at_delay)[..., None].detach()
+        rank = torch.ones_like(rank)
     per_slot = matched.sum(2)
-    together = (per_slot.conj() * (same_configuration(state.problem.phases).to(per_slot.dtype) @ per_slot)).real
-    return together.sum((1, 2)) / one_if_zero(abs2(matched).sum((1, 2, 3)))
+    together = (per_slot.conj() * (same_configuration(problem.phases).to(per_slot.dtype) @ per_slot)).real
+    # 1 if the residual is new in each sample.
+    persistence = together.sum((1, 2)) / one_if_zero(abs2(matched).sum((1, 2, 3)))
+    independent = (samples / care.repeats * rank - fitted - terms).clamp_min(1)
+    kept = ((samples - terms) * rank - fitted).clamp_min(1)
+    return (persistence * kept / (independent * care.repeats)).clamp_min(1) * (1 + STUDENT / independent)
 
 
 def _slot_pulls(state: State, weights: SampleWeights, cascades: Tensor, residual: Tensor) -> Tensor:
     """Re J^H (each slot's part of `residual`) [B, T, parameters]."""
-    per_user = torch.einsum("bkts,btsd->bktd", state.symbols.conj(), weights.weigh(residual)[..., 0])
+    per_user = despread(state.symbols, weights.weigh(residual)[..., 0])
     matches = torch.einsum("bkrjtd,bktd->btkrj", cascades.conj(), per_user).flatten(2, 3)
     matches = matches.unflatten(1, (state.problem.care.slots, -1)).sum(2)
     return project_on_parameters(matches, state.gains.flatten(1)[:, None])
@@ -194,11 +193,8 @@ def _slot_pulls(state: State, weights: SampleWeights, cascades: Tensor, residual
 
 def _channel_error_pull(state: State, weights: SampleWeights, cascades: Tensor, modes: Tensor) -> Tensor:
     """Re J^H (what each mode of H's error adds to y) [B, E, parameters]."""
-    problem, count = state.problem, modes.shape[1]
-    incident = state.paths.field(problem.ris)
-    stacked = problem.rotated(
-        link_cascades(modes.movedim(1, -3).flatten(-3, -2), problem.phases, incident), state.paths.offsets
-    )
-    added = transmit(state.symbols, stacked.sum(2)).unflatten(-1, (count, -1))
+    problem = state.problem
+    stacked = state.paths.cascades(modes.movedim(1, -3).flatten(-3, -2), problem.phases)  # [B, K, R, T, E D]
+    added = transmit(state.symbols, stacked.sum(2)).unflatten(-1, (modes.shape[1], -1))
     matches = weights.matches(cascades.flatten(2, 3), state.symbols, added.mT).mT
     return project_on_parameters(matches.unflatten(-1, (-1, cascades.shape[3])), state.gains.flatten(1)[:, None])

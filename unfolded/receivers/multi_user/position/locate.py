@@ -1,7 +1,6 @@
 """From each user's sightings to a position, its covariance, and any reason not to trust it."""
 
 import inspect
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -70,13 +69,11 @@ def sightings_of(
         count, others = at_bs.shape[-1], covariance.shape[-1]
         values = torch.cat([values, direct.arrivals], 2)
         covariance = pad(covariance, (0, count, 0, count)) + pad(at_bs, (others, 0, others, 0))
-    metres = [] if problem.band is None else [SPEED_OF_LIGHT / problem.band.spacing]
-    unit = constant([1.0] * problem.ris.coordinates + metres, values).tile(len(anchors))
-    periods = math.inf if problem.periods is None else problem.periods
+    unit = problem.space.to_metres(values).tile(len(anchors))
     return Sightings(
         values=values * unit.view(len(anchors), -1),
         covariance=covariance * unit * unit[:, None],
-        periods=SPEED_OF_LIGHT * (torch.ones_like(values[:, :, 0, :1]) * periods),
+        periods=constant(SPEED_OF_LIGHT * problem.space.periods, values).expand(*values.shape[:2], 1),
         is_valid=is_valid,
         lasting=None if of_channel is None else padded(of_channel, covariance.shape[-2:]) * unit * unit[:, None],
         sees_bs=None if direct is None else direct.is_found,

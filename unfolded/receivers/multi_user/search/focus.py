@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded.receivers.multi_user.paper.sensing import back_project
 from unfolded.receivers.multi_user.state import State
-from unfolded.system.channels import coordinates, rotated
+from unfolded.system.channels import back_project, coordinates, rotated
 from unfolded.system.geometry.arrays import Array, Shape
-from unfolded.system.waveform.band import Band
 from unfolded.tensors import abs2, one_if_zero
 
 # In cycles per block. Up to half a cycle, the nearest of these loses under half a decibel.
@@ -18,12 +16,12 @@ TRIED_OFFSETS = (-1 / 3, 0.0, 1 / 3)
 # Users are sought down to twice an RIS's radius, in at most this many steps of half a turn at its corners.
 MAX_NEARNESS, MAX_NEARNESS_STEPS = 0.5, 8
 # The delays that are tried, and one more for so many subcarriers. At low SNR the right one need not be loudest.
-TRIED_DELAYS, SUBCARRIERS_PER_TRY = 6, 50
+LINE_OF_SIGHT_DELAYS, SUBCARRIERS_PER_TRY = 6, 50
 
 
 @dataclass(frozen=True)
 class Focus:
-    delays: Tensor | None  # [B, K, R]
+    delays: Tensor  # [B, K, R], in seconds; zero in a narrow band
     offsets: Tensor | None  # [B, K, R]
     nearness: Tensor | None  # [B, K, R]
     evidence: Tensor  # [B, K, R, T, D], with the delays and offsets undone
@@ -36,8 +34,10 @@ def best_focus(state: State, channel: Tensor, evidence: Tensor, energy: Tensor, 
 
     In a wide band, `channel` and `evidence` [B, K, R, T, D, S] are along H's modes.
     """
-    problem, ris, offsets = state.problem, state.problem.ris, state.paths.offsets
-    nearness = None if state.paths.nearness is None else torch.zeros_like(state.gains.real)
+    problem, ris = state.problem, state.problem.ris
+    delays = torch.zeros_like(state.gains.real)
+    offsets = state.paths.offsets
+    nearness = delays if "nearness" in problem.space.names else None
 
     def sharpest(fields: Tensor) -> Tensor:
         """Which of `fields` [tried, B, K, R, N]."""
@@ -46,22 +46,17 @@ def best_focus(state: State, channel: Tensor, evidence: Tensor, energy: Tensor, 
     # A short block's atoms are plane waves.
     bends = nearness is not None and not problem.care.is_short
     lens = _lens(ris, state.sources) if bends else 1
-    delays = None
     if problem.band is not None:
-        tried = _likely_delays(state, problem.band, channel, evidence)  # [B, K, R, tried]
-        by_delay = evidence.flatten(3, 4) @ problem.band.factor(tried).mH
-        by_delay = by_delay.unflatten(3, evidence.shape[3:5]).movedim(-1, 1)  # [B, tried, K, R, T, D]
-        fields = back_project(channel, problem.phases, by_delay.detach().flatten(1, 2)).unflatten(
-            1, by_delay.shape[1:3]
-        )
-        best = sharpest(fields.transpose(0, 1) * lens)[0]
-        delays, evidence = (
-            tried.gather(3, best[..., None])[..., 0],
-            by_delay.take_along_dim(best[:, None, ..., None, None], 1)[:, 0],
-        )
+        tried, factors = _likely_delays(state, channel, evidence)
+        by_delay = (evidence.flatten(3, 4) @ factors.mH).unflatten(3, evidence.shape[3:5])
+        by_delay = by_delay.movedim(-1, 1)  # [B, tried, K, R, T, D]
+        fields = back_project(channel, problem.phases, by_delay.detach().flatten(1, 2))
+        best = sharpest(fields.unflatten(1, by_delay.shape[1:3]).transpose(0, 1) * lens)[0]
+        delays = tried.gather(3, best[..., None])[..., 0]
+        evidence = by_delay.take_along_dim(best[:, None, ..., None, None], 1)[:, 0]
     if offsets is not None:
         tried = torch.stack([offsets, *(torch.zeros_like(offsets) + value for value in TRIED_OFFSETS)])
-        tried = tried * state.paths.has_offsets[:, None, None]
+        tried = tried * state.paths.has("offset")[:, None, None]
         fields = torch.stack([back_project(channel, problem.phases, rotated(evidence.detach(), -f)) for f in tried])
         offsets = tried.gather(0, sharpest(fields * lens))[0]
         evidence = rotated(evidence, -offsets)
@@ -77,13 +72,15 @@ def best_focus(state: State, channel: Tensor, evidence: Tensor, energy: Tensor, 
     return Focus(delays, offsets, nearness, evidence, lens, field)
 
 
-def _likely_delays(state: State, band: Band, channel: Tensor, evidence: Tensor) -> Tensor:
-    """Each link's present delay, and those at which its evidence is loudest, whatever the direction."""
-    assert state.problem.periods is not None
+def _likely_delays(state: State, channel: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor]:
+    """Each link's present delay and those at which its evidence is loudest [B, K, R, C], and their factors."""
+    space = state.problem.space
     strength = one_if_zero(abs2(channel).sum(-1)).sqrt()[:, None, :, None, :, None]  # of each mode
-    count = TRIED_DELAYS + len(band) // SUBCARRIERS_PER_TRY
-    loudest = band.loudest((evidence * strength).flatten(3, 4), count, state.problem.periods[..., None])
-    return torch.cat([state.arrivals[..., -1:] / band.spacing, loudest], -1)
+    count = LINE_OF_SIGHT_DELAYS + space.per_slot // SUBCARRIERS_PER_TRY
+    delays, factors = space.by_path.loudest((evidence * strength).flatten(3, 4).mT, count)
+    present = space.delays(state.arrivals)
+    of_present = space.factors(state.arrivals)[0]
+    return torch.cat([present[..., None], delays], 3), torch.cat([of_present[:, :, :, None], factors], 3)
 
 
 def _lens(ris: Array, sources: Tensor) -> Tensor:

@@ -16,15 +16,14 @@ from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.search.activity import SILENT, activity_odds
 from unfolded.receivers.multi_user.search.belief import SAME_PATH, Belief, Evidence, Scores, belief_from, is_same_path
 from unfolded.receivers.multi_user.search.focus import Focus, best_focus
-from unfolded.receivers.multi_user.search.modes import Narrowed
+from unfolded.receivers.multi_user.search.modes import Narrow
 from unfolded.receivers.multi_user.search.priors import EXCLUDED, agreement, region_mask
 from unfolded.receivers.multi_user.search.scores import score_cells
 from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
-from unfolded.system.channels import coordinates
+from unfolded.system.channels import coordinates, rotated
 from unfolded.system.geometry.arrays import Shape
-from unfolded.system.waveform.band import wrapped
 from unfolded.tensors import abs2, at_least, blend, flushed_exp, scaled, where
 
 
@@ -101,7 +100,7 @@ class PosteriorSearch(GridSearch):
     def start(self, state: State) -> State:
         problem, white, energy, cascades = state.problem, Whitened.of(state), None, None
         if problem.care.weighs_exactly:
-            rows = problem.phases[:, :, :, None] * _whitened_channel(problem, white)[0][:, :, None]
+            rows = problem.phases[:, :, :, None] * problem.narrowed(white.scale).channel[:, :, None]
             energy = direction_energy(rows, problem.ris, self._table(problem)) / white.energy[..., None, None]
             if problem.care.is_tiny and not problem.care.all_uneven:
                 by_element = rows.permute(0, 1, 4, 3, 2).flatten(3)  # [B, R, N, D T]
@@ -118,16 +117,16 @@ class PosteriorSearch(GridSearch):
     def forward(self, state: State, layer: int) -> State:
         problem, care, white = state.problem, state.problem.care, Whitened.of(state)
         scratch, ris, grid = self._gather_evidence(state, white, layer), problem.ris, self.grid(problem)
-        (channel, narrowed), precision = _whitened_channel(problem, white), self.gain_precision(layer, state.angles)
+        narrow = problem.narrowed(white.scale)
+        precision = self.gain_precision(layer, state.angles)
         slot_weight = scratch.weight.unflatten(-1, (care.slots, -1)).sum(-1)
         weight = slot_weight * white.energy[:, None, :, None]
         energy = table = weight.sum(-1, keepdim=True)
         if scratch.energy is not None:
             table = (weight.transpose(1, 2) @ scratch.energy).transpose(1, 2)
             energy = interpolated(table, self._table(problem), grid) if care.has_few_slots else energy
-        by_slot = scratch.evidence if narrowed is None else narrowed.gathered(scratch.evidence)
-        focus = best_focus(state, channel, by_slot, energy, grid)
-        evidence = Evidence(channel, focus, slot_weight, precision, grid, scratch.energy, scratch.cascades)
+        focus = best_focus(state, narrow.channel, narrow.gathered(scratch.evidence), energy, grid)
+        evidence = Evidence(narrow.channel, focus, slot_weight, precision, grid, scratch.energy, scratch.cascades)
 
         beliefs = []
         if not care.all_uneven:
@@ -138,7 +137,7 @@ class PosteriorSearch(GridSearch):
             scores = score_cells(state, evidence, table, self._table(problem), self.level_spread)
             beliefs.append(self._belief(state, evidence, scores, layer))
         belief = beliefs[0] if len(beliefs) == 1 else where(care.is_uneven, beliefs[1], beliefs[0])
-        belief = belief if narrowed is None else _in_rows(belief, narrowed, focus, problem)
+        belief = _in_rows(belief, narrow, focus, problem)
         return _placed(state.keeping(self, scratch), belief, evidence, scratch, layer)
 
     def _belief(self, state: State, evidence: Evidence, scores: Scores, layer: int) -> Belief:
@@ -195,19 +194,10 @@ class PosteriorSearch(GridSearch):
         return log_prior
 
 
-def _whitened_channel(problem: Problem, white: Whitened) -> tuple[Tensor, Narrowed | None]:
-    """H on whitened antennas [B, R, D, N]. In a wide band its modes stand in for them."""
-    if problem.modes is None:
-        return problem.channel * white.scale[:, None, :, None], None
-    narrowed = problem.modes.narrowed(white.scale)
-    return narrowed.channel, narrowed
-
-
-def _in_rows(belief: Belief, narrowed: Narrowed, focus: Focus, problem: Problem) -> Belief:
-    """With what each slot has on each of its subcarriers."""
-    assert problem.band is not None and focus.delays is not None
-    share, power = (x.repeat_interleave(len(problem.band), -1) for x in (belief.share, belief.power))
-    diffuse = None if belief.diffuse is None else narrowed.spread(belief.diffuse, problem.band.factor(focus.delays))
+def _in_rows(belief: Belief, narrow: Narrow, focus: Focus, problem: Problem) -> Belief:
+    """With what each slot has on each of its rows."""
+    share, power = (problem.words.on_each_row(x) for x in (belief.share, belief.power))
+    diffuse = None if belief.diffuse is None else narrow.spread(belief.diffuse, focus.delays)
     return replace(belief, share=share, power=power, diffuse=diffuse)
 
 
@@ -216,23 +206,18 @@ def _placed(state: State, belief: Belief, evidence: Evidence, scratch: _Scratch,
     problem, white, focus = state.problem, Whitened.of(state), evidence.focus
     # A path that has been refined beats the grid point beside it. A link with reflections is known already.
     is_known = state.paths.has_reflections
-    is_same, best = is_same_path(state.angles, belief.best, problem.ris), coordinates(belief.best, focus.nearness)
+    is_same = problem.space.is_same(state.arrivals, problem.space.arrival(belief.best, focus.delays), SAME_PATH)
+    best = coordinates(belief.best, focus.nearness)
     if (expected := problem.expected) is not None:
         best = expected.nearer(best, is_same_path(expected.sources, belief.best, problem.ris), problem.ris)
-    if (band := problem.band) is not None and focus.delays is not None and problem.periods is not None:
-        gap = wrapped(state.arrivals[..., -1] / band.spacing - focus.delays, problem.periods)
-        is_same, best = (
-            is_same & (gap.abs() < SAME_PATH * band.resolution),
-            coordinates(best, focus.delays * band.spacing),
-        )
     activity = activity_odds(state, belief.evidence)
     is_silent = ((activity < SILENT) & (layer > 0))[..., None].expand_as(is_known)
     keep = is_known | is_silent | (is_same & (state.gains != 0))
-    sources = torch.where(keep[..., None], state.arrivals, best)
-    offsets = state.paths.offsets
-    if offsets is not None and focus.offsets is not None:
-        offsets = torch.where(keep, offsets, focus.offsets)
-    paths = replace(state.paths.with_first(sources[:, :, :, None], state.gains[..., None]), offsets=offsets)
+    arrivals = torch.where(keep[..., None], state.arrivals, problem.space.arrival(best, focus.delays))
+    paths = state.paths.with_first(arrivals[:, :, :, None], state.gains[..., None])
+    if focus.offsets is not None:
+        offsets = torch.where(keep, paths.shared("offset"), focus.offsets)
+        paths = paths.with_shared("offset", offsets, frames=paths.has("offset"))
     paths = replace(paths, active=torch.cat([~is_silent[..., None], paths.active[..., 1:]], -1))
     # The fit that follows needs the same columns.
     response = replace(state, paths=paths).columns()[:, :, :, 0].contiguous()
@@ -244,7 +229,7 @@ def _placed(state: State, belief: Belief, evidence: Evidence, scratch: _Scratch,
 
     diffuse, power = belief.diffuse, belief.power / white.energy[:, None, :, None]
     if diffuse is not None:
-        diffuse = problem.rotated(diffuse / white.scale[:, None, None, None], focus.offsets)
+        diffuse = rotated(diffuse / white.scale[:, None, None, None], focus.offsets, per_slot=problem.words.per_slot)
     state = state.with_uncertainty(spread=belief.spread, confidence=belief.confidence, share=belief.share)
     state = state.with_uncertainty(diffuse=diffuse, diffuse_power=power, activity=activity)
     state = state.taken_as_found(is_known | is_silent)
