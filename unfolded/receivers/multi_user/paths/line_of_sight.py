@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.receivers.multi_user.paths.link import LinkFit, LinkModel
-from unfolded.receivers.multi_user.paths.residual import typical
+from unfolded.receivers.multi_user.paths.link import LinkFit, LinkModel, noise_level
 from unfolded.receivers.multi_user.position.triangulate import Sightings, triangulate
 from unfolded.solvers.linalg import identity, inverse
 from unfolded.system.fitting.path_set import PathSet
@@ -141,7 +140,7 @@ def lines_of_sight(
     found, mirror = links.or_mirrored(links.fitted_from(links.present, STEPS), MIRROR_STEPS, among=1)
     worth = links.trials(found).worth.view(*shape, -1)
     left = (worth.amax(-1) - by_chance(NOISE_PEAK, links.space.band)).clamp_min(0)
-    level = ((typical(worth).clamp_min(1) + SIDE_LOBE * left) * inflation[:, None, None]).flatten()
+    level = ((noise_level(worth) + SIDE_LOBE * left) * inflation[:, None, None]).flatten()
     paths = links.strongest_first(found)
     paths, is_open = straight_first(links, paths, left / one_if_zero(energy * abs2(paths.gains[..., 0])))
 

@@ -1,6 +1,7 @@
 """Fitting one link's paths with the other links cancelled, and trying one more. It all happens on the N elements."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.shortcuts import largest
+from unfolded.shortcuts import largest, surely_all
 from unfolded.solvers.linalg import identity, invert_factor
 from unfolded.system.fitting.fitter import UNIT_GAIN, Fit, Fitter
 from unfolded.system.fitting.path_fit import PathFit, by_real_parameter
@@ -24,7 +25,11 @@ STEP_LIMIT, DAMPING = 0.3, 1e-5
 # Single precision knows what the other paths leave of a direction's energy to this share of it.
 LEAST_ENERGY = 1e-4
 # The share of the price that a path must be worth to stay, and the fitter's steps once one has come or gone.
-TO_STAY, STEPS = 0.5, 2
+TO_STAY, STEPS_AFTER_CHANGE = 0.5, 2
+# Its steps for a path that tries another place.
+STEPS_ELSEWHERE = 3
+# In noise variances: a link has settled once a round changes its cost by less.
+SETTLED_COST = 0.5
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,8 @@ class LinkModel:
     share: Tensor  # [L, S]
     match: Tensor  # V^H residual [L, S, N]
     present: PathSet
+    level_limits: tuple[Tensor | float, Tensor | float] = (1.0, math.inf)  # of `noise_level` [L]
+    is_open: Tensor | bool = True  # [L, 1]: the links that may gain a path
 
     @cached_property
     def space(self) -> PathSpace:
@@ -214,16 +221,60 @@ class LinkModel:
         angles, delays = torch.broadcast_tensors(angles[:, None], delays[..., None, None])
         return self.space.arrival(angles, delays[..., 0]).flatten(1, 2), factors
 
-    def offer(self, trials: Trials, is_open: Tensor | bool = True) -> tuple[Tensor, Tensor]:
-        """The worth [L, 1] and the number of the best visible place, for the links that are open [L, 1] to one."""
-        return (trials.worth * (self.ris.is_visible(trials.places[..., :2], margin=1.0) & is_open)).max(1, keepdim=True)
+    def resolve(
+        self, price: Tensor, room: int, rounds: int, turn: int | None = None, is_uneven: Tensor | None = None
+    ) -> tuple[PathSet, Tensor, Tensor]:
+        """In each of some `rounds`, each link adds and drops at most one path, at its `price` [L] in noise variances.
 
-    def changed(
-        self, found: LinkFit, trials: Trials, price: Tensor, room: int, is_open: Tensor | bool = True
-    ) -> LinkFit:
-        """After each link has added and dropped at most one path at its `price` [L]."""
+        With a `turn`, it then tries the mirror image of its closest pair. If its phases are uneven [L], a reflection
+        may sit on a side lobe, so the one whose turn it is tries another place too.
+
+        Returns:
+            The paths, strongest first; the fall in each link's cost [L], in noise variances; and the price paid for it.
+        """
+        start = found = self.fitted_from(self.present, steps=0)
+        for _ in range(rounds):
+            trials = self.trials(found)
+            # Among few places, the typical worth is that of a first path's own side lobes.
+            level = torch.where(found.active.any(1), noise_level(trials.worth, *self.level_limits), 1)
+            found = self._changed(found, trials, price * level, room)
+        if turn is not None and is_uneven is not None:
+            moved = self._placed_anew(found, turn)
+            found = where(is_uneven & (moved.cost < found.cost), moved, found)
+        if turn is not None:
+            found, _ = self.or_mirrored(found, STEPS_ELSEWHERE)
+        paid = price * (found.active.sum(1) - start.active.sum(1))
+        return self.strongest_first(found), (start.cost - found.cost) / level, paid / level
+
+    def settled(self, match_beside: Callable[[PathSet], Tensor], price: Tensor, room: int, rounds: int) -> "LinkModel":
+        """After `resolve` has run until each frame's costs settle, where it is cheap to get `match` for other paths."""
+        links, is_settled = self, torch.zeros_like(self.present.active[:, 0, 0, 0])
+        for _ in range(rounds):
+            paths, fall, _ = links.resolve(price, room, rounds=1)
+            paths = where(is_settled, links.present, paths)
+            links = replace(links, present=paths, match=match_beside(paths))
+            is_settled = is_settled | (fall.abs() < SETTLED_COST).view(len(is_settled), -1).all(1)
+            if surely_all(is_settled):
+                break
+        return links
+
+    def _offer(self, trials: Trials) -> tuple[Tensor, Tensor]:
+        """The worth [L, 1] and the number of the best visible place."""
+        is_allowed = self.ris.is_visible(trials.places[..., :2], margin=1.0) & self.is_open
+        return (trials.worth * is_allowed).max(1, keepdim=True)
+
+    def _placed_anew(self, found: LinkFit, turn: int) -> LinkFit:
+        active = found.active
+        is_chosen = active & (active.cumsum(1) == 2 + turn % (active.sum(1, keepdim=True) - 1).clamp_min(1))
+        without = self.fitted(active & ~is_chosen, found.parameters, found.gains * ~is_chosen, steps=0)
+        trials = self.trials(without)
+        place = trials.places.take_along_dim(self._offer(trials)[1][..., None], 1)
+        arrivals = torch.where(is_chosen[..., None], place, found.parameters)
+        return self.fitted(active, arrivals, without.gains, STEPS_ELSEWHERE)
+
+    def _changed(self, found: LinkFit, trials: Trials, price: Tensor, room: int) -> LinkFit:
         active, power, price = found.active, abs2(found.gains), price[:, None]
-        offered, best = self.offer(trials, is_open)
+        offered, best = self._offer(trials)
         may_go = active & (power < power.amax(1, keepdim=True))
         least, weakest = self.fitter.worth(found).masked_fill(~may_go, math.inf).min(1, keepdim=True)
         # A link without room makes an exchange only if that clearly pays.
@@ -239,6 +290,14 @@ class LinkModel:
         active = torch.cat([active & ~torch.zeros_like(active).scatter(1, weakest, drops), adds], 1)
         gains, count = pad(found.gains, (0, 1)) * active, largest(active.sum(1), min(room, active.shape[1]))
         kept = active.byte().argsort(descending=True, stable=True)[:, : max(count, 1)]
-        return self.fitted(
-            active.gather(1, kept), arrivals.take_along_dim(kept[..., None], 1), gains.gather(1, kept), STEPS
-        )
+        arrivals = arrivals.take_along_dim(kept[..., None], 1)
+        return self.fitted(active.gather(1, kept), arrivals, gains.gather(1, kept), STEPS_AFTER_CHANGE)
+
+
+def noise_level(score: Tensor, least: Tensor | float = 1.0, most: Tensor | float = math.inf) -> Tensor:
+    """What a new path must stand out from: the mean of every place's `score` [..., C] but for its peaks, within limits.
+
+    Errors that are not paths, such as an element's, raise it.
+    """
+    median = score[..., :: 1 + score.shape[-1] // 96].median(-1).values
+    return (median / math.log(2)).clamp(max=most).clamp(min=least)

@@ -10,7 +10,6 @@ from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.detect import SoftMpa
 from unfolded.receivers.multi_user.noise import remeasure
 from unfolded.receivers.multi_user.paths.line_of_sight import lines_of_sight
-from unfolded.receivers.multi_user.paths.link import LinkFit, LinkModel
 from unfolded.receivers.multi_user.paths.refine import GaussNewtonRefine
 from unfolded.receivers.multi_user.paths.residual import Survey, price_share, shows_reflection
 from unfolded.receivers.multi_user.plan import COUPLED_BLOCK
@@ -24,8 +23,6 @@ from unfolded.tensors import put, take, where
 
 # In this many first rounds, a link may gain and lose a path twice. Later it does so once, and tries other places.
 EARLY_ROUNDS = 5
-# Of the fitter, for such a place.
-MORE_STEPS = 3
 # In a short block that is not explained, wrong paths can have taken up all but one part in this many of the residual.
 OVERFIT = 3.0
 # The share of a round's fall in the cost that the next would bring, once it leaves this share of the residual.
@@ -103,22 +100,15 @@ class Reflections(Stage):
     @torch.no_grad()
     def _refitted(self, state: State, layer: int) -> tuple[PathSet, Tensor]:
         """The new paths, and how far the links' costs have fallen on average, in noise variances [B]."""
-        links, care, shape = Survey.of(state).link_model(state), state.problem.care, state.gains.shape
+        links, care = Survey.of(state).link_model(state), state.problem.care
         price = by_chance(self.price, links.space.band) * price_share(state).flatten()
-        is_open = (state.is_found & ~state.is_silent[..., None]).view(-1, 1)
-        start = found = links.fitted_from(state.paths, steps=0)
-        for _ in range(2 if layer < EARLY_ROUNDS else 1):
-            trials = links.trials(found)
-            level = Survey.of(state).noise_level(trials.worth.view(*shape, -1)).flatten()
-            found = links.changed(found, trials, price * level, min(self.max_paths, care.most_paths), is_open)
-        if layer >= EARLY_ROUNDS and care.any_uneven:
-            moved = _placed_anew(links, found, is_open, turn=layer - EARLY_ROUNDS)
-            is_uneven = care.is_uneven[:, None, None].expand(shape).flatten()
-            found = where(is_uneven & (moved.cost < found.cost), moved, found)
-        if layer >= EARLY_ROUNDS:
-            found, _ = links.or_mirrored(found, MORE_STEPS)
-        fall = start.cost - found.cost + price * (start.active.sum(1) - found.active.sum(1))
-        return links.strongest_first(found), (fall / level).clamp_min(0).view(shape[0], -1).mean(1)
+        room = min(self.max_paths, care.most_paths)
+        if layer < EARLY_ROUNDS:
+            paths, fall, paid = links.resolve(price, room, rounds=2)
+        else:
+            is_uneven = care.is_uneven.repeat_interleave(state.gains[0].numel()) if care.any_uneven else None
+            paths, fall, paid = links.resolve(price, room, rounds=1, turn=layer - EARLY_ROUNDS, is_uneven=is_uneven)
+        return paths, (fall - paid).clamp_min(0).view(len(state.gains), -1).mean(1)
 
     def resolve(self, state: State, is_cut_short: Tensor, stages: ReceiverStages | None = None) -> tuple[State, Tensor]:
         """After the rounds: with each link's line of sight first, and the symbols decided once more.
@@ -161,16 +151,6 @@ class Reflections(Stage):
         ):
             others = run_where_needed([stage], others, its_layer)
         return self(where(state.paths.any_reflections, others, state), layer)
-
-
-def _placed_anew(links: LinkModel, found: LinkFit, is_open: Tensor, turn: int) -> LinkFit:
-    """With one reflection of each link, in turn, sought again. Under uneven phases it may sit on a side lobe."""
-    active = found.active
-    is_chosen = active & (active.cumsum(1) == 2 + turn % (active.sum(1, keepdim=True) - 1).clamp_min(1))
-    without = links.fitted(active & ~is_chosen, found.parameters, found.gains * ~is_chosen, steps=0)
-    trials = links.trials(without)
-    place = trials.places.take_along_dim(links.offer(trials, is_open)[1][..., None], 1)
-    return links.fitted(active, torch.where(is_chosen[..., None], place, found.parameters), without.gains, MORE_STEPS)
 
 
 @torch.no_grad()

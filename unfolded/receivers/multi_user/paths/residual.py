@@ -1,6 +1,5 @@
 """The residual as each RIS's elements see it, and a cheap look for reflections in it."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from unfolded.receivers.multi_user.noise import sample_variance
 from unfolded.receivers.multi_user.paper.sensing import link_grams
-from unfolded.receivers.multi_user.paths.link import OVERSAMPLING, TRIED_DELAYS, LinkModel
+from unfolded.receivers.multi_user.paths.link import OVERSAMPLING, TRIED_DELAYS, LinkModel, noise_level
 from unfolded.receivers.multi_user.plan import COUPLED_BLOCK
 from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.linalg import identity
@@ -82,17 +81,15 @@ class Survey:
             if not (is_short or care.all_uneven):
                 gram = where(care.is_uneven, gram, multiple[..., None, None] * identity(gram))
             gram = gram.flatten(0, 2)
-        share, match = self.share.flatten(0, 2), self.match.flatten(0, 2)
-        return LinkModel(gram, multiple.reshape(-1, 1), share, match, state.paths)
-
-    def noise_level(self, score: Tensor) -> Tensor:
-        """What a new path must stand out from [B, K, R], given the `score` of every direction [B, K, R, G]."""
-        return typical(score).minimum(self.most_level).maximum(self.least_level)
-
-
-def typical(score: Tensor) -> Tensor:
-    """The mean of `score` [..., G] but for its peaks. Errors that are not paths, such as an element's, raise it."""
-    return score[..., :: 1 + score.shape[-1] // 96].median(-1).values / math.log(2)
+        return LinkModel(
+            gram=gram,
+            multiple=multiple.reshape(-1, 1),
+            share=self.share.flatten(0, 2),
+            match=self.match.flatten(0, 2),
+            present=state.paths,
+            level_limits=(self.least_level.flatten(), self.most_level.expand_as(self.energy).flatten()),
+            is_open=(state.is_found & ~state.is_silent[..., None]).view(-1, 1),
+        )
 
 
 def price_share(state: State, otherwise: float = 1.0) -> Tensor:
@@ -133,7 +130,7 @@ def _has_peak(state: State, price: float) -> Tensor:
         score = score / (1 + problem.illumination[:, None, :, None]).clamp_min(1e-2)
     # In few slots a direction's energy strays from the mean.
     share, score = price_share(state, 1 + 4 / problem.care.slots**0.5), score.flatten(3)
-    by_noise = OFF_GRID * by_chance(price, band) * share * survey.noise_level(score)
+    by_noise = OFF_GRID * by_chance(price, band) * share * noise_level(score, survey.least_level, survey.most_level)
     # A first path that is on its way leaves a peak too. Before a frame's last step, that step's size is known.
     step = (abs2(along) * size).sum(-1) * first.shape[-1] / survey.energy
     leak = LEAK / problem.care.slots * step.sum((1, 2), keepdim=True)
