@@ -76,7 +76,7 @@ def _products(state: State, commanded: Tensor, correction: Correction) -> tuple[
     An element's column is what it sends in each sample times its column of H, so it is never formed.
     """
     problem, paths, y = state.problem, state.paths, state.problem.y
-    slots, per_slot, width = problem.care.slots, problem.words.per_slot, y.shape[-1]
+    slots, per_slot, width = problem.plan.slots, problem.words.per_slot, y.shape[-1]
     unknown = direct_subspace(state)
     unknown = unknown and unknown.reweighted(torch.ones_like(y.real[..., 0]).flatten(1), 0.0)
 

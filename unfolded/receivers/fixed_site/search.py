@@ -17,7 +17,7 @@ from unfolded.system.waveform.band import EARLIEST, parts, wrapped
 from unfolded.tensors import abs2, constant, one_if_zero
 
 # Beyond this many slots, every atom has about the same energy.
-SHORT_BLOCK = 64
+EVEN_ENERGY_SLOTS = 64
 # In a wide band, each beam is searched at so many delays.
 TRIED_DELAYS = 3
 
@@ -96,13 +96,13 @@ class GreedySearch(PathSearch):
         )  # [B, R, beams, delays, G]
         power, by_delay = power.max(3)
         energy = count * abs2(reflected).sum((2, 3))[..., None]
-        if slots <= SHORT_BLOCK or state.problem.any_uneven:
+        if slots <= EVEN_ENERGY_SLOTS or state.problem.any_uneven:
             weight = torch.where(is_uneven[:, None], abs2(state.symbols), 1).unflatten(1, (slots, -1)).sum(2)
             # An atom holds the conjugate of the RIS's response.
             exact = (weight[:, None, None] @ direction_energy(reflected[:, :, :, None].conj(), atoms.ris, grid))[
                 :, :, 0
             ]
-            energy = torch.where(is_uneven[:, None, None] | (slots <= SHORT_BLOCK), exact, energy)
+            energy = torch.where(is_uneven[:, None, None] | (slots <= EVEN_ENERGY_SLOTS), exact, energy)
         explained = power / one_if_zero(energy[:, :, None]) * is_direction
 
         # In noise, a squared correlation exceeds r with probability (1 - r)^(T - 1), in each of about 10 M N R cells.

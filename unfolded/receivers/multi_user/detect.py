@@ -108,10 +108,10 @@ class SoftMpa(Stage):
 
     def _has_work(self, state: State, layer: int) -> Tensor | None:
         """Strong pilots find the links by themselves, and a long block's weak reflections change no known symbol."""
-        care = state.problem.care
-        if layer == 0 and not care.is_coupled:
-            return care.needs_data if state.direct is None else care.needs_data | (state.direct.terms > 0)
-        if (is_acquired := state.is_acquired) is None or care.is_coupled:
+        plan = state.problem.plan
+        if layer == 0 and not plan.joint_paths:
+            return plan.needs_data if state.direct is None else plan.needs_data | (state.direct.terms > 0)
+        if (is_acquired := state.is_acquired) is None or plan.joint_paths:
             return None
         is_sure = (state.symbol_var.amax((1, 2, 3)) < SURE) & (state.uncertainty.excess.amax((1, 2, 3)) == 0)
         return ~(is_acquired & is_sure)

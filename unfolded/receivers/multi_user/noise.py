@@ -99,11 +99,11 @@ def interference_weights(problem: Problem, noise_var: Tensor, power: Tensor, clu
     assume so, as can a wide band.
     """
     noise_var = noise_var[:, None, None, None] + (0 if clutter is None else clutter)
-    if not problem.care.weighs_exactly or problem.band is not None:
+    if (is_full := problem.plan.full_weights) is False:
         return DiagonalWeights(1 / (torch.einsum("brts,brd->btsd", power, diagonal(problem.channel_gram)) + noise_var))
     covariance = torch.einsum("brts,brde->btsde", power.to(problem.y.dtype), problem.channel_gram)
-    if not problem.care.is_short:
-        covariance = covariance * (per_frame(problem.care.is_uneven, covariance) | (identity(covariance) != 0))
+    if isinstance(is_full, Tensor):
+        covariance = covariance * (per_frame(is_full, covariance) | (identity(covariance) != 0))
     return FullWeights(cholesky(add_diagonal(covariance, noise_var + DAMPING * diagonal(covariance)), is_damped=True))
 
 
@@ -153,11 +153,11 @@ def _measured(state: State) -> tuple[Tensor, Tensor]:
     margin = 1 + 4 / residual.shape[1] ** 0.5
     excess = (measured - margin * predicted).clamp_min(0) / one_if_zero(diagonal(white.overlap))[..., None]
     excess = none + excess[:, :, None]
-    if state.problem.care.any_uneven:
+    if state.problem.plan.any_uneven:
         # A path's error grows with the path. A few strong slots would otherwise rule the fit, wrong symbols and all.
         # The bands are pooled, since a wrong symbol and a wrong gain can fit one band exactly.
         power = powers.mean.sum(1)[..., None]
         shape = EVEN_EXCESS + (1 - EVEN_EXCESS) * power / one_if_zero(power.mean(2, keepdim=True))
         pooled = excess.mean(3, keepdim=True) * shape
-        excess = torch.where(per_frame(state.problem.care.is_uneven, excess), pooled, excess)
+        excess = torch.where(per_frame(state.problem.plan.is_uneven, excess), pooled, excess)
     return state.noise_var, excess

@@ -100,7 +100,7 @@ class MultiUserReceiver(Solver[State]):
         if self.calibration is not None:
             phases = constant(observation.ris_phases, observation.y).to(observation.y.dtype)
             observation = replace(observation, ris_phases=phases * self.calibration(phases)[:, None])
-        return pose(observation, getattr(self._search, "use_region", False))
+        return pose(observation, getattr(self._search, "use_region", False), getattr(self._search, "cell_slots", 0))
 
     def init(self, problem: Problem) -> State:
         state = blank_state(problem, math.prod(self._grid(problem)))
@@ -122,9 +122,9 @@ class MultiUserReceiver(Solver[State]):
         return torch.where(state.progress.is_unsettled, change + self.tolerance, change * ~state.progress.is_done)
 
     def _distrust(self, outcome: Outcome[State]) -> Tensor:
-        """In a short block, a residual far above the noise: wrong paths and wrong symbols can settle on each other."""
+        """A residual far above the noise, where wrong paths and wrong symbols can settle on each other."""
         state = outcome.state
-        if not state.problem.care.is_short:
+        if not state.problem.plan.leave_one_out:
             return (outcome.status == Status.NON_FINITE).double()
         return (state.residual_power / state.noise_var.detach() - SETTLED_MISFIT).clamp_min(0)
 
@@ -215,7 +215,7 @@ def _in_first_slot(state: State, offsets: Tensor, element_gains: Tensor | None) 
     """Each link's field, on the observation's scale and on all its subcarriers."""
     problem = state.problem
     field = user_ris_channel(state.paths.as_paths, problem.ris, problem.whole_band, centred=True)
-    in_first_slot = rotation(offsets, problem.care.slots)[..., 0]
+    in_first_slot = rotation(offsets, problem.plan.slots)[..., 0]
     field = field * per_frame(in_first_slot * per_frame(problem.y_unit / problem.channel_unit, offsets), field)
     if element_gains is None:
         return field
@@ -226,7 +226,7 @@ def _direct_channel(state: State, subcarriers: tuple[int, ...]) -> Tensor:
     problem = state.problem
     if state.direct is None:
         return problem.y.new_zeros(()).expand(
-            *state.gains.shape[:2], problem.care.slots, *subcarriers, problem.antennas
+            *state.gains.shape[:2], problem.plan.slots, *subcarriers, problem.antennas
         )
     channel = problem.at_antennas(state.direct.channel) * per_frame(problem.y_unit / problem.word_size, problem.y)
     channel = channel if problem.chain_gains is None else channel * problem.chain_gains[:, None, None]

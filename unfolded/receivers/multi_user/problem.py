@@ -24,7 +24,7 @@ from unfolded.receivers.frontend import (
     unusual_size,
 )
 from unfolded.receivers.illumination import is_uneven, relative_energy
-from unfolded.receivers.multi_user.plan import SHORT_BLOCK, Care
+from unfolded.receivers.multi_user.plan import Plan
 from unfolded.receivers.multi_user.search.modes import Modes, Narrow
 from unfolded.receivers.multi_user.search.priors import Expected
 from unfolded.solvers.linalg import diagonal, left_singular
@@ -45,8 +45,8 @@ T = TypeVar("T")
 
 # H is scaled by its power on so many subcarriers.
 UNIT_SUBCARRIERS = 64
-# Of the users' region, at which uneven phases are sampled.
-REGION_POINTS = 64
+# Of the users' region, at which uneven phases are sampled, and in how many slots.
+REGION_POINTS, REGION_SLOTS = 64, 32
 # The rounds take a prior LLR to be at most this, which is well inside what single-precision MPA resolves.
 MAX_PRIOR = 20.0
 
@@ -68,7 +68,7 @@ class Problem:
     channel_error: Tensor | None  # [B, E, R, D, N]
     phases: Tensor  # [B, R, T, N]
     illumination: Tensor | None  # [B, R, G], each direction's energy over the mean, less 1, if the phases are uneven
-    care: Care
+    plan: Plan
     rank: Tensor  # [B]; a frame's dimensions beyond its own rank are zero
     outside_energy: Tensor  # [B], of y in the dimensions that H does not span
     known_noise_var: Tensor | None  # [B]
@@ -128,7 +128,7 @@ class Problem:
         share = 1.0 if self.missing is None else (~self.missing.rows).to(self.y_unit.dtype).mean(1)
         if self.dc_offset is None:
             return share
-        return share - self.dc_offset.flatten(1).any(1).to(self.y_unit.dtype) / self.care.slots
+        return share - self.dc_offset.flatten(1).any(1).to(self.y_unit.dtype) / self.plan.slots
 
     def where_heard(self, values: Tensor) -> Tensor:
         """[B, K, T, ...], zero in the slots that are missing."""
@@ -239,8 +239,8 @@ def _usual_size(phases: Tensor, codebook: np.ndarray) -> float:
     return math.sqrt(phases.shape[1] * phases.shape[3] * codebook.shape[0] / codebook.shape[2])
 
 
-def pose(observation: MultiUserObservation, uses_region: bool = False) -> Problem:
-    """If it `uses_region`, power through uneven phases is reckoned as it would come from the users' region."""
+def pose(observation: MultiUserObservation, uses_region: bool = False, cell_slots: int = 0) -> Problem:
+    """The options are those of `PosteriorSearch`."""
     require(observation.pilot_slots == 0, "This receiver needs superimposed pilots. Wrap it in MultiUserPilotsOnly.")
     finite, (y, pilots, channel, phases), is_odd = finite_or_zero(observation, observation.ris_bs_channel)
     if (origin := origin_for(observation.ris.centre)) is not None:
@@ -282,13 +282,10 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
 
     noise, ris = observation.noise_var, observation.ris
     shares = np.broadcast_to(np.asarray(observation.data_power, float), len(observation.codebook))[:, None, None]
-    is_alone, region = len(observation.codebook) == 1, observation.user_region if uses_region else None
-    # A lone user's short block has too few samples for any phases to look random.
-    uneven = is_uneven(narrow, phases, ris) | (is_alone and y.shape[1] <= SHORT_BLOCK)
-    pilot_samples = rank * (y.shape[1] * y.shape[2] * (1 - shares.max()) / (len(shares) * surfaces))
-    care = Care.of(words, phases, pilot_samples, is_alone and surfaces == 1 and not shares.any(), uneven)
+    region = observation.user_region if uses_region else None
+    plan = Plan.of(words, whole_y, phases, rank, shares, is_uneven(narrow, phases, ris), region is not None, cell_slots)
     illumination, llr = None, finite_prior(observation)
-    if care.any_uneven:
+    if (uneven := plan.is_uneven if plan.any_uneven else plan.by_region) is not None:
         illumination = (relative_energy(narrow, phases, ris, ris.grid(2)) - 1) * uneven[:, None, None]
     pilots = pilots * constant(np.sqrt(1 - shares), y) / word_size
     if missing is not None:
@@ -303,7 +300,7 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         channel_error=error,
         phases=phases,
         illumination=illumination,
-        care=care,
+        plan=plan,
         rank=rank,
         outside_energy=(abs2(whole_y).sum((1, 2)) * ~is_inside).sum(1),
         known_noise_var=None if noise is None else constant(noise, y) / y_unit / y_unit,
@@ -326,15 +323,12 @@ def pose(observation: MultiUserObservation, uses_region: bool = False) -> Proble
         origin=origin,
         missing=missing,
         chain_gains=gains,
-        pilots_vary=pilots_vary(pilots, care.slots),
-        prior_llr=None if llr is None else llr.flatten(2).unflatten(2, (care.words, -1)),
+        pilots_vary=pilots_vary(pilots, plan.slots),
+        prior_llr=None if llr is None else llr.flatten(2).unflatten(2, (plan.words, -1)),
     )
-    if region is None or band is not None or not care.any_uneven or care.is_sounding:
+    if region is None or plan.by_region is None:
         return problem
-    problem = where(uneven, _for_region(problem, region), problem)
-    # Within the region such phases are as good as random, and a short block's grid has its exact energies.
-    even = replace(care, is_uneven=torch.zeros_like(uneven), any_uneven=False, all_uneven=False)
-    return replace(problem, care=even) if care.is_short else problem
+    return where(plan.by_region, _for_region(problem, region), problem)
 
 
 def _by_antenna(values: Tensor, like: Tensor) -> Tensor:
@@ -378,7 +372,7 @@ def _for_region(problem: Problem, region: np.ndarray) -> Problem:
         ("region fields", region.tobytes(), channel.dtype, channel.device),
         lambda: constant(ris.response(ris.sight(spread_points(region, REGION_POINTS)[:, None])), channel),
     )
-    some = phases[:, :, :: math.ceil(phases.shape[2] / SHORT_BLOCK)]
+    some = phases[:, :, :: math.ceil(phases.shape[2] / REGION_SLOTS)]
     cascades = link_cascades(channel, some, fields.expand(len(channel), -1, -1, -1)).transpose(1, 2).flatten(2, 3)
     gram = cascades.mT @ cascades.conj() / cascades.shape[2]  # [B, R, D, D]
     power = one_if_zero(diagonal(gram.detach()).sum((1, 2)) / one_if_zero(abs2(channel.detach()).sum((1, 2, 3))))

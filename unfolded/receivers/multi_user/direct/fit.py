@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.multi_user.noise import sample_variance
-from unfolded.receivers.multi_user.plan import SHORT_BLOCK
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.state import Direct, State
 from unfolded.receivers.nuisance import significant_ratio, smoothed, time_shapes
@@ -20,14 +19,6 @@ from unfolded.system.fitting.subspace import Subspace, direct_signals
 from unfolded.system.waveform.modulation import encode
 from unfolded.tensors import abs2, constant, one_if_zero, where
 
-# Enough for paths that differ by a cycle per block, 100 dB above the noise.
-MAX_TERMS = 10
-# In a wide band each term is fitted on every subcarrier, so fewer must do.
-MAX_WIDE_TERMS = 4
-# The samples that each fitted number needs: for a first term, and for more. Many subcarriers make up for fewer on each.
-SAMPLES_PER_UNKNOWN, WIDE_SAMPLES_PER_UNKNOWN = (2, 4), (1.3, 2)
-# And this many slots for each term beyond the second, or a wrong symbol at the block's edge would be fitted too.
-SLOTS_PER_TERM = 16
 # Where only a fit can tell a direct path from the RISs' signal, it stays if it explains this many times its cost.
 LENIENT = 2.0
 # A subcarrier whose residual is this many times the noise may hold wrong symbols.
@@ -38,21 +29,12 @@ TOWARD_SMOOTH = 0.05
 BENT = 2.0
 
 
-def most_terms(problem: Problem) -> int:
-    slots, samples_each = problem.care.slots, problem.samples / problem.direct_unknowns
-    least, ample = SAMPLES_PER_UNKNOWN if problem.band is None else WIDE_SAMPLES_PER_UNKNOWN
-    if samples_each < least:
-        return 0
-    most = MAX_TERMS if problem.band is None else MAX_WIDE_TERMS
-    return max(1, min(most, max(slots // SLOTS_PER_TERM, 2), slots // 3, int(samples_each / ample)))
-
-
 def direct_subspace(state: State) -> Subspace | None:
     """What the direct paths could add to y [B, T S, ...], and so what says nothing about the links."""
     if (direct := state.direct) is None:
         return None
-    width = max(largest(direct.terms, most_terms(state.problem)), 1)
-    shapes = time_shapes(direct.offsets, direct.terms, width, state.problem.care.slots)
+    width = max(largest(direct.terms, state.problem.plan.max_direct_terms), 1)
+    shapes = time_shapes(direct.offsets, direct.terms, width, state.problem.plan.slots)
     return direct_signals(shapes, state.sent, 1 / sample_variance(state).flatten(1))
 
 
@@ -61,11 +43,11 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
 
     `is_weighted` counts each sample by its variance. The tests never do: a few heavy samples would fit anything.
     """
-    problem, before, most = state.problem, state.direct, most_terms(state.problem)
+    problem, before, most = state.problem, state.direct, state.problem.plan.max_direct_terms
     if most == 0:
         return None
     offsets = torch.zeros_like(state.gains.real[..., 0]) if before is None else before.offsets
-    values, users, slots = left.flatten(1, 2), problem.graph.users, problem.care.slots
+    values, users, slots = left.flatten(1, 2), problem.graph.users, problem.plan.slots
     with torch.no_grad():
         # Most frames have none, and a static fit shows that cheaply: at half a cycle it still holds 40% of the power.
         earlier = torch.zeros_like(problem.rank) if before is None else before.terms
@@ -74,7 +56,7 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
             return None
         terms = is_found * _needed_terms(state, values, offsets, most).minimum(earlier.clamp_min(1) + 1)
         # A sweep of a few beams changes as smoothly as a moving user's direct path would.
-        terms = torch.where(problem.care.is_sweep, terms.clamp_max(1), terms)
+        terms = torch.where(problem.plan.is_sweep, terms.clamp_max(1), terms)
         # The second term takes up what is left of the offset.
         terms = torch.where((terms == 1) & (offsets != 0).any(1), 2, terms)
     shapes = time_shapes(offsets, terms, max(largest(terms, most), 1), slots)
@@ -130,7 +112,7 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
 def may_have_direct(state: State, residual: Tensor) -> Tensor:
     """[B]: false only where `fit_direct` would find none in `residual` [B, T, S, M]. This test is far cheaper."""
     problem, unknowns = state.problem, state.problem.direct_unknowns
-    if most_terms(problem) == 0:
+    if problem.plan.max_direct_terms == 0:
         return torch.zeros_like(problem.finite)
     static = Subspace.of(state.symbols.flatten(2).mT, subcarriers=problem.words.per_slot)
     values = residual.flatten(1, 2)
@@ -142,25 +124,25 @@ def may_have_direct(state: State, residual: Tensor) -> Tensor:
 
 def _is_significant(state: State, ratio: Tensor) -> Tensor:
     """[B, terms], from the `ratio` [B, terms, M] of what each term explains to what chance would."""
-    problem, slots = state.problem, state.problem.care.words
+    problem = state.problem
     has_no_spare = problem.rank == problem.live_antennas
-    if problem.care.is_short and not problem.care.is_sounding:
+    if problem.plan.direct_trust is not None:
         # Where the RISs reach, symbols that were decided on wrong paths echo the residual. So that counts only
         # if there is nowhere else to look, and then in proportion to the slots.
-        trust = has_no_spare[:, None, None] * slots / SHORT_BLOCK
+        trust = has_no_spare[:, None, None] * problem.plan.direct_trust
         ratio = torch.where(problem.is_outside[:, None], ratio, ratio.minimum(1 + trust * ratio))
     ratio = ratio.mean(2)
-    significant = ratio > _threshold(problem, ratio.shape[1]) * problem.care.repeats[:, None]
-    if problem.care.any_uneven:
+    significant = ratio > _threshold(problem, ratio.shape[1]) * problem.plan.repeats[:, None]
+    if problem.plan.any_uneven:
         # With no antenna to spare, uneven phases leave no sign of a direct path until the links are fitted beside it.
         is_likely = (ratio[:, 0] > LENIENT) | (state.gains == 0).flatten(1).all(1)
-        significant[:, 0] |= problem.care.is_uneven & has_no_spare & is_likely
+        significant[:, 0] |= problem.plan.is_uneven & has_no_spare & is_likely
     return significant
 
 
 def _needed_terms(state: State, values: Tensor, offsets: Tensor, width: int) -> Tensor:
     """[B]: one more than the highest degree below `width` that explains more than chance would."""
-    problem, users, slots = state.problem, state.problem.graph.users, state.problem.care.slots
+    problem, users, slots = state.problem, state.problem.graph.users, state.problem.plan.slots
     shapes = time_shapes(offsets, torch.full_like(problem.rank, width), width, slots)
     subspace = direct_signals(shapes, state.sent)
     ratio = subspace.significance(values, slots, problem.noise_floor).unflatten(1, (width, users)).mean(2)

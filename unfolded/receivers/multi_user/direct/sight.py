@@ -57,12 +57,12 @@ def direct_sight(state: State) -> tuple[State, DirectSight]:
         """With the other users' share of `channel` cancelled."""
         sent = abs2(symbols).sum(-1, keepdim=True)
         matched = (despread(symbols, beside_links - transmit(symbols, channel)) + sent * channel) * turning.conj()
-        matched, sent = (x.unflatten(2, (problem.care.slots, -1)).sum(2) for x in (problem.at_antennas(matched), sent))
+        matched, sent = (x.unflatten(2, (problem.plan.slots, -1)).sum(2) for x in (problem.at_antennas(matched), sent))
         return _resolved(matched / one_if_zero(sent), sent / variance[:, None, None, None], paths)
 
     none = PathSet.blank(space, state.gains.real[..., :1].double(), is_active=False)
     links, of_paths = resolved(direct.channel, none, noise_var * problem.samples / (problem.samples - fitted))
-    channel = problem.on_basis(of_paths.to(turning.dtype).tile(problem.care.slots, 1) * turning)
+    channel = problem.on_basis(of_paths.to(turning.dtype).tile(problem.plan.slots, 1) * turning)
     rise = (abs2(beside_links - transmit(symbols, channel)).sum((1, 2, 3)) - free_error) / noise_var
     spared = fitted * problem.antennas
     is_explained = rise < spared + AS_GOOD * spared**0.5

@@ -119,9 +119,9 @@ def _offset_update(state: State) -> OffsetUpdate:
     before = state.paths.shared("offset").flatten(1)
     least = (precision * floor).amax(1, keepdim=True)
     # In a sounding, what is left is mostly the elements' errors, which a slot's subcarriers share.
-    per_slot = 1 if problem.care.is_sounding else problem.words.per_slot
-    score, energy = (x.flatten(1, 2).unflatten(2, (problem.care.slots * per_slot, -1)).sum(3) for x in (score, energy))
+    per_slot = 1 if problem.plan.is_sounding else problem.words.per_slot
+    score, energy = (x.flatten(1, 2).unflatten(2, (problem.plan.slots * per_slot, -1)).sum(3) for x in (score, energy))
     is_steady = None
-    if problem.care.is_short and not problem.care.is_sounding:
+    if problem.plan.leave_one_out and not problem.plan.is_sounding:
         is_steady = state.is_steady & state.is_explained & state.is_found.all((1, 2)) & ~state.paths.any_reflections
-    return OffsetUpdate.of(score, energy, before, least, problem.care.repeats[:, None], per_slot, is_steady)
+    return OffsetUpdate.of(score, energy, before, least, problem.plan.repeats[:, None], per_slot, is_steady)

@@ -50,14 +50,12 @@ def straight_first(links: LinkModel, paths: PathSet, share_left: Tensor) -> tupl
     `share_left` [B, K, R] is the power of the strongest unfitted path over that of the strongest.
     """
     ris, order = paths.space.arrays.for_plane_waves(), torch.arange(paths.gains.shape[-1], device=share_left.device)
-    is_second = is_open = torch.zeros_like(paths.active[..., 0])
     if len(order) == 1:
-        return paths, is_open
+        return paths, torch.zeros_like(paths.active[..., 0])
     whole = _with_parts_joined(links, paths)
     ranking = abs2(whole.gains).argsort(descending=True, stable=True)
-    if paths.space.band is not None:
-        by_delay, is_second, is_open = _by_delay(whole.picked(ranking))
-        ranking = ranking.gather(3, by_delay)
+    by_delay, is_second, is_open = _by_delay(whole.picked(ranking))
+    ranking = ranking.gather(3, by_delay)
     if 1 < len(ris) <= 8 and not ris.is_ambiguous:
         is_second, is_open = _by_rays(whole.picked(ranking), share_left, ris)
     paths = paths.picked(ranking.gather(3, order ^ (is_second[..., None] * (order < 2))))

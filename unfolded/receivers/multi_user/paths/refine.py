@@ -51,12 +51,12 @@ class GaussNewtonRefine(Stage):
 
     def _has_work(self, state: State, layer: int) -> Tensor | None:
         """Where links need no joint fit, `Reflections` refits all their paths."""
-        is_acquired, care = state.is_acquired, state.problem.care
-        return None if is_acquired is None or care.is_coupled else ~is_acquired | care.is_uneven
+        is_acquired, plan = state.is_acquired, state.problem.plan
+        return None if is_acquired is None or plan.joint_paths else ~is_acquired | plan.is_uneven
 
     def forward(self, state: State, layer: int) -> State:
         ris, expected, like = state.problem.ris, state.problem.expected, state.angles
-        count = state.paths.gains.shape[-1] if state.problem.care.is_coupled else 1
+        count = state.paths.gains.shape[-1] if state.problem.plan.joint_paths else 1
         weights, unknown = fitting_weights(state), direct_subspace(state)
         paths = state.paths.first(count)
         beamwidths = paths.space.by_path.widths(paths.values).expand_as(paths.values[0])
@@ -94,5 +94,5 @@ def _is_nearly_done(state: State) -> Tensor:
     """[B]: symbols and paths are known, and little but noise is left. Gauss-Newton then converges quadratically."""
     is_known = (state.symbol_var.amax((1, 2, 3)) < KNOWN_SYMBOL) & state.is_found.all((1, 2))
     # In a short block, one wrong symbol can hide in so much.
-    most = 1.0 if state.problem.care.is_short else NEAR_NOISE
+    most = 1.0 if state.problem.plan.leave_one_out else NEAR_NOISE
     return is_known & (state.residual_power < most * state.noise_var) & ~state.paths.any_reflections

@@ -12,7 +12,7 @@ from unfolded.receivers.multi_user.noise import remeasure
 from unfolded.receivers.multi_user.paths.line_of_sight import lines_of_sight
 from unfolded.receivers.multi_user.paths.refine import GaussNewtonRefine
 from unfolded.receivers.multi_user.paths.residual import Survey, price_share, shows_reflection
-from unfolded.receivers.multi_user.plan import COUPLED_BLOCK
+from unfolded.receivers.multi_user.plan import joint_columns
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.stage import Stage, run_stage, run_where_needed
 from unfolded.shortcuts import possibly_any, rows_where
@@ -72,7 +72,7 @@ class Reflections(Stage):
         self.detect = SoftMpa()
 
     def memory_need(self, sizes: Sizes) -> float:
-        columns = 3 * sizes.links * min(self.max_paths, sizes.slots) * (sizes.slots <= COUPLED_BLOCK)
+        columns = joint_columns(sizes, self.max_paths)
         grams = sizes.links * sizes.elements * (sizes.elements + sizes.slots)
         return 2 * ENTRY_BYTES * max(grams, columns * sizes.slots * sizes.bands * sizes.antennas)
 
@@ -100,13 +100,13 @@ class Reflections(Stage):
     @torch.no_grad()
     def _refitted(self, state: State, layer: int) -> tuple[PathSet, Tensor]:
         """The new paths, and how far the links' costs have fallen on average, in noise variances [B]."""
-        links, care = Survey.of(state).link_model(state), state.problem.care
+        links, plan = Survey.of(state).link_model(state), state.problem.plan
         price = by_chance(self.price, links.space.band) * price_share(state).flatten()
-        room = min(self.max_paths, care.most_paths)
+        room = min(self.max_paths, plan.max_paths)
         if layer < EARLY_ROUNDS:
             paths, fall, paid = links.resolve(price, room, rounds=2)
         else:
-            is_uneven = care.is_uneven.repeat_interleave(state.gains[0].numel()) if care.any_uneven else None
+            is_uneven = plan.is_uneven.repeat_interleave(state.gains[0].numel()) if plan.any_uneven else None
             paths, fall, paid = links.resolve(price, room, rounds=1, turn=layer - EARLY_ROUNDS, is_uneven=is_uneven)
         return paths, (fall - paid).clamp_min(0).view(len(state.gains), -1).mean(1)
 
@@ -160,7 +160,7 @@ def _with_line_of_sight_first(state: State) -> tuple[State, Tensor]:
     # The other links' reflections are fitted too, and each uses up about two of the frame's samples.
     used = 2 * state.paths.active[..., 1:].sum((1, 2, 3)).to(survey.energy.dtype) / (problem.samples * problem.rank)
     inflation = 1 / (1 - used).clamp_min(0.1)
-    if problem.care.is_short:
+    if problem.plan.leave_one_out:
         inflation = inflation * (state.residual_power / state.noise_var).clamp(1, OVERFIT)
     paths, covariance, alone = lines_of_sight(survey.link_model(state), survey.energy, inflation)
     return state.with_path_set(paths), covariance - alone

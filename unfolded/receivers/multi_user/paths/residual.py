@@ -8,7 +8,6 @@ from torch import Tensor
 from unfolded.receivers.multi_user.noise import sample_variance
 from unfolded.receivers.multi_user.paper.sensing import link_grams
 from unfolded.receivers.multi_user.paths.link import OVERSAMPLING, TRIED_DELAYS, LinkModel, noise_level
-from unfolded.receivers.multi_user.plan import COUPLED_BLOCK
 from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.linalg import identity
 from unfolded.system.channels import back_project, despread
@@ -74,12 +73,12 @@ class Survey:
         return cls(match, by_subcarrier / energy[..., None], weight, by_antenna, energy, least, most)
 
     def link_model(self, state: State) -> LinkModel:
-        problem, care, gram = state.problem, state.problem.care, None
+        problem, plan, gram = state.problem, state.problem.plan, None
         multiple = CAUTION * self.energy / problem.ris.tensor("present", self.energy).sum(-1)
-        if (is_short := care.slots <= COUPLED_BLOCK) or care.any_uneven:
+        if plan.exact_grams or plan.any_uneven:
             gram = link_grams(problem, state.symbols * self.sample_weight.sqrt()[:, None], self.antenna_weight)
-            if not (is_short or care.all_uneven):
-                gram = where(care.is_uneven, gram, multiple[..., None, None] * identity(gram))
+            if not plan.exact_grams:
+                gram = where(plan.is_uneven, gram, multiple[..., None, None] * identity(gram))
             gram = gram.flatten(0, 2)
         return LinkModel(
             gram=gram,
@@ -100,16 +99,16 @@ def price_share(state: State, otherwise: float = 1.0) -> Tensor:
 
 def shows_reflection(state: State, price: float) -> Tensor:
     """[B]: the residual holds more than chance or a mistake explains."""
-    problem, care, progress = state.problem, state.problem.care, state.progress
+    problem, plan, progress = state.problem, state.problem.plan, state.progress
     # Wrong symbols look like paths where the pilots are weak, so there let the residual stop falling.
     power, received = state.residual_power, abs2(state.through_ris).mean((1, 2)).sum(-1) / problem.rank
     # Unfitted paths pull the offsets to and fro, so that a frame with both would never count as settled.
     is_stuck = state.paths.has("offset") & state.is_found.all((1, 2)) & (power > STUCK * progress.power_before)
-    is_steady = state.is_steady | is_stuck | (~care.needs_data & ~progress.is_unsettled)
-    is_trusted = is_steady & (power < care.most_unexplained * received) & ~care.is_sweep
+    is_steady = state.is_steady | is_stuck | (~plan.needs_data & ~progress.is_unsettled)
+    is_trusted = is_steady & (power < plan.max_unexplained * received) & ~plan.is_sweep
     # Among few samples, paths show in their power even where they hide each other's peaks.
-    is_loud = care.is_short & (power > LOUD * state.noise_var)
-    return is_trusted & (is_loud if care.is_tiny else is_loud | _has_peak(state, price))
+    is_loud = plan.leave_one_out & (power > LOUD * state.noise_var)
+    return is_trusted & (is_loud | _has_peak(state, price) if plan.seeks_peaks else is_loud)
 
 
 def _has_peak(state: State, price: float) -> Tensor:
@@ -129,10 +128,10 @@ def _has_peak(state: State, price: float) -> Tensor:
     if problem.illumination is not None:
         score = score / (1 + problem.illumination[:, None, :, None]).clamp_min(1e-2)
     # In few slots a direction's energy strays from the mean.
-    share, score = price_share(state, 1 + 4 / problem.care.slots**0.5), score.flatten(3)
+    share, score = price_share(state, 1 + 4 / problem.plan.slots**0.5), score.flatten(3)
     by_noise = OFF_GRID * by_chance(price, band) * share * noise_level(score, survey.least_level, survey.most_level)
     # A first path that is on its way leaves a peak too. Before a frame's last step, that step's size is known.
     step = (abs2(along) * size).sum(-1) * first.shape[-1] / survey.energy
-    leak = LEAK / problem.care.slots * step.sum((1, 2), keepdim=True)
+    leak = LEAK / problem.plan.slots * step.sum((1, 2), keepdim=True)
     by_first_path = torch.where(state.progress.is_done[:, None, None], leak, survey.energy * state.uncertainty.path_var)
     return ((score.amax(-1) > by_noise + by_first_path) & state.is_found & ~state.is_silent[..., None]).any((1, 2))

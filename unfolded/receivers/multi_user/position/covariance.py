@@ -59,7 +59,7 @@ def assess(state: State, blur: Tensor) -> tuple[State, Assessment]:
     fitted = state.paths.active.sum((1, 2, 3)).to(surplus.dtype) * (1 + count / 2)
     freedom = (left * problem.rank - fitted).clamp_min(1)
     surplus = surplus / freedom / problem.noise_share
-    if problem.care.is_sounding:
+    if problem.plan.is_sounding:
         surplus = surplus * _sounding_widening(state, residual[..., 0], fitted, terms)
     of_noise, of_step = surplus.clamp_min(1)[:, None, None] * spread / 2, pending[:, :, None] * pending[:, None]
     variance = diagonal(of_noise + of_step).unflatten(1, (*state.gains.shape[1:], -1))
@@ -68,7 +68,7 @@ def assess(state: State, blur: Tensor) -> tuple[State, Assessment]:
         # Distortion follows the signal, so it pulls harder than noise of its power: each slot's own pull says how hard.
         pulls = _slot_pulls(state, weights, cascades, residual) @ spread
         # In few slots, the fit has taken up much of each pull.
-        pulls = pulls * problem.care.slots / max(problem.care.slots - cascades.shape[3] - 1, 1)
+        pulls = pulls * problem.plan.slots / max(problem.plan.slots - cascades.shape[3] - 1, 1)
         of_noise = torch.where(is_distorted[:, None, None], of_noise / 2 + pulls.mT @ pulls, of_noise)
     covariance = of_noise + of_step
 
@@ -88,7 +88,7 @@ def assess(state: State, blur: Tensor) -> tuple[State, Assessment]:
 def _with_free_offsets(state: State) -> State:
     """Users with a prior are likely to move. In a few slots, Doppler shifts too small to show still bend the angles."""
     problem, paths = state.problem, state.paths
-    if problem.expected is None or not problem.care.is_tiny:
+    if problem.expected is None or not problem.plan.frees_offsets:
         return state
     frames = problem.expected.is_given.any(1) | paths.has("offset")
     return replace(state, paths=paths.with_shared("offset", paths.shared("offset"), frames))
@@ -113,7 +113,7 @@ def _faults(state: State, variance: Tensor, ideal: Tensor, misfit: Tensor) -> di
     senses = state.problem.ris.tensor("senses", variance)[:, :2]
     found, best = ((x[..., 2:4] * senses).sum(-1) for x in (variance, ideal))
     is_precise = (found < MAX_INFLATION**2 * (best + GOOD_ENOUGH**2)).all(-1)
-    if state.problem.care.is_short:
+    if state.problem.plan.leave_one_out:
         # In so few slots, wrong paths can take up much of a residual, and so hide how large it is.
         is_precise = is_precise & ~(state.paths.any_reflections & (misfit > MAX_MISFIT))[:, None]
     else:
@@ -134,7 +134,7 @@ def _faults(state: State, variance: Tensor, ideal: Tensor, misfit: Tensor) -> di
 def _ideal_variance(state: State, cascades: Tensor, unknown: Subspace | None, noise_var: Tensor) -> Tensor:
     """Of every parameter [B, parameters], were noise all that is left."""
     y, gains = state.problem.y, state.gains.flatten(1)
-    if state.problem.care.is_short or state.problem.care.any_uneven:
+    if state.problem.plan.leave_one_out or state.problem.plan.any_uneven:
         fit = DiagonalWeights.equal(y).fit(cascades, state.symbols, y, unknown)
         return noise_var[:, None] * diagonal(Fitter(prior=noise_var[:, None]).covariance(fit, gains))
     # In a long block of even phases the links are all but orthogonal, so each is taken alone.
@@ -165,8 +165,8 @@ def _misfit(state: State, residual: Tensor, freedom: Tensor) -> tuple[Tensor, Te
 
 def _sounding_widening(state: State, residual: Tensor, fitted: Tensor, terms: Tensor) -> Tensor:
     """[B]. A configuration's samples may share their error, and a noise level from so few gives Student's tails."""
-    problem, care = state.problem, state.problem.care
-    samples, rank = care.slots * residual.shape[2], problem.rank
+    problem, plan = state.problem, state.problem.plan
+    samples, rank = plan.slots * residual.shape[2], problem.rank
     matched = (state.symbols[:, 0, ..., None].conj() * residual).detach()  # [B, T, S, D]
     if problem.band is not None:
         # It is judged at the path's own delay, where it has one sample in each slot.
@@ -178,16 +178,16 @@ def _sounding_widening(state: State, residual: Tensor, fitted: Tensor, terms: Te
     together = (per_slot.conj() * (same_configuration(problem.phases).to(per_slot.dtype) @ per_slot)).real
     # 1 if the residual is new in each sample.
     persistence = together.sum((1, 2)) / one_if_zero(abs2(matched).sum((1, 2, 3)))
-    independent = (samples / care.repeats * rank - fitted - terms).clamp_min(1)
+    independent = (samples / plan.repeats * rank - fitted - terms).clamp_min(1)
     kept = ((samples - terms) * rank - fitted).clamp_min(1)
-    return (persistence * kept / (independent * care.repeats)).clamp_min(1) * (1 + STUDENT / independent)
+    return (persistence * kept / (independent * plan.repeats)).clamp_min(1) * (1 + STUDENT / independent)
 
 
 def _slot_pulls(state: State, weights: SampleWeights, cascades: Tensor, residual: Tensor) -> Tensor:
     """Re J^H (each slot's part of `residual`) [B, T, parameters]."""
     per_user = despread(state.symbols, weights.weigh(residual)[..., 0])
     matches = torch.einsum("bkrjtd,bktd->btkrj", cascades.conj(), per_user).flatten(2, 3)
-    matches = matches.unflatten(1, (state.problem.care.slots, -1)).sum(2)
+    matches = matches.unflatten(1, (state.problem.plan.slots, -1)).sum(2)
     return project_on_parameters(matches, state.gains.flatten(1)[:, None])
 
 

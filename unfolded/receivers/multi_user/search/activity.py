@@ -15,8 +15,6 @@ PRIOR_SENDERS, PRIOR_SILENT = 0.5, 0.05
 SILENT = -10.0
 # A direct path was sent if it explains this many times what its unknowns would take up of the noise.
 HEARD_DIRECTLY = 6.0
-# Up to this, wrong paths of the others can take up a user's signal, so only an explained frame shows silence.
-FEW_SLOTS = 4
 
 
 @torch.no_grad()
@@ -27,14 +25,14 @@ def activity_odds(state: State, log_evidence: Tensor) -> Tensor:
     tried = problem.ris.elements * problem.words.per_slot
     chosen = _chosen_nats(state)
     evidence = (log_evidence - math.log(tried)).sum(2) - chosen
-    is_evident = state.paths.has_reflections.any(2) | _is_heard_directly(state, chosen) | problem.care.is_sounding
+    is_evident = state.paths.has_reflections.any(2) | _is_heard_directly(state, chosen) | problem.plan.is_sounding
     evidence = torch.where(is_evident, evidence.clamp_min(-2 * SILENT), evidence)
     senders = torch.ones_like(evidence)
     for _ in range(3):
         others = senders.sum(1, keepdim=True) - senders
         odds = evidence + ((others + PRIOR_SENDERS) / (senders.shape[1] - 1 - others + PRIOR_SILENT)).log()
         senders = odds.sigmoid()
-    if problem.care.words > FEW_SLOTS:
+    if not problem.plan.silence_needs_fit:
         return odds
     return torch.where(state.is_explained[:, None], odds, odds.clamp_min(0))
 

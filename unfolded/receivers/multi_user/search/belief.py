@@ -126,14 +126,14 @@ def belief_from(
     found = partial(Belief, log_prob, best, (score + variance.log())[..., 0].detach())
     far_prob, each_slot = prob * is_far, torch.ones_like(evidence.weight)
     confidence = 1 - far_prob.sum(-1)
-    if problem.care.is_sounding:
+    if problem.plan.is_sounding:
         # Each cell is at its own peak, so near ones tell how far the likelihood is from a Gaussian.
         cell_spread = _rival_spread(points, best, far_prob if is_on_grid else prob, ris)
         return found(cell_spread, confidence, each_slot, None, 0 * each_slot)
     # With one RIS, no second ray would show a wrong direction up.
     spread = None if len(ris) > 1 else _rival_spread(points, best, far_prob * (confidence < CERTAIN)[..., None], ris)
 
-    if is_on_grid and (count := problem.care.candidates(off_grid=False)):
+    if is_on_grid and (count := problem.plan.candidates["grid"]):
         chosen = log_prob.detach().topk(min(count, log_prob.shape[-1]), sorted=False).indices
         cascades = _cascades_at(state, evidence, chosen)
         candidates = Candidates.of(chosen, cascades, evidence.focus.evidence, evidence.weight)

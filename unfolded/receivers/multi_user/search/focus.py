@@ -43,8 +43,7 @@ def best_focus(state: State, channel: Tensor, evidence: Tensor, energy: Tensor, 
         """Which of `fields` [tried, B, K, R, N]."""
         return (abs2(ris.analyse(fields.detach(), grid)) / (energy.detach() + 1)).amax(-1).argmax(0, keepdim=True)
 
-    # A short block's atoms are plane waves.
-    bends = nearness is not None and not problem.care.is_short
+    bends = nearness is not None and problem.plan.focuses
     lens = _lens(ris, state.sources) if bends else 1
     if problem.band is not None:
         tried, factors = _likely_delays(state, channel, evidence)

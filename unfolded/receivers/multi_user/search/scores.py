@@ -33,7 +33,7 @@ POLISH_STEPS = 2
 def score_cells(state: State, evidence: Evidence, energy: Tensor, known: Shape, level_spread: float | None) -> Scores:
     """From each direction's weighted `energy` [B, K, R, G] on the grid `known`."""
     problem, ris, focus, weight = state.problem, state.problem.ris, evidence.focus, evidence.weight
-    is_sounding, direct = problem.care.is_sounding, _direct_shape(state, focus, weight)
+    is_sounding, direct = problem.plan.is_sounding, _direct_shape(state, focus, weight)
     precision = evidence.gain_precision * (LONE_PRECISION if is_sounding else 1)
     level_spread = level_spread if is_sounding else None
     points, score, variance = _cell_peaks(problem, evidence, energy, known, precision, direct)
@@ -41,7 +41,7 @@ def score_cells(state: State, evidence: Evidence, energy: Tensor, known: Shape, 
     ranking = ranking.masked_fill(~ris[:, None].is_visible(points, 0.5), -math.inf)
 
     # The present path stands for its own cell, where it has one.
-    own, count = _cell_of(state.angles, ris, evidence.grid)[..., None], problem.care.candidates(off_grid=True)
+    own, count = _cell_of(state.angles, ris, evidence.grid)[..., None], problem.plan.candidates["cells"]
     chosen = torch.cat([ranking.scatter(-1, own, -math.inf).topk(min(count, score.shape[-1] - 1)).indices, own], -1)
     nearness = None if focus.nearness is None else focus.nearness[..., None].expand(chosen.shape)
     sources = coordinates(points.take_along_dim(chosen[..., None], 3), nearness)
@@ -110,7 +110,7 @@ def _for_unknown_noise(score: Tensor, total: Tensor, problem: Problem) -> Tensor
 
     `total` is the energy to be explained. A known noise level would be no help: the elements' errors add to it.
     """
-    freedom = (problem.care.slots * problem.y.shape[2] / problem.care.repeats - 2).clamp_min(1)[:, None, None, None]
+    freedom = (problem.plan.slots * problem.y.shape[2] / problem.plan.repeats - 2).clamp_min(1)[:, None, None, None]
     student = -freedom * (1 - score / one_if_zero(total)).clamp_min(LEAST_ENERGY).log()
     return torch.where((problem.rank == 1)[:, None, None, None], student, score)
 

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_flag, check_number, require
+from unfolded.errors import check_flag, check_integer, check_number, require
 from unfolded.receivers.illumination import direction_energy, interpolated
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.noise import LinkPowers, Whitened, direct_clutter
 from unfolded.receivers.multi_user.paper.acquire import GridSearch
-from unfolded.receivers.multi_user.plan import CANDIDATES, FINE_CANDIDATES, SHORT_BLOCK, TINY_BLOCK
+from unfolded.receivers.multi_user.plan import search_entries
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.search.activity import SILENT, activity_odds
 from unfolded.receivers.multi_user.search.belief import SAME_PATH, Belief, Evidence, Scores, belief_from, is_same_path
@@ -49,6 +49,8 @@ class PosteriorSearch(GridSearch):
         outside_penalty: with `use_region`, how many nats less likely any other direction is. The default rules it out.
         level_spread: in a sounding, a user is taken to be as likely to stand about level with the RIS as anywhere at
             all. This is that half's standard deviation, in the sine of the elevation. None prefers no elevation.
+        cell_slots: in blocks of up to so many slots, each cell of the grid is scored at its own peak, as it always is
+            under uneven phases. That is slower, and more accurate in the shortest blocks.
         constants: other values for `disagreement`, `agreement_weight`, `sharpness`, `slot_sharpness`,
             `gain_precision`, `symbol_var_scale`, `own_var_share` and `prior_memory`.
     """
@@ -64,6 +66,7 @@ class PosteriorSearch(GridSearch):
         use_agreement: bool = True,
         outside_penalty: float = -EXCLUDED,
         level_spread: float | None = 0.15,
+        cell_slots: int = 0,
         **constants: Any,
     ) -> None:
         super().__init__(oversampling)
@@ -71,6 +74,7 @@ class PosteriorSearch(GridSearch):
         self.use_agreement = check_flag("use_agreement", use_agreement)
         self.outside_penalty = check_number("outside_penalty", outside_penalty, 0)
         self.level_spread = None if level_spread is None else check_number("level_spread", level_spread, 0, strict=True)
+        self.cell_slots = check_integer("cell_slots", cell_slots, 0, 32)
         self.disagreement = Schedule(0.05)
         self.agreement_weight = Schedule(1.0)
         self.damping = Schedule(check_number("damping", damping, 0.01, 1))
@@ -84,59 +88,51 @@ class PosteriorSearch(GridSearch):
         self.set_constants(constants)
 
     def memory_need(self, sizes: Sizes) -> float:
-        is_short = sizes.slots <= SHORT_BLOCK
-        on_grid = (
-            (12 + is_short * sizes.slots / 2 + (sizes.slots <= TINY_BLOCK) * sizes.slots * sizes.antennas / sizes.users)
-            * self.oversampling**2
-            * sizes.elements
-        )
-        # Only the frames tell whether their phases are uneven, and so need cascades for a few candidates each.
-        off_grid = 2 * (FINE_CANDIDATES if is_short else CANDIDATES) * sizes.slots * sizes.antennas
-        return ENTRY_BYTES * sizes.links * max(on_grid, off_grid)
+        return ENTRY_BYTES * sizes.links * search_entries(sizes, self.oversampling)
 
     def grid(self, problem: Problem) -> Shape:
-        return problem.ris.grid(min(self.oversampling, problem.care.most_oversampling))
+        return problem.ris.grid(min(self.oversampling, problem.plan.max_oversampling))
 
     def start(self, state: State) -> State:
         problem, white, energy, cascades = state.problem, Whitened.of(state), None, None
-        if problem.care.weighs_exactly:
+        if problem.plan.slot_energies:
             rows = problem.phases[:, :, :, None] * problem.narrowed(white.scale).channel[:, :, None]
             energy = direction_energy(rows, problem.ris, self._table(problem)) / white.energy[..., None, None]
-            if problem.care.is_tiny and not problem.care.all_uneven:
+            if problem.plan.tabulates:
                 by_element = rows.permute(0, 1, 4, 3, 2).flatten(3)  # [B, R, N, D T]
                 cascades = problem.ris.tabulate(by_element, self.grid(problem)).unflatten(3, (rows.shape[3], -1))
         return state.keeping(self, _Scratch(state.path, torch.zeros_like(state.uncertainty.share), energy, cascades))
 
     def _table(self, problem: Problem) -> Shape:
         """The grid of the directions' energies. It is fine enough to give them between its points too."""
-        return problem.ris.grid(max(min(self.oversampling, problem.care.most_oversampling), 2))
+        return problem.ris.grid(max(min(self.oversampling, problem.plan.max_oversampling), 2))
 
     def _has_work(self, state: State, layer: int) -> Tensor | None:
         return None if (is_acquired := state.is_acquired) is None else ~is_acquired
 
     def forward(self, state: State, layer: int) -> State:
-        problem, care, white = state.problem, state.problem.care, Whitened.of(state)
+        problem, plan, white = state.problem, state.problem.plan, Whitened.of(state)
         scratch, ris, grid = self._gather_evidence(state, white, layer), problem.ris, self.grid(problem)
         narrow = problem.narrowed(white.scale)
         precision = self.gain_precision(layer, state.angles)
-        slot_weight = scratch.weight.unflatten(-1, (care.slots, -1)).sum(-1)
+        slot_weight = scratch.weight.unflatten(-1, (plan.slots, -1)).sum(-1)
         weight = slot_weight * white.energy[:, None, :, None]
         energy = table = weight.sum(-1, keepdim=True)
         if scratch.energy is not None:
             table = (weight.transpose(1, 2) @ scratch.energy).transpose(1, 2)
-            energy = interpolated(table, self._table(problem), grid) if care.has_few_slots else energy
+            energy = interpolated(table, self._table(problem), grid) if plan.grid_energies else energy
         focus = best_focus(state, narrow.channel, narrow.gathered(scratch.evidence), energy, grid)
         evidence = Evidence(narrow.channel, focus, slot_weight, precision, grid, scratch.energy, scratch.cascades)
 
         beliefs = []
-        if not care.all_uneven:
+        if "grid" in plan.candidates:
             variance = 1 / (energy + precision)
             scores = Scores(ris.grid_angles(grid, energy), abs2(ris.analyse(focus.field, grid)) * variance, variance)
             beliefs.append(self._belief(state, evidence, scores, layer))
-        if care.any_uneven:
+        if "cells" in plan.candidates:
             scores = score_cells(state, evidence, table, self._table(problem), self.level_spread)
             beliefs.append(self._belief(state, evidence, scores, layer))
-        belief = beliefs[0] if len(beliefs) == 1 else where(care.is_uneven, beliefs[1], beliefs[0])
+        belief = beliefs[0] if len(beliefs) == 1 else where(plan.scores_cells, beliefs[1], beliefs[0])
         belief = _in_rows(belief, narrow, focus, problem)
         return _placed(state.keeping(self, scratch), belief, evidence, scratch, layer)
 
