@@ -17,7 +17,7 @@ from unfolded.cli.launch import configured_task, load_config
 from unfolded.data.clustered_channels import RAYS
 from unfolded.solvers.linalg import add_diagonal, inverse, matvec
 from unfolded.system.geometry.arrays import Array
-from unfolded.tasks.clustered import ChannelTruth
+from unfolded.tasks.linear.task import LinearTruth
 from unfolded.tensors import abs2
 
 FRAMES = 128
@@ -26,7 +26,7 @@ SWEEPS, DISCARDED = 80, 16
 CANDIDATES = 5  # new angles that each ray is offered in a sweep
 
 
-def oracle_posterior_mean(y: Tensor, truth: ChannelTruth, spread_deg: float) -> Tensor:
+def oracle_posterior_mean(y: Tensor, truth: LinearTruth, spread_deg: float) -> Tensor:
     """The gains are integrated out. Each ray in turn chooses among its angle and new ones from its prior."""
     assert truth.rays is not None
     array, generator = Array((0, 0, 0), (truth.channel.shape[1], 1)), torch.Generator().manual_seed(0)

@@ -14,6 +14,7 @@ import unfolded
 from unfolded.cli.front import options_of
 from unfolded.reports import definitions
 from unfolded.tasks import TASKS
+from unfolded.tasks.base import option_fields
 from unfolded.text import read_yaml
 
 DOCS = Path(__file__).parent
@@ -62,7 +63,7 @@ def field_options(cls: type) -> dict[str, tuple[str, str]]:
         return BUILT.get(field.name) or re.sub(r'\.0\b|[" ]', "", json.dumps(field.default))
 
     comments = field_comments(cls)
-    return {field.name: (shown(field), comments[field.name]) for field in dataclasses.fields(cls)}
+    return {field.name: (shown(field), comments[field.name]) for field in option_fields(cls)}
 
 
 def options_page() -> Iterator[str]:

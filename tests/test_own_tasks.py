@@ -7,13 +7,14 @@ import pytest
 import torch
 from torch import nn
 
-from unfolded import InputError, ScmaMpa, Task, UampSbl, evaluate, load_model, make_receiver, make_task, train
+from unfolded import InputError, SblEm, ScmaMpa, Task, UampSbl, evaluate, load_model, make_receiver, make_task, train
 from unfolded.tasks.base import OWN_TASKS
 from unfolded.training.checkpoints import read_checkpoint
 
 SMALL = {"slots": 16, "ris_shape": [4, 4], "antennas": 4}
 SHIPPED = {
     "sparse": ({"rows": 8, "columns": 16}, lambda: UampSbl(2)),
+    "clustered": ({"rows": 4, "array_shape": 8}, lambda: SblEm(2)),
     "scma": ({"blocks": 4}, lambda: ScmaMpa(make_task("scma").codebook, 2)),
     "multi_user": (SMALL, lambda: make_receiver("paper", iterations=1, acquire={"iterations": 2})),
     "fixed_site": (SMALL, lambda: make_receiver("paper", "fixed_site", iterations=1)),

@@ -156,7 +156,7 @@ def test_own_channels_are_split_and_give_the_sample_covariance(own_channels):
     W, y, h = (x[0].numpy() for x in (test.truth.combiner, test.inputs[1], test.truth.channel))
     cross = known.T @ known.conj() @ W.conj().T / 24
     estimate = cross @ np.linalg.solve(W @ cross + 0.01 * np.eye(8), y)
-    (scores,) = own_channels.references(test).values()
+    scores = own_channels.references(test)["LMMSE, sample covariance"]
     assert float(scores["nmse"][0]) == pytest.approx(np.mean(abs(estimate - h) ** 2))
 
 

@@ -9,6 +9,7 @@ from unfolded.data.scenarios import load_scenario
 from unfolded.data.sionna import save_sionna_paths
 from unfolded.design import PhaseNetwork, design_phases, place_ris
 from unfolded.design.codebook import LearnedCodebook, design_codebook
+from unfolded.design.pilots import PilotDesign
 from unfolded.diagnosis.run import diagnose
 from unfolded.errors import InputError
 from unfolded.receivers import Tracker, make_receiver
@@ -21,6 +22,7 @@ from unfolded.solvers.scma.likelihoods import ClippedLikelihood, LearnedLikeliho
 from unfolded.solvers.scma.ml import ScmaMl
 from unfolded.solvers.scma.mpa import ScmaMpa
 from unfolded.solvers.sparse.amp import Amp
+from unfolded.solvers.sparse.channel import ChannelEstimator
 from unfolded.solvers.sparse.fista import Fista
 from unfolded.solvers.sparse.omp import Omp
 from unfolded.solvers.sparse.operators import Operator, UnitaryForm
@@ -28,7 +30,7 @@ from unfolded.solvers.sparse.sbl_em import SblEm
 from unfolded.solvers.sparse.structured import Kronecker, PartialFourier
 from unfolded.solvers.sparse.uamp_sbl import UampSbl
 from unfolded.solvers.sparse.vamp import Vamp
-from unfolded.solvers.sparse.variance_updates import ConvolutionalUpdate, NeighbourAverage, VarianceUpdate
+from unfolded.solvers.sparse.variance_updates import ConvolutionalUpdate, MacKayUpdate, NeighbourAverage, VarianceUpdate
 from unfolded.system.bound_map import position_bound_map
 from unfolded.system.bounds import fixed_site_bound, multi_user_bound
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation

@@ -2,7 +2,8 @@ steps: 200  # of Adam, each on a new batch
 batch_size: 8  # frames per process
 learning_rate: 0.02  # of the solver's constants
 network_learning_rate: 0.003  # of every other parameter
-half_life: 1000  # steps in which both rates halve
+design_learning_rate: 0.0  # of the model's design, such as pilots; 0 is network_learning_rate
+half_life: 1000  # steps in which the rates halve
 gradient_clip: 1.0  # the largest norm of a step's gradient
 layer_decay: 0.3  # a layer's loss counts this much against the next one's; 0 keeps the last alone
 detach_every: 0  # gradients go back at most this many layers; 0 is no limit

@@ -66,11 +66,12 @@ def task_of_input(config: Config, keys: list[str], like: Task | None = None, fra
         name: x for name, x in given(config["task"], "task").items() if f"task.{name}" in keys and name != "kind"
     }
     if holds_sparse_problems(path):
-        require(config["calibration"] is None, "input holds A and x, which have no calibration. Leave that out.")
-        require(
-            like is None or like.kind == "sparse", "input holds A and x, which do not suit this model. Choose another."
-        )
-        return make_task("sparse", input=path, **options)
+        require(config["calibration"] is None, "input holds A, which has no calibration. Leave that out.")
+        kind = "sparse" if like is None else {"pilots": "measurements"}.get(like.kind, like.kind)
+        require(kind in ("sparse", "measurements"), "input holds A, which does not suit this model. Choose another.")
+        return make_task(kind, input=path, **options)
+    if like is not None and like.kind == "measurements":
+        return make_task(like.kind, input=path)  # which says what the file lacks
     require(not options, "A capture's frames are fixed, so task has no effect. Leave it out.")
     scenario = scenario_of(config, like)
     if sizes := capture_sizes(path):

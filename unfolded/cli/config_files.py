@@ -18,6 +18,7 @@ from unfolded.errors import UnknownName, check_choice, require
 from unfolded.files import shipped, shipped_names
 from unfolded.system.scenario import SCENARIO_FIELDS
 from unfolded.tasks import TASKS
+from unfolded.tasks.base import option_fields
 from unfolded.text import line_of, read_text, read_yaml
 from unfolded.training.settings import TrainerSettings
 
@@ -28,7 +29,7 @@ MAX_FAULTS = 5
 
 def blanks() -> dict[str, dict[str, Any]]:
     """`task`, `scenario` and `sweep` list every option as null, which keeps the experiment's or checkpoint's."""
-    options = [field.name for task in TASKS.values() for field in dataclasses.fields(task)]  # type: ignore[arg-type]
+    options = [field.name for task in TASKS.values() for field in option_fields(task)]
     options = [name for name in options if name != "designer"]
     return {
         "task": dict.fromkeys(["kind", *(name for name in options if name != "scenario")]),

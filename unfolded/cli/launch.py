@@ -34,7 +34,7 @@ from unfolded.signals import stop
 from unfolded.system.scenario import Scenario
 from unfolded.tasks import TASKS, make_task
 from unfolded.tasks.base import Task
-from unfolded.tasks.sparse import OF_THE_MATRIX
+from unfolded.tasks.linear.sparse import OF_THE_MATRIX
 from unfolded.text import naming_lines
 
 # Options of a task that may name a function of the user's.

@@ -65,7 +65,8 @@ def run(config: Config, keys: list[str]) -> None:
     fixed = fixed_options(keys, task)
     trainer["vary"] = _without(trainer["vary"], set(trainer["vary"]) if has_input else fixed, "trainer.vary", keys)
     sweep = _without(sweep, fixed, "sweep", keys)
-    precision = capture_precision(config, keys) if has_input else precision
+    # The measurements task is safe in single precision at any physical scale, and twice as fast there.
+    precision = capture_precision(config, keys) if has_input and task.kind != "measurements" else precision
 
     path = train(
         model,

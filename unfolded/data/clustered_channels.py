@@ -1,18 +1,23 @@
-"""Channels of one array: simulated clusters of rays, or the user's own from a file."""
+"""Channels of one array: simulated clusters of rays, a path list's, or the user's own from a file."""
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.data.arrays import check_finite, read_arrays, require_array
+from unfolded.data.arrays import check_finite, list_arrays, read_arrays, require_array
+from unfolded.data.scenarios import change_scenario
+from unfolded.data.sparse_files import numbered_groups
 from unfolded.errors import require
-from unfolded.files import as_path
+from unfolded.files import as_path, find, shipped
 from unfolded.system.draws import Draws
-from unfolded.system.geometry.arrays import Array
+from unfolded.system.geometry.arrays import Array, phasor
+from unfolded.system.scenario import Scenario
 from unfolded.tensors import abs2, digest, rms
 
 RAYS = 20  # in each cluster
@@ -23,6 +28,8 @@ SPREADS_DEG = (0.05, 6.0)
 POWER_RANGE_DB = 30.0
 # A file's channels are split in five, for training, validation and testing.
 FEWEST_CHANNELS = 5
+# Of a traced user, so many of the strongest paths make its channel.
+SITE_PATHS = 12
 
 
 @dataclass(frozen=True)
@@ -33,10 +40,35 @@ class Rays:
 
 
 @dataclass(frozen=True, eq=False)
-class ChannelFile:
-    channels: Tensor = field(repr=False)  # [B, N], each of unit power per antenna
+class ChannelSet:
+    """The channels of a file, or the users of a path list, whose paths get new phases in every frame."""
+
+    paths: Tensor = field(repr=False)  # [B, P, N], whose sum is a channel; a file's has one
     shape: tuple[int, ...]  # (N,) or (N1, N2)
-    digest: str
+    groups: Tensor | None = field(repr=False)  # [B], numbered from 0
+    name: str
+    source: str
+    has_paths: bool = False
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def drawn(self, draws: Draws, rows: list[int]) -> Tensor:
+        """h [B, N], each of unit power per antenna."""
+        if not self.has_paths:
+            return self.paths[rows, 0]
+        phases = phasor(2 * math.pi * draws.uniform("path phases", 1, self.paths.shape[1]))
+        channels = (phases @ self.paths[rows])[:, 0]
+        return channels / rms(channels, 1)[:, None]
+
+    def groups_of(self, rows: list[int]) -> Tensor | None:
+        return None if self.groups is None else self.groups[rows]
+
+
+@lru_cache(maxsize=8)
+def array_of(shape: tuple[int, ...]) -> Array:
+    """A line or a plane at half a wavelength."""
+    return Array((0, 0, 0), (*shape, 1)[:2])
 
 
 def draw_rays(draws: Draws, array: Array, clusters: int, spread_deg: float) -> Rays:
@@ -93,11 +125,11 @@ def dictionary(array: Array, grid: tuple[int, ...]) -> Tensor:
     return array.response(cosines, centred=False).mT / math.sqrt(array.elements)
 
 
-def read_channels(path: Any) -> ChannelFile:
+def read_channels(path: Any) -> ChannelSet:
     path = as_path("task.channels", path)
-    arrays = read_arrays(path, ["h", "format_version"])
+    arrays = read_arrays(path, ["h", "group", "format_version"])
     require_array(path, "h", arrays, "A file of channels needs h [B, N], or [B, N1, N2] for a plane.")
-    check_finite(arrays, real=[])
+    check_finite(arrays, real=["group"])
     channels = torch.from_numpy(np.array(arrays["h"], complex))
     require(
         channels.ndim in (2, 3) and len(channels) >= FEWEST_CHANNELS and min(channels.shape[1:]) > 1,
@@ -106,4 +138,31 @@ def read_channels(path: Any) -> ChannelFile:
     )
     shape, channels = tuple(channels.shape[1:]), channels.flatten(1)
     require(bool(channels.any(1).all()), "h is all zero in a frame, which has no NMSE. Leave that frame out.")
-    return ChannelFile(channels / rms(channels, 1)[:, None], shape, digest([channels]))
+    groups = numbered_groups(arrays.get("group"), len(channels))
+    paths = (channels / rms(channels, 1)[:, None])[:, None]
+    return ChannelSet(paths, shape, groups, str(path), f"file with SHA-256 of h {digest([channels])}")
+
+
+def read_site(name_or_path: str, ris: int, shape: tuple[int, ...]) -> ChannelSet:
+    """A file of channels, or what an array of this `shape` sees of a path list's users at one of its RISs."""
+    path = find("task.channels", name_or_path, shipped("datasets") / "raytraced", ".npz")
+    status = path.stat()
+    return _site(name_or_path, path, ris, shape, (status.st_mtime_ns, status.st_size))
+
+
+@lru_cache(maxsize=4)
+def _site(name: str, path: Path, ris: int, shape: tuple[int, ...], version: tuple[int, int]) -> ChannelSet:
+    if "user_ris_gain" not in list_arrays(path):
+        return read_channels(path)
+    scenario = change_scenario(Scenario(), {"traced": str(path)})
+    scene: Any = scenario.traced
+    require(ris < scenario.surfaces, f"task.ris must be below {scenario.surfaces}: the path list has no more RISs.")
+    gains = torch.tensor(scene.gains_in_front("user_ris", scenario.ris)[ris])  # [U, P]
+    cosines = scenario.ris[ris].angles_along(torch.tensor(scene.user_ris_dir_ris[ris]))[..., : len(shape)]
+    is_heard = gains.any(1)
+    strongest = abs2(gains).argsort(1, descending=True)[:, :SITE_PATHS]
+    responses = array_of(shape).response(cosines.take_along_dim(strongest[..., None], 1), centred=False)
+    paths = (gains.gather(1, strongest)[..., None] * responses)[is_heard]
+    require(len(paths) >= FEWEST_CHANNELS, f"RIS {ris} hears {len(paths)} users. Trace at least {FEWEST_CHANNELS}.")
+    source = f"path list with SHA-256 {digest([gains, cosines])[:16]}"
+    return ChannelSet(paths, shape, torch.arange(len(paths)), name, source, has_paths=True)

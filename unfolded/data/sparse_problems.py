@@ -1,21 +1,14 @@
 """The standard benchmarks of sparse recovery: a Bernoulli-Gaussian x behind a random matrix."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from unfolded.solvers.linalg import matvec
+from unfolded.solvers.sparse.operators import Operator
 from unfolded.system.draws import Draws
 from unfolded.tensors import abs2
 
 MATRICES = ("gaussian", "ill_conditioned", "correlated", "hard")
-
-
-@dataclass(frozen=True)
-class SparseTruth:
-    x: Tensor  # [B, n], or [B, snapshots, n]
-    noise_var: Tensor  # [B]
 
 
 def draw_matrices(
@@ -33,24 +26,23 @@ def draw_matrices(
     return matrix / abs2(matrix).sum(1).mean(1).sqrt()[:, None, None]
 
 
-def draw_signals(draws: Draws, matrix: Tensor, density: float, snapshots: int = 0) -> Tensor:
+def draw_signals(draws: Draws, columns: int, is_complex: bool, density: float, snapshots: int = 0) -> Tensor:
     """x [B, n], or [B, snapshots, n] on one support. At least one entry is not zero."""
-    columns, gaussian = matrix.shape[-1], draws.complex_normal if matrix.is_complex() else draws.normal
+    gaussian = draws.complex_normal if is_complex else draws.normal
     chance = draws.uniform("support", *[1] * bool(snapshots), columns)
     values = gaussian("values", *[snapshots] * bool(snapshots), columns)
     return values * (chance <= chance.amin(-1, keepdim=True).clamp_min(density))
 
 
-def measure(draws: Draws, matrix: Tensor, x: Tensor, noise_var: float) -> tuple[Tensor, SparseTruth]:
-    """y = A x + w."""
-    clean = image(matrix, x)
-    noise = (draws.complex_normal if clean.is_complex() else draws.normal)("noise", *clean.shape[1:])
-    return clean + noise_var**0.5 * noise, SparseTruth(x, torch.full((len(x),), noise_var, dtype=torch.float64))
-
-
-def image(matrix: Tensor, x: Tensor) -> Tensor:
-    """A x, for one matrix or one a frame, and with or without snapshots."""
-    return matvec(matrix[:, None] if matrix.ndim == x.ndim == 3 else matrix, x)
+def image(matrix: Tensor | Operator, x: Tensor) -> Tensor:
+    """A x, for one matrix or one a frame, and with or without snapshots. It is on the matrix's device."""
+    x = x.to(matrix.device)
+    if isinstance(matrix, Operator):
+        if x.is_complex() and not matrix.dtype.is_complex:
+            return torch.complex(image(matrix, x.real), image(matrix, x.imag))
+        return matrix.apply(x.to(matrix.dtype))
+    dtype = torch.promote_types(matrix.dtype, x.dtype)
+    return matvec((matrix[:, None] if matrix.ndim == x.ndim == 3 else matrix).to(dtype), x.to(dtype))
 
 
 def _toeplitz_root(size: int, correlation: float) -> Tensor:

@@ -73,7 +73,8 @@ def _measure(plan: Plan, point: Point, indices: range, device: torch.device) -> 
     references = point.task.references(batch)
     for label in references.keys() & scores.keys():
         raise InputError(f"The task draws its own {label!r} beside the methods. Give your method another name.")
-    scores |= references | {FRAMES: _facts(batch)}
+    groups = point.task.groups(batch)
+    scores |= references | {FRAMES: _facts(batch) | ({} if groups is None else {"group": groups})}
     return {
         label: {name: _per_frame(name, x, len(indices)) for name, x in named.items()}
         for label, named in scores.items()
@@ -92,6 +93,11 @@ def for_evaluation(model: Any) -> Iterator[None]:
     finally:
         for module, mode in modes.items():
             vars(module)["training"] = mode
+
+
+def groups_of(measurements: Measurements) -> np.ndarray | None:
+    """Of the frames, where some are alike."""
+    return measurements.get(FRAMES, {}).get("group")
 
 
 def _facts(batch: Batch) -> Samples:

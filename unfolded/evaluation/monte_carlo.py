@@ -12,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from unfolded.errors import CannotResume, InputError, require
-from unfolded.evaluation.measure import Measurements, measure, warm_up
+from unfolded.evaluation.measure import Measurements, groups_of, measure, warm_up
 from unfolded.evaluation.plan import Plan, Point
 from unfolded.evaluation.shards import Shards
 from unfolded.evaluation.statistics import interval
@@ -165,7 +165,7 @@ def _is_precise_enough(plan: Plan, point: Point, batches: list[Measurements], er
     def is_narrow(samples: dict[str, np.ndarray]) -> bool:
         if headline.sample not in samples:
             return False
-        found = interval(headline, samples[headline.sample])
+        found = interval(headline, samples[headline.sample], groups_of(joined))
         low, estimate, high = (
             10 ** (x / 10) if headline.scale == "db" else x for x in (found.low, found.estimate, found.high)
         )

@@ -152,7 +152,9 @@ def _frames_to_score(task: Task, models: list[Any], split: str | None, trials: i
     count = task.frame_count(check_choice("split", split, [*SPLITS, *[EVERY_FRAME] * is_finite]))
     if count is None:
         return split, DEFAULT_TRIALS if trials is None else trials
-    require(count > 0, f"The file has too few frames for a {split} split. Give at least five, or pass split=all.")
+    require(
+        count > 0, f"The file has too few frames or groups for a {split} split. Give at least five, or pass split=all."
+    )
     return split, count if trials is None else min(check_integer("trials", trials), count)
 
 

@@ -1,4 +1,4 @@
-"""95% intervals, from resampling whole frames."""
+"""95% intervals, from resampling whole frames, or whole groups of frames."""
 
 import math
 from dataclasses import dataclass
@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from unfolded.tasks.metrics import Metric
-from unfolded.tensors import chunks
+from unfolded.tasks.metrics import Metric, independent_units
 
 RESAMPLES = 1000
-BLOCK_ENTRIES = 2**18
 
 
 @dataclass(frozen=True)
@@ -20,28 +18,21 @@ class Interval:
     high: float = math.nan
 
 
-def interval(metric: Metric, samples: np.ndarray) -> Interval:
+def interval(metric: Metric, samples: np.ndarray, groups: np.ndarray | None = None) -> Interval:
     """With no event at all, the upper end is the one-sided 95% limit on the share of frames that have one."""
-    estimate = metric.value(samples)
+    estimate, units = metric.value(samples), independent_units(len(samples), groups)
     if metric.reduce == "rate" and estimate in (0, 1):
-        margin = 1 - 0.05 ** (1 / len(samples))
+        margin = 1 - 0.05 ** (1 / units)
         return Interval(estimate, estimate * (1 - margin), max(estimate, margin))
-    return _percentiles(estimate, _resampled(metric, samples), len(samples))
+    return _percentiles(estimate, metric.resampled(samples, RESAMPLES, groups), units)
 
 
-def paired(metric: Metric, samples: np.ndarray, reference: np.ndarray) -> Interval:
+def paired(metric: Metric, samples: np.ndarray, reference: np.ndarray, groups: np.ndarray | None = None) -> Interval:
     """The metric minus the reference's, with both resampled on the same frames."""
     with np.errstate(invalid="ignore"):
-        differences = _resampled(metric, samples) - _resampled(metric, reference)
-    return _percentiles(metric.value(samples) - metric.value(reference), differences, len(samples))
-
-
-def _resampled(metric: Metric, samples: np.ndarray) -> np.ndarray:
-    rng, frames = np.random.default_rng(0), len(samples)
-    # In blocks, so that memory stays small at any number of frames.
-    blocks = chunks(RESAMPLES, max(BLOCK_ENTRIES // max(samples.size, 1), 20))
-    picks = (rng.integers(frames, size=(len(block), frames)) for block in blocks)
-    return np.concatenate([metric.of_rows(samples[pick].reshape(len(pick), -1)) for pick in picks])
+        differences = metric.resampled(samples, RESAMPLES, groups) - metric.resampled(reference, RESAMPLES, groups)
+    gap = metric.value(samples) - metric.value(reference)
+    return _percentiles(gap, differences, independent_units(len(samples), groups))
 
 
 def _percentiles(estimate: float, resampled: np.ndarray, frames: int) -> Interval:

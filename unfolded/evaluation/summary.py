@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from unfolded.evaluation.measure import FRAMES, Measurements
+from unfolded.evaluation.measure import FRAMES, Measurements, groups_of
 from unfolded.evaluation.plan import Plan, Point, label_of
 from unfolded.evaluation.statistics import Interval, interval, paired
 from unfolded.reports.rows import LAYER, Row
@@ -32,16 +32,17 @@ def summarise(plan: Plan, results: dict[str, Measurements]) -> list[Row]:
 def _rows(
     plan: Plan, point: Point, measurements: Measurements, metrics: Sequence[Metric], suffix: str
 ) -> Iterator[Row]:
+    groups = groups_of(measurements)
     for label, samples in measurements.items():
         task = point.task.replace(**plan.methods[label].changes) if label in plan.methods else point.task
         received = samples.get("received_snr", measurements.get(FRAMES, {}).get("received_snr"))
         for metric in metrics:
             if (values := samples.get(name := metric.sample + suffix)) is None:
                 continue
-            found = interval(metric, values)
+            found = interval(metric, values, groups)
             first = next((method for method in plan.methods if name in measurements[method]), label)
             is_paired = label != first and not suffix
-            gap = paired(metric, values, measurements[first][name]) if is_paired else Interval()
+            gap = paired(metric, values, measurements[first][name], groups) if is_paired else Interval()
             yield Row(
                 experiment=plan.name,
                 task=task.kind,

@@ -13,6 +13,8 @@ TASKS = {
     "tracking": "following users who walk",
     "sparse": "recovering a sparse x from y = A x + noise",
     "clustered": "estimating a channel of clustered rays from few measurements",
+    "pilots": "estimating the channels of one site from few pilots",
+    "measurements": "estimating the channels of recorded frames",
     "scma": "decoding SCMA codewords on known channels",
 }
 METRICS = {
@@ -42,6 +44,9 @@ METRICS = {
     "unexplained": "The share of frames whose misfit is above 3 dB.",
     "nmse_db": "The normalised mean square error: the squared error of H or x over its squared size, averaged.",
     "median_nmse_db": "The median over frames of the squared error of H or x over its squared size.",
+    "p90_nmse_db": "The NMSE that 90% of the frames stay below.",
+    "hidden_nmse_db": "The squared error in predicting rows of y that a method was not given, over the frame's power. "
+    "It includes their noise, and so understates a lead.",
     "angle_nmse_db": "The NMSE of the angles of H's paths. True paths are matched to the 2 L strongest found.",
     "failure_rate": "The share of frames whose NMSE of H is over 10 dB above its bound.",
     "failed": "The share of frames whose result held NaN or Inf. They count in every average.",
@@ -68,6 +73,10 @@ REFERENCES = {
     "oracle support": "Least squares on the entries of x that are truly not zero. No real method knows them.",
     "oracle covariance": "The linear MMSE estimate with each channel's own covariance. No real method knows it.",
     "oracle likelihood": "MPA with the exact likelihood of the simulated hardware. No real method knows it.",
+    "LMMSE, sample covariance": "The linear MMSE estimate with the plain covariance of the training channels.",
+    "LMMSE, shrunk covariance": "The linear MMSE estimate with a fitted covariance, shrunk by a tuned weight.",
+    "Gaussian mixture": "The MMSE estimate under a fitted mixture of Gaussians, with a tuned number of components.",
+    "SBL, tuned": "The channel estimator on its given prior, with a tuned update, depth and noise scale.",
     "oracle CSI, all data": "A link that knows the true channel and sends no pilots.",
 }
 # By a stage that only one of the shipped receivers has: its name in a legend, and in a sentence.

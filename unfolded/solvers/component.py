@@ -30,6 +30,8 @@ class Component(Resting):
     __signature__: ClassVar[inspect.Signature]
     # For a constant that has been renamed: the name under which checkpoints store it. Both names work as options.
     stored_as: ClassVar[Mapping[str, str]] = {}
+    # Arguments that are large arrays. They are stored as their bytes, which also keeps real ones real.
+    large_arrays: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -71,6 +73,9 @@ class Component(Resting):
         require(is_known, f"Another class is called {name}. Rename yours to save it.")
         description: Description = {"type": name}
         for key, given in self._arguments.items():
+            if key in self.large_arrays and given is not None:
+                description[key] = encode(as_tensor(key, given), key)
+                continue
             if not is_shipped(cls):
                 description[key] = encode(given, f"{name}'s argument {key}")
                 continue

@@ -118,6 +118,10 @@ class Task:
         """The scores of bounds and oracles, by label, to draw beside the methods. There need be none."""
         return {}
 
+    def groups(self, batch: Batch) -> Tensor | None:
+        """A number for each frame [B], where some are alike, as those of one user are. Intervals resample groups."""
+        return None
+
     @full_precision()
     def frames(
         self,
@@ -159,7 +163,7 @@ class Task:
 
     def options(self) -> list[str]:
         if dataclasses.is_dataclass(self):
-            return [field.name for field in dataclasses.fields(self) if field.init]
+            return [field.name for field in option_fields(self)]
         has_design = isinstance(self.design, nn.Module)
         return [name for name in vars(self) if not name.startswith("_") and not (has_design and name == "design")]
 
@@ -238,6 +242,11 @@ class Task:
             not _shipped_kinds(type(self)) or solves in (None, self.kind),
             f"{type(model).__name__} does not suit the {self.kind} task. Give it a {solves} task.",
         )
+
+
+def option_fields(task: Any) -> list[dataclasses.Field[Any]]:
+    """Of a task that is a dataclass: all but those that hold a file's frames."""
+    return [field for field in dataclasses.fields(task) if field.init and field.metadata.get("is_option", True)]
 
 
 def _shipped_kinds(cls: type) -> list[str]:

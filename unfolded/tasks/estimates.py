@@ -67,11 +67,11 @@ def bit_samples(bits: Tensor, truth: Tensor) -> Samples:
     return {"ber": errors.double() / truth[0].numel(), "bit_errors": errors}
 
 
-def nmse_loss(estimate: Tensor, truth: Tensor) -> Tensor:
+def nmse_loss(estimate: Tensor, truth: Tensor, floor: float = NMSE_FLOOR) -> Tensor:
     require(
         estimate.shape == truth.shape, f"The model must give the shape {list(truth.shape)}, not {list(estimate.shape)}."
     )
-    return (nmse(estimate, truth) + NMSE_FLOOR).log()
+    return (nmse(estimate, truth) + floor).log()
 
 
 def bit_loss(llr: Tensor, bits: Tensor) -> Tensor:

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from unfolded.errors import check_choice
+from unfolded.tensors import chunks
 
 BOUND = "Cramér-Rao bound"
+BLOCK_ENTRIES = 2**18
 
 _REDUCERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "mean": lambda x: x.mean(-1),
@@ -59,6 +61,23 @@ class Metric:
         else:
             values = reduce(rows)
         return 10 * np.log10(np.maximum(values, 1e-300)) if self.scale == "db" else values
+
+    def resampled(self, samples: np.ndarray, count: int, groups: np.ndarray | None = None) -> np.ndarray:
+        """On `count` resamplings of the frames, or of whole `groups` of them. Every call draws the same."""
+        rng, frames = np.random.default_rng(0), len(samples)
+        if groups is not None:
+            names, group_of = np.unique(groups, return_inverse=True)
+            times = (np.bincount(rng.integers(len(names), size=len(names)), minlength=len(names)) for _ in range(count))
+            return np.array([self.value(samples.repeat(each[group_of], axis=0)) for each in times])
+        # In blocks, so that memory stays small at any number of frames.
+        blocks = chunks(count, max(BLOCK_ENTRIES // max(samples.size, 1), 20))
+        picks = (rng.integers(frames, size=(len(block), frames)) for block in blocks)
+        return np.concatenate([self.of_rows(samples[pick].reshape(len(pick), -1)) for pick in picks])
+
+
+def independent_units(frames: int, groups: np.ndarray | None) -> int:
+    """How many things a resampling draws."""
+    return frames if groups is None else len(np.unique(groups))
 
 
 BER = Metric("ber", "Bit error rate", "ber", "rate")

@@ -4,24 +4,28 @@ import dataclasses
 import hashlib
 import inspect
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, ClassVar
 
+import numpy as np
 from torch import Tensor, nn
 
 from unfolded.data.scenarios import describe_scenario
 from unfolded.errors import InputError, require
 from unfolded.solvers.component import is_shipped, to_plain
+from unfolded.solvers.sparse.operators import Operator
 from unfolded.solvers.values import encode
 from unfolded.system.draws import EVERY_FRAME
 from unfolded.system.scenario import Scenario
-from unfolded.tasks.base import SIMULATED, Task
+from unfolded.tasks.base import SIMULATED, Task, option_fields
 from unfolded.tensors import digest
 
 # Of a finite set of frames, this share validates, and as many test.
 HELD_OUT = 0.2
+FEWEST_GROUPS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,12 +36,12 @@ class ShippedTask(Task):
     def _own(self) -> dict[str, Any]:
         """The options that hold the user's arrays or functions."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {name: x for name, x in values.items() if isinstance(x, Tensor) or callable(x)}
+        return {name: x for name, x in values.items() if isinstance(x, Tensor | Operator) or callable(x)}
 
     def describe(self) -> dict[str, Any]:
         described, own = dict[str, Any](kind=self._stored_kind()), self._own()
         added = self._added_options()
-        for field in dataclasses.fields(self):
+        for field in option_fields(self):
             value = getattr(self, field.name)
             if field.name in own or (field.name in self.optional and value == field.default):
                 continue
@@ -62,7 +66,14 @@ class ShippedTask(Task):
         return task.replace(**{name: x for name, x in options.items() if name not in added})
 
     def stored(self) -> dict[str, Any]:
-        return self.describe() | {name: x.detach().cpu() for name, x in self._own().items() if isinstance(x, Tensor)}
+        stored = self.describe()
+        for name, x in self._own().items():
+            if isinstance(x, Tensor):
+                stored[name] = x.detach().cpu()
+            elif isinstance(x, Operator):
+                with suppress(InputError):
+                    stored[name] = encode(x, name)
+        return stored
 
     def source(self) -> str:
         own = [f"{name} {identity(value)}" for name, value in self._own().items()]
@@ -76,6 +87,9 @@ def identity(value: Any) -> str:
     if isinstance(value, nn.Module):
         weights = (x for x in value.state_dict().values() if isinstance(x, Tensor))
         return f"{type(value).__name__} of SHA-256 {digest(weights)[:16]}"
+    if isinstance(value, Operator):
+        seen = value.apply(value.probes(1, value.shape[-1]))
+        return f"{type(value).__name__} {list(value.shape)} of SHA-256 {digest([seen])[:16]}"
     if not callable(value):
         return f"{type(value).__name__} {vars(value) if hasattr(value, '__dict__') else value}"
     function = getattr(value, "func", value)
@@ -97,8 +111,29 @@ def split_of(count: int, split: str) -> range:
     return range(count) if split == EVERY_FRAME else splits[split]
 
 
-def rows_of(count: int, split: str, indices: Iterable[int]) -> list[int]:
-    """Which of `count` stored frames the `indices` of a split stand for. They start again once all are used."""
-    pool = split_of(count, split)
+def rows_in(count: int, split: str, groups: Tensor | None = None) -> Sequence[int]:
+    """The stored frames of a split. With `groups` [count], numbered from 0, it is the groups that are divided.
+
+    They and their frames are then taken in a fixed random order, since neighbours in a file tend to be alike.
+    """
+    return split_of(count, split) if groups is None else _rows_of_groups(groups, split)
+
+
+@lru_cache(maxsize=16)
+def _rows_of_groups(groups: Tensor, split: str) -> list[int]:
+    rng, count = np.random.default_rng(0), int(groups.max()) + 1
+    chosen, rows = rng.permutation(count)[split_of(count, split)], rng.permutation(len(groups))
+    return rows[np.isin(groups.numpy()[rows], chosen)].tolist()
+
+
+def rows_of(count: int, split: str, indices: Iterable[int] | None, groups: Tensor | None = None) -> list[int]:
+    """Which stored frames the `indices` of a split stand for, or all of them. They start again once all are used."""
+    if groups is not None and split != EVERY_FRAME:
+        found = int(groups.max()) + 1
+        require(
+            found >= FEWEST_GROUPS,
+            f"group has {found} different values, too few to split. Give at least {FEWEST_GROUPS}, or use split=all.",
+        )
+    pool = rows_in(count, split, groups)
     require(len(pool) > 0, f"{count} frames leave none for the {split} split. Give at least five, or use split=all.")
-    return [pool[index % len(pool)] for index in indices]
+    return list(pool) if indices is None else [pool[index % len(pool)] for index in indices]

@@ -128,8 +128,9 @@ class Checkpoint:
 
     def check_kind(self, kind: str) -> None:
         trained = self.task.get("kind", kind)
+        is_recorded = kind == "measurements" and trained in ("sparse", "pilots")
         require(
-            trained == kind or not {trained, kind} <= set(TASKS),
+            trained == kind or is_recorded or not {trained, kind} <= set(TASKS),
             f"The checkpoint is for the {trained} task, but these frames are {kind}. Choose another.",
         )
 

@@ -13,6 +13,7 @@ from unfolded.solvers.loop import Solver
 from unfolded.solvers.resting import wake
 from unfolded.solvers.schedule import Schedule
 from unfolded.tasks.base import Batch, Task, check_task
+from unfolded.training.fallback import trust_fully
 from unfolded.training.objective import Loss, Objective
 from unfolded.training.settings import TrainerSettings
 
@@ -23,6 +24,7 @@ def made_trainable(model: Any, frozen: Sequence[str]) -> nn.Module:
     if isinstance(solver := uncompiled(model), Solver):
         model = solver if solver.unfolding else solver.unfold()
     wake(model)
+    trust_fully(model)
     modules = dict(uncompiled(model).named_modules())
     for name in frozen:
         modules[check_choice("trainer.frozen entry", name, filter(None, modules))].requires_grad_(False)
@@ -48,14 +50,15 @@ class TrainingModule(lightning.LightningModule):
     It logs "loss/train", "loss/validation" and the task's metrics under "validation/". A solver is unfolded first.
 
     Args:
-        loss: of (result, truth), with one number for each frame; by default the task's.
-        settings: as for `train`: `learning_rate`, `network_learning_rate`, `half_life`, `layer_decay`, `detach_every`,
-            `repeats` and `frozen`.
+        loss: of (result, truth[, inputs]), with one number for each frame; by default the task's.
+        settings: as for `train`: `learning_rate`, `network_learning_rate`, `design_learning_rate`, `half_life`,
+            `layer_decay`, `detach_every`, `repeats` and `frozen`.
     """
 
     SETTINGS = (
         "learning_rate",
         "network_learning_rate",
+        "design_learning_rate",
         "half_life",
         "layer_decay",
         "detach_every",
@@ -74,10 +77,13 @@ class TrainingModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         scalars = [p for m in self.model.modules() if isinstance(m, Schedule) for p in m.parameters()]
-        networks = [p for p in self.model.parameters() if not any(p is scalar for scalar in scalars)]
+        design = getattr(self.model, "design", None) if self._objective.settings.design_learning_rate else None
+        designed = list(design.parameters()) if isinstance(design, nn.Module) else []
+        networks = [p for p in self.model.parameters() if not any(p is other for other in scalars + designed)]
         groups = [
             {"params": scalars, "setting": "learning_rate"},
             {"params": networks, "setting": "network_learning_rate"},
+            *[{"params": designed, "setting": "design_learning_rate"}] * bool(designed),
         ]
         return torch.optim.Adam(groups, betas=(0.9, 0.99))
 

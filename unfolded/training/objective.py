@@ -1,5 +1,6 @@
 """What training lowers, for any model and any loss."""
 
+import inspect
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,7 +21,7 @@ from unfolded.training.settings import TrainerSettings
 
 # A tolerance that only a frame which no longer changes at all can meet.
 NEVER = 1e-30
-Loss = Callable[[Any, Any], Tensor]
+Loss = Callable[..., Tensor]  # of (result, truth), or of (result, truth, inputs)
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class Objective:
         return self._losses(result, batch).mean()
 
     def _losses(self, result: Any, batch: Batch) -> Tensor:
-        found = (self.loss or self.task.loss)(result, batch.truth)
+        loss: Loss = self.loss or self.task.loss
+        found = loss(result, batch.truth, *[batch.inputs] * _takes_inputs(loss))
         is_real = isinstance(found, Tensor) and found.is_floating_point()
         kind = f"a tensor of {found.dtype}" if isinstance(found, Tensor) else f"a {type(found).__name__}"
         require(is_real, f"loss must give a real tensor with one number for each frame, not {kind}.")
@@ -86,7 +88,14 @@ class Objective:
             for name in scores[0]
             if all(name in each for each in scores)
         }
-        return Scores(samples, np.concatenate(losses), seconds, np.concatenate(iterations) if iterations else None)
+        groups = [each.numpy(force=True) for batch in batches if (each := self.task.groups(batch)) is not None]
+        return Scores(
+            samples=samples,
+            loss=np.concatenate(losses),
+            seconds=seconds,
+            iterations=np.concatenate(iterations) if iterations else None,
+            groups=np.concatenate(groups) if groups else None,
+        )
 
     def summary(self, scores: Scores) -> dict[str, float]:
         """The loss and the task's metrics."""
@@ -105,6 +114,17 @@ class Objective:
             if self.loss is None and type(self.task).score is not Task.score:
                 raise
             return {}
+
+
+def _takes_inputs(loss: Loss) -> bool:
+    """Whether it has a third argument for them. One with a default is some other option, unless it has that name."""
+    try:
+        parameters = list(inspect.signature(loss.forward if isinstance(loss, nn.Module) else loss).parameters.values())
+    except ValueError:  # built into Python or torch
+        return False
+    third = parameters[2] if len(parameters) > 2 else None
+    is_positional = third is not None and third.kind in (third.POSITIONAL_ONLY, third.POSITIONAL_OR_KEYWORD)
+    return third is not None and is_positional and (third.default is third.empty or third.name == "inputs")
 
 
 def _cpu_time() -> float:

@@ -1,6 +1,7 @@
 """Progress, validation and saving, all on the first process."""
 
 import copy
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,6 +16,7 @@ from unfolded.errors import notify
 from unfolded.solvers.schedule import Schedule
 from unfolded.training.checkpoints import CONVERGED, UNTRAINED, Checkpoint, load_weights, weights_of
 from unfolded.training.data import BatchStream
+from unfolded.training.fallback import choose_trust, trust_of
 from unfolded.training.monitor import Monitor
 from unfolded.training.objective import Objective
 from unfolded.training.rivals import tune_constants, with_converged_rivals
@@ -60,7 +62,7 @@ class Recorder:
     def save(self, step: int | None = None, optimizer: torch.optim.Optimizer | None = None) -> None:
         if optimizer is not None:
             self.done = {
-                "start": self.done["start"],
+                **{name: x for name, x in self.done.items() if name in ("start", "best")},
                 "step": step,
                 "optimizer": optimizer.state_dict(),
                 "seconds": time.perf_counter() - self.started,
@@ -72,7 +74,16 @@ class Recorder:
         self.progress.close()
         self.monitor.close()
 
-    def keep_start_if_better(self) -> None:
+    def keep_what_helped(self) -> None:
+        """A model with a fallback keeps its best weights, and then as much of their result as leads that fallback."""
+        if (trust := trust_of(self.model)) is None:
+            return self._keep_start_if_better()
+        self.done["last"] = copy.deepcopy(weights_of(self.model))
+        load_weights(self.model, self.done["best"]["weights"])
+        choose_trust(self.model, trust, self.objective, self.batches)
+        self.save()
+
+    def _keep_start_if_better(self) -> None:
         """Puts the weights of the start back if the last are behind them. A resumed run goes on from the last."""
         last, found = copy.deepcopy(weights_of(self.model)), self._scores[self.done["step"]]
         criterion = self.objective.criterion()
@@ -111,5 +122,10 @@ class Recorder:
     def _validate(self, step: int) -> None:
         self._scores = {at: scores for at, scores in self._scores.items() if at == 0}
         self._scores[step] = self.monitor.report(self.model, step)
+        settings, value = self.objective.settings, self.objective.criterion().value(self._scores[step])
+        # A run that was interrupted validates once more, which must not change what it keeps.
+        counts = step % settings.validate_every == 0 or step == settings.steps
+        if counts and trust_of(self.model) is not None and value <= self.done.get("best", {}).get("value", math.inf):
+            self.done["best"] = {"value": value, "weights": copy.deepcopy(weights_of(self.model))}
         scalars = list(self.objective.summary(self._scores[step]).items())[:2]
         self.progress.set_postfix({tag.split("/")[1]: f"{value:.4g}" for tag, value in scalars}, refresh=False)

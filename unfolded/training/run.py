@@ -22,6 +22,7 @@ from unfolded.tensors import cast
 from unfolded.training.checkpoints import Checkpoint, load_weights, read_checkpoint, weights_of
 from unfolded.training.checks import check_gradients, check_round_trip, is_all_ours, name_unmoved
 from unfolded.training.data import BatchStream
+from unfolded.training.fallback import trust_fully
 from unfolded.training.fit import ResumableRun
 from unfolded.training.module import made_trainable
 from unfolded.training.objective import Loss, Objective
@@ -52,7 +53,8 @@ def train(
 
     Args:
         model: is called with the task's inputs.
-        loss: `loss(result, truth)` gives one number for each frame; by default it is the task's own.
+        loss: `loss(result, truth)` gives one number for each frame; by default it is the task's own. If it has a
+            third argument, that gets the model's inputs as a tuple.
         baseline: the converged classical solver. The checkpoint keeps it, to be compared with.
         sweep: the points at which `evaluate.py checkpoint=PATH` compares them.
         trainer: the options under `trainer` of train.py, such as `steps`, `batch_size` and `network_learning_rate`.
@@ -130,7 +132,7 @@ def train(
                 name_unmoved(model, before)
             stream.device = target
             inner.to(target)
-            run.recorder.keep_start_if_better()
+            run.recorder.keep_what_helped()
             run.recorder.tune_rivals(check_in)
     model.eval()
     return path
@@ -169,4 +171,6 @@ def _resumed(model: nn.Module, earlier: Checkpoint, wanted: Checkpoint) -> dict[
     if (step := earlier.training["step"]) > wanted.training["settings"]["steps"]:
         raise CannotResume(f"The run is at step {step}. Raise trainer.steps to go on.")
     load_weights(model, earlier.training.get("last", earlier.weights))
-    return {name: x for name, x in earlier.training.items() if name in ("start", "step", "optimizer", "seconds")}
+    trust_fully(model)
+    progress = ("start", "best", "step", "optimizer", "seconds")
+    return {name: x for name, x in earlier.training.items() if name in progress}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from unfolded.tasks.metrics import Metric
+from unfolded.tasks.metrics import Metric, independent_units
 
 LOSS = Metric("loss", "Loss", "loss", scale="linear")
 # Scores this close count as equal: in dB or a logarithmic loss, or else as a share.
@@ -28,6 +28,7 @@ class Scores:
     loss: np.ndarray  # [frames]
     seconds: float  # of CPU time, in the model alone
     iterations: np.ndarray | None  # [frames], if the model reports them
+    groups: np.ndarray | None = None  # [frames], if some frames are alike
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Criterion:
 
     def is_ahead(self, scores: Scores, other: Scores, tried: int = 1) -> bool:
         """Beyond the noise of the frames, and no worse in the tail. The best of many `tried` must lead by more."""
-        return self._leads(scores, other, tried) and self.keeps_tail(scores, other)
+        return self.leads(scores, other, tried) and self.keeps_tail(scores, other)
 
     def is_behind(self, scores: Scores, other: Scores) -> bool:
         """Beyond the noise of the frames, or through outliers, which may be too few to be beyond it."""
@@ -58,7 +59,7 @@ class Criterion:
         # A rate counts failures already, and has no outliers.
         has_tail = self._read(other)[0].reduce != "rate" and len(scores.loss) >= TAIL_FRAMES
         has_outliers = has_tail and not self.keeps_tail(scores, other, FAILING_TAIL)
-        return has_outliers or self._leads(other, scores, 1)
+        return has_outliers or self.leads(other, scores, 1)
 
     def keeps_tail(self, scores: Scores, other: Scores, margin: float = SAME_TAIL) -> bool:
         tail = self._tail(other)
@@ -75,12 +76,13 @@ class Criterion:
         worst = np.sort(samples, axis=None)[-math.ceil(TAIL_SHARE * samples.size) :]
         return float(worst.mean()) if worst.size else math.inf
 
-    def _leads(self, scores: Scores, other: Scores, tried: int) -> bool:
-        """A one-sided t-test, with the standard error from resampling the same frames of both."""
-        lead, frames = self.value(other) - self.value(scores), len(scores.loss)
-        if lead == math.inf or not lead > 0 or frames < 2:
+    def leads(self, scores: Scores, other: Scores, tried: int = 1) -> bool:
+        """A one-sided t-test, with the standard error from resampling the same frames of both, or their groups."""
+        lead, units = self.value(other) - self.value(scores), independent_units(len(scores.loss), scores.groups)
+        if lead == math.inf or not lead > 0 or units < 2:
             return lead == math.inf
         (metric, mine), theirs = self._read(scores), self._read(other)[1]
-        picks = np.random.default_rng(0).integers(frames, size=(RESAMPLES, frames))
-        error = np.nanstd([metric.value(theirs[pick]) - metric.value(mine[pick]) for pick in picks])
-        return bool(lead > stats.t.isf(FALSE_LEAD / tried, frames - 1) * error * math.sqrt(frames / (frames - 1)))
+        gaps = metric.resampled(theirs, RESAMPLES, scores.groups) - metric.resampled(mine, RESAMPLES, scores.groups)
+        return bool(
+            lead > stats.t.isf(FALSE_LEAD / tried, units - 1) * np.nanstd(gaps) * math.sqrt(units / (units - 1))
+        )

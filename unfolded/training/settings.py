@@ -14,7 +14,8 @@ class TrainerSettings:
     batch_size: int = 8  # frames per process
     learning_rate: float = 0.02  # of the schedules
     network_learning_rate: float = 0.003  # of every other parameter
-    half_life: int = 1000  # steps in which both halve; `steps` has no say in it, so that a run can be extended
+    design_learning_rate: float = 0.0  # of the model's design; 0 is `network_learning_rate`
+    half_life: int = 1000  # steps in which they halve; `steps` has no say in it, so that a run can be extended
     gradient_clip: float = 1.0
     layer_decay: float = 0.3  # a layer's loss counts this much against the next one's; 0 keeps the last alone
     detach_every: int = 0  # gradients go back at most this many layers; 0 is no limit
@@ -39,6 +40,7 @@ class TrainerSettings:
             values[name] = check_integer(f"trainer.{name}", values[name], 0)
         for name in ("learning_rate", "network_learning_rate", "gradient_clip"):
             check_number(f"trainer.{name}", values[name], 0, strict=True)
+        check_number("trainer.design_learning_rate", self.design_learning_rate, 0)
         check_number("trainer.layer_decay", self.layer_decay, 0, 1)
         require(isinstance(self.frozen, list), f"trainer.frozen must be a list of names, not {self.frozen!r}.")
         for name in ("vary", "rival"):

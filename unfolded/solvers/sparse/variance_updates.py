@@ -25,6 +25,11 @@ class Moments:
     prior_var: Tensor  # the variances that gave this posterior
     em_var: Tensor  # the next variances by the solver's own rule, which are above 0
 
+    @property
+    def excess(self) -> Tensor:
+        """|mu|^2 over what the prior expects of it. The small term keeps it finite for a pruned coefficient."""
+        return self.power / self.prior_var / (self.determined + 1e-6)
+
 
 class VarianceUpdate(Component):
     """The M-step of `SblEm` and `UampSbl`, given as `update=`. This base class is EM's rule, which is their default.
@@ -53,6 +58,29 @@ def next_variances(update: nn.Module, moments: Moments, layer: int, floor: Tenso
         f"update must return real variances of shape {list(shape)}, like moments.em_var.",
     )
     return found.maximum(floor)
+
+
+class MacKayUpdate(VarianceUpdate):
+    """MacKay's rule, which moves faster than EM's: each variance times |mu|^2 over what the prior expects of it.
+
+    Args:
+        exponent: of that ratio. MacKay's own is 1.
+        memory: the exponent of the last variance. Below 1, the variances are drawn back toward their start.
+    """
+
+    # Added to the ratio, so that one unlucky step does not remove an atom for good.
+    LEAST_RATIO = 0.01
+
+    def __init__(self, exponent: float = 1.0, memory: float = 1.0) -> None:
+        super().__init__()
+        self.exponent = Schedule(1.0)
+        self.memory = Schedule(1.0)
+        self.set_constants({"exponent": exponent, "memory": memory})
+
+    def forward(self, moments: Moments, layer: int) -> Tensor:
+        ratio, last = moments.excess + self.LEAST_RATIO, moments.prior_var
+        log_var = self.memory(layer, last) * last.log() + self.exponent(layer, last) * ratio.log()
+        return log_var.clamp(-2 * Correction.LIMIT, 2 * Correction.LIMIT).exp()
 
 
 class GridUpdate(VarianceUpdate):
@@ -182,11 +210,9 @@ class ConvolutionalUpdate(GridUpdate, Learnable):
     def _features(self, moments: Moments) -> Tensor:
         em_var, determined = moments.em_var, moments.determined
         growth = em_var / moments.prior_var
-        # |mu|^2 over what the prior expects of it. The small term keeps it finite for a pruned coefficient.
-        excess = moments.power / moments.prior_var / (determined + 1e-6)
         features = (
             4 * log_feature(growth),
-            4 * log_feature(excess + 0.1),
+            4 * log_feature(moments.excess + 0.1),
             2 * determined,
             2 * log_feature(determined) + 1,
             2 * log_feature(em_var / em_var.mean(-1, keepdim=True)) + 1,
