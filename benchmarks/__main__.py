@@ -9,7 +9,7 @@ from functools import partial
 
 import torch
 
-from benchmarks import growth, pairs, waits
+from benchmarks import growth, pairs, sparse, waits
 from benchmarks.calibration import HARDWARE, POSES
 from benchmarks.timing import without_gradients
 
@@ -17,6 +17,8 @@ PAIRS = (
     pairs.mpa,
     pairs.refined,
     pairs.sparse,
+    sparse.omp,
+    sparse.lasso,
     pairs.design,
     pairs.paper_fixed_site,
     pairs.paper_multi_user,
@@ -33,6 +35,7 @@ GROUPS["growth"] = (
     + [partial(growth.trials, count) for count in (100, 1000)]
     + [partial(growth.capture, count) for count in (100, 400)],
 )
+GROUPS["operators"] = (sparse.growth.__doc__, [partial(sparse.growth, kind) for kind in sparse.OPERATORS])
 GROUPS["subcarriers"] = (
     "`refined` in a wide band, per frame.",
     [partial(growth.subcarriers, *size) for size in ((256, 0), (16, 64), (16, 256), (16, 1024), (14, 3300))],

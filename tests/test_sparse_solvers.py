@@ -147,13 +147,13 @@ def test_a_result_that_fits_worse_than_zero_is_flagged(solver, tolerance):
     assert result.status[4] <= Status.HIT_CAP and result.status[5] == Status.NON_FINITE
 
 
-@pytest.mark.parametrize("solver", [SblEm, Omp])
+@pytest.mark.parametrize(("solver", "field"), [(SblEm, "mean"), (Omp, "best_fit")])
 @pytest.mark.parametrize("joint", [False, True])
-def test_the_flag_reads_the_fit_and_not_the_solver(solver, joint):
+def test_the_flag_reads_the_fit_and_not_the_solver(solver, field, joint):
     class Overshooting(solver):
         def step(self, state, layer):
             state = super().step(state, layer)
-            return dataclasses.replace(state, mean=-state.mean)
+            return dataclasses.replace(state, **{field: -getattr(state, field)})
 
     A, y, _ = problem()
     assert (Overshooting(2, 0, joint=joint)(A, y).status == Status.WORSE_THAN_ZERO).all()

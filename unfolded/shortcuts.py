@@ -1,7 +1,7 @@
 """Questions about a tensor's values, whose answers let code skip work. Each makes the host wait for the device.
 
-A fixed-depth network must not wait inside its layers, and the meta device has no values. There, every answer is the one
-that skips nothing.
+A fixed-depth network must not wait inside its layers, and neither the meta device nor `torch.export` has values. There,
+every answer is the one that skips nothing.
 """
 
 import threading
@@ -29,7 +29,7 @@ def without_shortcuts() -> Iterator[None]:
 
 
 def may_look(tensor: Tensor) -> bool:
-    return _mode.may_wait and not tensor.is_meta
+    return _mode.may_wait and not tensor.is_meta and not torch.compiler.is_exporting()
 
 
 def surely_all(mask: Tensor) -> bool:

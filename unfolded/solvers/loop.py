@@ -129,6 +129,7 @@ class Solver(Component, ABC, Generic[State]):
         """
         if not self._restarts or self.tolerance == 0:
             return self._run_layers(state, detach_before)
+        require(not torch.compiler.is_exporting(), "A second attempt cannot be exported. Call fix_depth() first.")
         return self._with_restarts(state, detach_before)
 
     def _distrust(self, outcome: Outcome[State]) -> Tensor:

@@ -69,6 +69,9 @@ class MpaResult:
         return self.log_posterior.argmax(-1)
 
 
+torch.export.register_dataclass(MpaResult, serialized_type_name="unfolded.MpaResult")
+
+
 class BeliefSolver(Solver[State]):
     """Its state has a `belief` [..., K, C], the unnormalised log-posterior of each user's codewords."""
 
@@ -85,7 +88,8 @@ class BeliefSolver(Solver[State]):
         belief = outcome.state.belief
         llr = outcome.state.problem.graph.bit_llr(belief, self.combine)
         log_posterior = belief - log_sum_exp(belief, (-1,))[..., None]
-        return MpaResult(llr, log_posterior, outcome.status, outcome.iterations, self.assumed_codebook())
+        codebook = None if torch.compiler.is_exporting() else self.assumed_codebook()  # an array is no output
+        return MpaResult(llr, log_posterior, outcome.status, outcome.iterations, codebook)
 
     def assumed_codebook(self) -> Any:
         return None

@@ -80,6 +80,10 @@ class PointEstimate:
     iterations: Tensor  # [...]
 
 
+torch.export.register_dataclass(SparseResult, serialized_type_name="unfolded.SparseResult")
+torch.export.register_dataclass(PointEstimate, serialized_type_name="unfolded.PointEstimate")
+
+
 class _SparseBase(Solver[State]):
     """What all sparse solvers share. Their states have `problem` and `mean`, and `algorithm` is the field's name."""
 
@@ -179,7 +183,8 @@ def sparse_result(outcome: Outcome[Any]) -> SparseResult:
 
 def check_noise_var(noise_var: Tensor | float, like: Tensor) -> Tensor:
     noise = as_tensor("noise_var", noise_var)
-    valid = not noise.is_complex() and (noise.is_meta or not bool((noise < 0).any()))
+    has_values = not (noise.is_meta or torch.compiler.is_exporting())
+    valid = not noise.is_complex() and not (has_values and bool((noise < 0).any()))
     require(valid, "noise_var must be real and not negative.")
     return constant(noise, like)
 
