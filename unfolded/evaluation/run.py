@@ -15,7 +15,7 @@ from unfolded.evaluation.measure import Measurements
 from unfolded.evaluation.monte_carlo import SampleStore, run_plan
 from unfolded.evaluation.plan import Method, Plan
 from unfolded.evaluation.shards import join_shards
-from unfolded.evaluation.summary import measured_metrics, summarise
+from unfolded.evaluation.summary import detection_curves, measured_metrics, summarise
 from unfolded.evaluation.workers import default_workers
 from unfolded.files import as_path
 from unfolded.reports.methods import model_facts
@@ -190,7 +190,7 @@ def publish(plan: Plan, results: dict[str, Measurements], plots: Sequence[str], 
     run["models"] = {label: model_facts(method.model) for label, method in plan.methods.items()}
     if not is_shipped(type(plan.task)):
         run["metrics"] = [asdict(metric) for metric in metrics]
-    write_record(folder, [run | geometry(plan, results)])
+    write_record(folder, [run | geometry(plan, results) | detection_curves(plan, results)])
     write_results(folder / "results.csv", rows)
     redraw(folder)
     return rows

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from unfolded.evaluation.measure import FRAMES, Measurements, groups_of
 from unfolded.evaluation.plan import Plan, Point, label_of
 from unfolded.evaluation.statistics import Interval, interval, paired
 from unfolded.reports.rows import LAYER, Row
+from unfolded.tasks.linear.detection import CURVES, THRESHOLDS_DB
 from unfolded.tasks.metrics import COMMON, Metric
 
 
 def measured_metrics(plan: Plan, results: dict[str, Measurements]) -> tuple[Metric, ...]:
-    common = {metric.sample for metric in COMMON}
+    common = {*(metric.sample for metric in COMMON), *CURVES}
     names = (name for point in results.values() for label in plan.methods for name in point[label])
     return (*plan.task.metrics_for(name for name in names if "@" not in name and name not in common), *COMMON)
 
@@ -27,6 +29,17 @@ def summarise(plan: Plan, results: dict[str, Measurements]) -> list[Row]:
         for layer in sorted(layers):
             rows += _rows(plan, Point(LAYER, layer, plan.task), samples, metrics, f"@{layer}")
     return rows
+
+
+def detection_curves(plan: Plan, results: dict[str, Measurements]) -> dict[str, Any]:
+    """For run.json: by point and method, the rates of missed and of false detections at each threshold."""
+    points = {}
+    for point in plan.points:
+        scored = {label: samples for label, samples in results[point.key].items() if CURVES[0] in samples}
+        name = f"{point.axis}={label_of(point.value)}" if point.axis else ""
+        if scored:
+            points[name] = {label: [x[curve].mean(0).tolist() for curve in CURVES] for label, x in scored.items()}
+    return {"detection": {"thresholds_db": THRESHOLDS_DB, "points": points}} if points else {}
 
 
 def _rows(

@@ -156,6 +156,25 @@ def _set_label(axis: Axis, text: str) -> None:
     axis.set_label_text(typeset(text) if is_safe else text, parse_math=is_safe)
 
 
+def detection_figure(curves: Mapping[str, Sequence[Sequence[float]]], styles: Styles) -> Figure:
+    """By method, the rates of missed and of false detections at each threshold."""
+    figure = StyledFigure(COLUMN_WIDTH, 2.5)
+    axes, handles = figure.subplots(), {}
+    rates = np.array(list(curves.values()))  # [methods, 2, thresholds]
+    zero = 10.0 ** math.floor(math.log10(rates[rates > 0].min(initial=0.1) / 2))
+    for method, (missed, false) in zip(curves, np.maximum(rates, zero), strict=True):
+        style = {"linewidth": 1, "markersize": 3.5, "markevery": 0.15, **styles[method]}
+        (handles[name_in(styles, method)],) = axes.plot(false, missed, **style)
+    axes.set(xscale="log", yscale="log", xlim=(zero / 2, 1.3), ylim=(zero / 2, 1.3))
+    axes.set(xlabel="False detections, of the silent users", ylabel="Missed, of the users who sent")
+    _plain_log_ticks(axes)
+    for axis in (axes.xaxis, axes.yaxis):
+        _mark_zero(axis, zero)
+    axes.grid(linewidth=0.3, alpha=0.6)
+    add_legend(figure, handles)
+    return figure
+
+
 def _place_on_axis(axis: str, value: str) -> float:
     """The number itself, or for an array's shape the count of its elements. NaN if it is neither."""
     if axis.endswith("_shape") and (sides := re.fullmatch(r"\[(\d+), ?(\d+)\]", value)):

@@ -158,6 +158,10 @@ def _sections(rows: list[Row], run: dict[str, Any], folder: Path) -> list[str]:
             if len(table := paired_table(rows, metric)) > 1:
                 is_wide = len(table[0]) > len(table)
                 parts += [_text("h3", metric.label), _table(transposed(table) if is_wide else table, 1)]
+    for point, curves in run.get("detection", {}).get("points", {}).items():
+        parts.append(_text("h2", f"Missed against false detections, as the threshold moves{point and ', at '}{point}"))
+        figure = figures.detection_figure({label: x for label, x in curves.items() if label in listed}, styles)
+        parts.append(image(figure, f"missed_against_false{point and '_at_'}{point}"))
     if scene := run.get("scene"):
         scene = scene | {"estimates": {label: x for label, x in scene["estimates"].items() if label in listed}}
         parts += [_text("h2", f"The scene at {scene['point']}"), image(scenes.scene_figure(scene, styles), "scene")]

@@ -16,6 +16,7 @@ from unfolded.solvers.sparse.gaussian import Examples, fit_noise_var
 from unfolded.system.draws import Draws
 from unfolded.system.simulate import linear
 from unfolded.tasks.base import Batch, Samples
+from unfolded.tasks.linear.detection import detection_samples
 from unfolded.tasks.linear.rivals import LMMSE, MIXTURE, TUNED_SBL, Rivals, rivals_of
 from unfolded.tasks.linear.sparse import SNR_CONVENTION, SparseTask, support_oracle
 from unfolded.tasks.linear.task import HIDDEN_NMSE, MEDIAN_NMSE, NMSE, HiddenRows, LinearTask, LinearTruth
@@ -91,6 +92,7 @@ class SparseFileTask(RecordedTask):
 
     kind = "sparse"
     snr_convention = SNR_CONVENTION
+    metrics = SparseTask.metrics
     fields = SparseTask.fields
 
     noise_known: bool = False
@@ -104,6 +106,9 @@ class SparseFileTask(RecordedTask):
         require(not (self.noise_known and is_unknown), "task.noise_known needs noise_var in the file.")
         matrix, y, truth = self._recorded(draws, stored.residual_power if is_unknown else stored.noise_var)
         return Batch((matrix, y, truth.noise_var) if self.noise_known else (matrix, y), truth)
+
+    def _against_truth(self, estimate: Tensor, x: Tensor) -> Samples:
+        return super()._against_truth(estimate, x) | detection_samples(estimate, x, self._entries[1])
 
     def references(self, batch: Batch) -> dict[str, Samples]:
         return support_oracle(batch, self._entries[1])

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import torch
+from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 
 from unfolded.data.arrays import SUFFIXES
@@ -15,12 +16,14 @@ from unfolded.data.sparse_problems import MATRICES, draw_matrices, draw_signals
 from unfolded.errors import check_choice, check_flag, check_integer, check_number, require
 from unfolded.solvers.linalg import add_diagonal, cholesky, solve_factored
 from unfolded.solvers.sparse.operators import Operator
+from unfolded.solvers.sparse.problem import pose_sparse
 from unfolded.system.draws import Draws
 from unfolded.system.simulate import linear
 from unfolded.tasks.base import Batch, Samples
 from unfolded.tasks.estimates import nmse
+from unfolded.tasks.linear.detection import DETECTION, detection_samples
 from unfolded.tasks.linear.task import LinearTask, LinearTruth
-from unfolded.tensors import abs2, cast
+from unfolded.tensors import abs2, cast, per_frame
 
 # What a matrix of the user's own settles.
 OF_THE_MATRIX = ("rows", "columns", "condition", "correlation", "frames_per_matrix")
@@ -30,12 +33,12 @@ SNR_CONVENTION = "E||Ax||^2 / E||w||^2"
 
 
 def support_oracle(batch: Batch, signal_power: float) -> dict[str, Samples]:
-    """LMMSE on the true support, where the entries of x have `signal_power`. An operator may be too large for it."""
+    """LMMSE on the true support, where the entries of x have `signal_power`."""
     precise = cast(batch, torch.complex128)
     (matrix, y, *_), truth = precise.inputs, precise.truth
     if isinstance(matrix, Operator):
         if matrix.shape[-2] * matrix.shape[-1] > matrix.max_dense:
-            return {}
+            return {"oracle support": {"nmse": nmse(_on_the_support(matrix, y, truth, signal_power), truth.x)}}
         matrix = matrix.dense()
     x, y = (each.reshape(len(y), -1, each.shape[-1]).mT for each in (truth.x, y))  # a column for each snapshot
     support = (x != 0).any(2)
@@ -47,12 +50,29 @@ def support_oracle(batch: Batch, signal_power: float) -> dict[str, Samples]:
     return {"oracle support": {"nmse": nmse(values, x.take_along_dim(order[..., None], 1))}}
 
 
+def _on_the_support(operator: Operator, y: Tensor, truth: LinearTruth, signal_power: float) -> Tensor:
+    """The same estimate by conjugate gradients, for all frames at once, since they need no matrix."""
+    operator, x = pose_sparse(operator, y, None, normalize=False).operator, truth.x
+    support, ridge = x != 0, per_frame(truth.noise_var, x) / signal_power
+
+    def spread(values: Any) -> Tensor:
+        return torch.zeros_like(x).masked_scatter(support, torch.from_numpy(values).to(x))
+
+    def normal(values: Any) -> Any:
+        return (operator.adjoint(operator.apply(full := spread(values))) + ridge * full)[support].numpy(force=True)
+
+    matched = operator.adjoint(y)[support].numpy(force=True)
+    system = LinearOperator((len(matched), len(matched)), normal, dtype=matched.dtype)
+    return spread(cg(system, matched, rtol=1e-9, maxiter=1000)[0])
+
+
 @dataclass(frozen=True, kw_only=True)
 class SparseTask(LinearTask):
     """x is Bernoulli-Gaussian."""
 
     kind = "sparse"
     snr_convention = SNR_CONVENTION
+    metrics = (*LinearTask.metrics, *DETECTION)
     fields = ("mean", "x")
     optional = ("snapshots",)
 
@@ -69,7 +89,7 @@ class SparseTask(LinearTask):
     correlation: float = 0.5  # of neighbouring rows and columns of a correlated matrix
     frames_per_matrix: int = 32  # so many frames share one drawn matrix
     noise_known: bool = False  # whether the solver is told the noise variance
-    snapshots: int = 0  # if above 0, x and y have an axis of so many snapshots, which share one support
+    snapshots: int = 0  # if above 0, x and y have an axis of so many snapshots on one support, and detection is scored
 
     def __post_init__(self) -> None:
         linear("task.snr_db", self.snr_db)
@@ -133,6 +153,9 @@ class SparseTask(LinearTask):
         signal_power = self._column_energy * self.density * self.columns / self.rows
         y, noise_var = self._measured(draws, matrix, x, signal_power / linear("snr_db", self.snr_db))
         return Batch((matrix, y, noise_var) if self.noise_known else (matrix, y), LinearTruth(x, noise_var))
+
+    def _against_truth(self, estimate: Tensor, x: Tensor) -> Samples:
+        return super()._against_truth(estimate, x) | detection_samples(estimate, x, 1.0)
 
     def references(self, batch: Batch) -> dict[str, Samples]:
         return support_oracle(batch, 1.0)

@@ -105,7 +105,10 @@ class LinearTask(ShippedTask):
         fields, samples = read_estimate(result, self._shapes(truth), truth.noise_var)
         if truth.hidden is not None:
             return samples | {"hidden_nmse": truth.hidden.error(self._estimate(fields))}
-        return samples | {"nmse": nmse(self._estimate(fields), truth.x)}
+        return samples | self._against_truth(self._estimate(fields), truth.x)
+
+    def _against_truth(self, estimate: Tensor, x: Tensor) -> Samples:
+        return {"nmse": nmse(estimate, x)}
 
     def loss(self, result: Any, truth: LinearTruth) -> Tensor:
         estimate = self._estimate(fields_of(result, self.fields))
