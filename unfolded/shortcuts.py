@@ -4,12 +4,16 @@ A fixed-depth network must not wait inside its layers, and neither the meta devi
 every answer is the one that skips nothing.
 """
 
+import functools
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 class _Mode(threading.local):
@@ -53,3 +57,21 @@ def rows_where(mask: Tensor) -> Tensor:
 def largest(counts: Tensor, limit: int) -> int:
     """Or else the `limit` that `counts` keep to."""
     return int(counts.max()) if may_look(counts) else limit
+
+
+def reused(function: Callable[..., T]) -> Callable[..., T]:
+    """Gives a pure function's last result again for the very same argument objects. It looks at no values.
+
+    Like a `cached_property`, that result is kept on the first argument, and is freed with it.
+    """
+    name = f"last of {function.__qualname__}"
+
+    @functools.wraps(function)
+    def call(owner: Any, *arguments: Any) -> T:
+        key = (*arguments, torch.is_grad_enabled())
+        last = owner.__dict__.get(name)
+        if last is None or any(old is not new for old, new in zip(last[0], key, strict=True)):
+            last = owner.__dict__[name] = key, function(owner, *arguments)
+        return last[1]
+
+    return call

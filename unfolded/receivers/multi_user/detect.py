@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import check_choice
-from unfolded.receivers.multi_user.noise import LinkPowers, Whitened, interference_weights
+from unfolded.receivers.multi_user.noise import LinkPowers, interference_weights
 from unfolded.receivers.multi_user.state import Direct, State
 from unfolded.receivers.stage import Stage
 from unfolded.solvers.schedule import Schedule
@@ -118,7 +118,7 @@ class SoftMpa(Stage):
 
     def forward(self, state: State, layer: int) -> State:
         problem, graph = state.problem, state.problem.graph
-        variance = self.link_var_scale(layer, problem.y) * LinkPowers.of(state, Whitened.of(state)).variance
+        variance = self.link_var_scale(layer, problem.y) * LinkPowers.of(state).variance
         words = constant(problem.codebook, problem.y)
         # [K, S, C, B, T]: with the slots last, every step below runs along long rows.
         by_word, samples_by_word = problem.words.by_word, problem.words.samples_by_word

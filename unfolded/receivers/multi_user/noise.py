@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.multi_user.problem import Problem
-from unfolded.receivers.multi_user.state import State
+from unfolded.receivers.multi_user.state import Direct, State
+from unfolded.shortcuts import reused
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, identity
 from unfolded.system.channels import transmit
 from unfolded.system.fitting.weights import DiagonalWeights, FullWeights, SampleWeights
@@ -31,21 +32,9 @@ class Whitened:
     overlap: Tensor  # [B, R, R], power in RIS r's matched filter per unit of power through RIS r'
     noise: Tensor  # [B, R], the noise's power in RIS r's matched filter
 
-    @classmethod
-    def of(cls, state: State) -> "Whitened":
-        return state.problem.latest("whitened", (state.noise_var,), lambda: cls._computed(state))
-
-    @classmethod
-    def _computed(cls, state: State) -> "Whitened":
-        problem = state.problem
-        load = problem.graph.users / problem.graph.bands
-        weight = 1 / (load * diagonal(problem.channel_gram).sum(1) + state.noise_var[:, None])
-        scale = weight.sqrt()
-        gram = problem.channel_gram * scale[:, None, :, None] * scale[:, None, None, :]
-        energy = one_if_zero(diagonal(gram).sum(-1))
-        overlap = (gram.flatten(2) @ gram.flatten(2).mH).real / energy[..., None]
-        noise = state.noise_var[:, None] * (diagonal(gram) * weight[:, None]).sum(-1) / energy
-        return cls(scale, gram, energy, overlap, one_if_zero(noise))
+    @staticmethod
+    def of(state: State) -> "Whitened":
+        return _whitened(state.problem, state.noise_var)
 
     def gain_power(self, cascades: Tensor) -> Tensor:
         """The power of `cascades` [B, K, R, T, D] in units of gain [B, K, R, T]."""
@@ -60,6 +49,18 @@ class Whitened:
         return seen + torch.einsum("brd,btsd->brts", passed, clutter)
 
 
+@reused
+def _whitened(problem: Problem, noise_var: Tensor) -> Whitened:
+    load = problem.graph.users / problem.graph.bands
+    weight = 1 / (load * diagonal(problem.channel_gram).sum(1) + noise_var[:, None])
+    scale = weight.sqrt()
+    gram = problem.channel_gram * scale[:, None, :, None] * scale[:, None, None, :]
+    energy = one_if_zero(diagonal(gram).sum(-1))
+    overlap = (gram.flatten(2) @ gram.flatten(2).mH).real / energy[..., None]
+    noise = noise_var[:, None] * (diagonal(gram) * weight[:, None]).sum(-1) / energy
+    return Whitened(scale, gram, energy, overlap, one_if_zero(noise))
+
+
 @dataclass(frozen=True)
 class LinkPowers:
     """Per link and slot [B, K, R, T], in units of gain."""
@@ -68,28 +69,31 @@ class LinkPowers:
     missed: Tensor  # variance from not knowing which path it is
     variance: Tensor  # that, plus the path's own error
 
-    @classmethod
-    def of(cls, state: State, white: Whitened) -> "LinkPowers":
+    @staticmethod
+    def of(state: State) -> "LinkPowers":
         known = state.uncertainty
-        inputs = (white, state.path, known.share, known.diffuse, known.diffuse_power, known.path_var)
-        return state.problem.latest("powers", inputs, lambda: cls._computed(state, white))
+        links = None if known.diffuse is None else state.links
+        white = Whitened.of(state)
+        return _link_powers(state.problem, white, state.path, links, known.share, known.diffuse_power, known.path_var)
 
-    @classmethod
-    def _computed(cls, state: State, white: Whitened) -> "LinkPowers":
-        known = state.uncertainty
-        likely = known.share * white.gain_power(state.path)
-        mean = known.share * likely if known.diffuse is None else white.gain_power(state.links)
-        missed = (known.diffuse_power + likely - mean).clamp_min(0)
-        # With a certain path the difference above is rounding error, which would act as a noise floor.
-        missed = torch.where((known.share == 1) & (known.diffuse_power == 0), 0, missed)
-        return cls(mean, missed, missed + known.share * known.path_var[..., None])
-
-    def interference(self, state: State, variance: Tensor) -> Tensor:
-        """The unexplained power through each RIS [B, R, T, S], where the cascades have `variance`."""
+    def interference(self, symbols: Tensor, symbol_var: Tensor, variance: Tensor) -> Tensor:
+        """The power [B, R, T, S] that the users leave unexplained through each RIS, if cascades have `variance`."""
         # [B, K, R, S, T]: with the slots last, the products run along long rows.
-        power, symbol_var = (x.mT.contiguous()[:, :, None] for x in (abs2(state.symbols), state.symbol_var))
+        power, symbol_var = (x.mT.contiguous()[:, :, None] for x in (abs2(symbols), symbol_var))
         by_user = (variance[:, :, :, None] * power).addcmul((variance + self.mean)[:, :, :, None], symbol_var)
-        return state.uncertainty.excess + by_user.sum(1).mT
+        return by_user.sum(1).mT
+
+
+@reused
+def _link_powers(
+    _: Problem, white: Whitened, path: Tensor, links: Tensor | None, share: Tensor, diffuse: Tensor, path_var: Tensor
+) -> LinkPowers:
+    likely = share * white.gain_power(path)
+    mean = share * likely if links is None else white.gain_power(links)
+    missed = (diffuse + likely - mean).clamp_min(0)
+    # With a certain path the difference above is rounding error, which would act as a noise floor.
+    missed = torch.where((share == 1) & (diffuse == 0), 0, missed)
+    return LinkPowers(mean, missed, missed + share * path_var[..., None])
 
 
 def interference_weights(problem: Problem, noise_var: Tensor, power: Tensor, clutter: Tensor | None) -> SampleWeights:
@@ -109,55 +113,62 @@ def interference_weights(problem: Problem, noise_var: Tensor, power: Tensor, clu
 
 def fitting_weights(state: State) -> SampleWeights:
     """Against all that a better fit of the present paths would not explain."""
-    powers = LinkPowers.of(state, Whitened.of(state))
-    power = powers.interference(state, powers.missed)
-    return interference_weights(state.problem, state.noise_var, power, direct_clutter(state))
+    clutter = direct_clutter(state.problem, state.direct, state.symbol_var)
+    return interference_weights(state.problem, state.noise_var, _beyond_fit(state), clutter)
 
 
-def direct_clutter(state: State) -> Tensor | None:
+def _beyond_fit(state: State) -> Tensor:
+    """That power through each RIS [B, R, T, S]."""
+    powers = LinkPowers.of(state)
+    return state.uncertainty.excess + powers.interference(state.symbols, state.symbol_var, powers.missed)
+
+
+def direct_clutter(problem: Problem, direct: Direct | None, symbol_var: Tensor) -> Tensor | None:
     """The variance [B, T, S, D] that the direct paths leave once cancelled, from their symbols and their own error."""
-    if state.direct is None:
+    if direct is None:
         return None
-    power = abs2(state.problem.inside(state.direct.channel))
-    return transmit(state.symbol_var, power) + state.problem.inside(state.direct.error_var)[:, None, None]
+    return transmit(symbol_var, abs2(problem.inside(direct.channel))) + problem.inside(direct.error_var)[:, None, None]
 
 
 def sample_variance(state: State) -> Tensor:
     """Of each sample's residual [B, T, S], as a mean over all antennas."""
-    problem, powers = state.problem, LinkPowers.of(state, Whitened.of(state))
-    through_ris = powers.interference(state, powers.missed) * diagonal(problem.channel_gram).sum(-1)[..., None, None]
-    total = through_ris.sum(1)
+    total = (_beyond_fit(state) * diagonal(state.problem.channel_gram).sum(-1)[..., None, None]).sum(1)
     if (direct := state.direct) is not None:
         total = total + transmit(state.symbol_var, abs2(direct.channel).sum(-1, keepdim=True))[..., 0]
         total = total + direct.error_var.sum(1)[:, None, None]
-    return total / problem.antennas + state.noise_var[:, None, None]
+    return total / state.problem.antennas + state.noise_var[:, None, None]
 
 
 def remeasure(state: State) -> State:
     """Updates the noise level, and the excess of the residual over what the state itself predicts."""
-    inputs = (state.residual, state.uncertainty.path_var)
-    noise_var, excess = state.problem.latest("measured", inputs, lambda: _measured(state))
-    return replace(state.with_uncertainty(excess=excess), noise_var=noise_var)
+    state = replace(state, noise_var=state.measured_noise(state.residual))
+    prediction = Whitened.of(state), LinkPowers.of(state), state.symbols, state.symbol_var, state.direct
+    return state.with_uncertainty(excess=_excess(state.problem, state.residual, *prediction))
 
 
-def _measured(state: State) -> tuple[Tensor, Tensor]:
-    residual, none = state.residual, torch.zeros_like(state.uncertainty.excess)
-    state = replace(state.with_uncertainty(excess=none), noise_var=state.measured_noise(residual))
-    white = Whitened.of(state)
-    powers = LinkPowers.of(state, white)
-    predicted = white.seen(powers.interference(state, powers.variance), direct_clutter(state)).mean(2)
+@reused
+def _excess(
+    problem: Problem,
+    residual: Tensor,
+    white: Whitened,
+    powers: LinkPowers,
+    symbols: Tensor,
+    symbol_var: Tensor,
+    direct: Direct | None,
+) -> Tensor:
+    interference = powers.interference(symbols, symbol_var, powers.variance)
+    predicted = white.seen(interference, direct_clutter(problem, direct, symbol_var)).mean(2)
     residual = residual * white.scale[:, None, None]
     spread = torch.einsum("btsd,btse->bsde", residual, residual.conj()) / residual.shape[1]
     measured = torch.einsum("bsde,bred->brs", spread, white.gram).real / white.energy[..., None]
     # Four standard deviations: chance alone must not count as interference, or the weights lose their efficiency.
     margin = 1 + 4 / residual.shape[1] ** 0.5
     excess = (measured - margin * predicted).clamp_min(0) / one_if_zero(diagonal(white.overlap))[..., None]
-    excess = none + excess[:, :, None]
-    if state.problem.plan.any_uneven:
-        # A path's error grows with the path. A few strong slots would otherwise rule the fit, wrong symbols and all.
-        # The bands are pooled, since a wrong symbol and a wrong gain can fit one band exactly.
-        power = powers.mean.sum(1)[..., None]
-        shape = EVEN_EXCESS + (1 - EVEN_EXCESS) * power / one_if_zero(power.mean(2, keepdim=True))
-        pooled = excess.mean(3, keepdim=True) * shape
-        excess = torch.where(per_frame(state.problem.plan.is_uneven, excess), pooled, excess)
-    return state.noise_var, excess
+    excess = excess[:, :, None].repeat(1, 1, residual.shape[1], 1)  # [B, R, T, S]
+    if not problem.plan.any_uneven:
+        return excess
+    # A path's error grows with the path. A few strong slots would otherwise rule the fit, wrong symbols and all.
+    # The bands are pooled, since a wrong symbol and a wrong gain can fit one band exactly.
+    power = powers.mean.sum(1)[..., None]
+    shape = EVEN_EXCESS + (1 - EVEN_EXCESS) * power / one_if_zero(power.mean(2, keepdim=True))
+    return torch.where(per_frame(problem.plan.is_uneven, excess), excess.mean(3, keepdim=True) * shape, excess)

@@ -1,10 +1,8 @@
 """A multi-user observation, scaled and rotated as the stages take it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -40,8 +38,6 @@ from unfolded.system.waveform.band import Band, parts
 from unfolded.system.waveform.modulation import codeword_scale, word_log_prior
 from unfolded.system.waveform.words import Words
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms, where
-
-T = TypeVar("T")
 
 # H is scaled by its power on so many subcarriers.
 UNIT_SUBCARRIERS = 64
@@ -154,18 +150,6 @@ class Problem:
     def is_outside(self) -> Tensor:
         """[B, M]: the dimensions that no signal through an RIS reaches."""
         return torch.arange(self.antennas, device=self.rank.device) >= self.rank[:, None]
-
-    def latest(self, name: str, inputs: tuple[Any, ...], compute: Callable[[], T]) -> T:
-        """`compute()`, or what it last gave if `inputs` are the very same objects: several stages ask for the same."""
-        inputs = (*inputs, torch.is_grad_enabled())
-        before = self._latest.get(name)
-        if before is None or any(old is not new for old, new in zip(before[0], inputs, strict=True)):
-            before = self._latest[name] = inputs, compute()
-        return before[1]
-
-    @cached_property
-    def _latest(self) -> dict[str, Any]:
-        return {}
 
     def inside(self, values: Tensor) -> Tensor:
         """[B, ..., M] to [B, ..., D]."""

@@ -1,7 +1,6 @@
 """What the multi-user stages share. A link is one (user, RIS) pair."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from unfolded.errors import require
 from unfolded.receivers.multi_user.problem import Problem
+from unfolded.shortcuts import reused
 from unfolded.system.channels import transmit
 from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.waveform.modulation import codeword_moment
@@ -85,9 +85,6 @@ class MultiUserState:
         """What `stage` left with `keeping`. No other stage reads it."""
         return self._scratch[_key(stage)]
 
-    def has_scratch_of(self, stage: object) -> bool:
-        return _key(stage) in self._scratch
-
     def keeping(self, stage: object, scratch: Any) -> Self:
         """With `scratch` put aside for `stage`: a tensor, dict or dataclass, with the frame axis first."""
         return replace(self, _scratch=self._scratch | {_key(stage): scratch})
@@ -137,31 +134,21 @@ class MultiUserState:
     @property
     def links(self) -> Tensor:
         """The mean cascade of each link [B, K, R, T, D]."""
-        share, diffuse = self.uncertainty.share, self.uncertainty.diffuse
-
-        def compute() -> Tensor:
-            likely = share[..., None] * self.path
-            return likely if diffuse is None else likely + diffuse
-
-        return self.problem.latest("links", (self.path, share, diffuse), compute)
+        return _links(self.problem, self.path, self.uncertainty.share, self.uncertainty.diffuse)
 
     @property
     def cascade(self) -> Tensor:
         """The sum of each user's links [B, K, T, D]."""
-        links = self.links
-        return self.problem.latest("cascade", (links,), lambda: links.sum(2))
+        return _cascade(self.problem, self.links)
 
     @property
     def through_ris(self) -> Tensor:
         """y without the direct paths [B, T, S, D]."""
-        if self.direct is None:
-            return self.problem.y
-        return self.problem.y - transmit(self.symbols, self.problem.inside(self.direct.channel))
+        return _through_ris(self.problem, self.symbols, self.direct)
 
     @property
     def residual(self) -> Tensor:
-        inputs = (self.cascade, self.symbols, self.direct)
-        return self.problem.latest("residual", inputs, lambda: self.through_ris - transmit(self.symbols, self.cascade))
+        return _residual(self.problem, self.cascade, self.symbols, self.direct)
 
     @property
     def without_direct(self) -> Tensor:
@@ -207,23 +194,11 @@ class MultiUserState:
 
     def columns(self, count: int = 1) -> Tensor:
         """`PathSet.columns` of each link's first `count` paths."""
-        problem, paths = self.problem, self.paths
-        compute = partial(paths.first(count).columns, problem.channel, problem.phases)
-        inputs = (paths.values, paths.is_fitted, paths.active, count)
-        return problem.latest("columns", inputs, compute)
+        return _columns(self.problem, self.paths.values, self.paths.active, self.paths.is_fitted, count)
 
     def measured_noise(self, residual: Tensor) -> Tensor:
         """N0 as told, else measured where no RIS reaches, else in `residual` along H's weakest direction."""
-        problem = self.problem
-        if problem.known_noise_var is not None:
-            return problem.known_noise_var.maximum(problem.noise_floor)
-        spare, outside = problem.live_antennas - problem.rank, problem.outside_energy
-        if self.direct is not None:
-            beside_direct = (self.direct.residual_var * problem.is_outside).sum(1) * problem.samples
-            outside = torch.where(self.direct.terms > 0, beside_direct, outside)
-        outside = outside / (spare.clamp_min(1) * problem.samples)
-        weakest = abs2(residual[..., -1]).mean((1, 2))
-        return (torch.where(spare > 0, outside, weakest) / problem.noise_share).maximum(problem.noise_floor)
+        return _noise_var(self.problem, residual, self.direct)
 
     def with_path_set(self, paths: PathSet) -> Self:
         return replace(self, paths=paths, path=paths.cascades(self.problem.channel, self.problem.phases))
@@ -290,6 +265,46 @@ class MultiUserState:
 
 
 State = MultiUserState
+
+
+# Several stages of a round ask for each of these.
+@reused
+def _links(problem: Problem, path: Tensor, share: Tensor, diffuse: Tensor | None) -> Tensor:
+    likely = share[..., None] * path
+    return likely if diffuse is None else likely + diffuse
+
+
+@reused
+def _cascade(problem: Problem, links: Tensor) -> Tensor:
+    return links.sum(2)
+
+
+def _through_ris(problem: Problem, symbols: Tensor, direct: Direct | None) -> Tensor:
+    return problem.y if direct is None else problem.y - transmit(symbols, problem.inside(direct.channel))
+
+
+@reused
+def _residual(problem: Problem, cascade: Tensor, symbols: Tensor, direct: Direct | None) -> Tensor:
+    return _through_ris(problem, symbols, direct) - transmit(symbols, cascade)
+
+
+@reused
+def _columns(problem: Problem, values: Tensor, active: Tensor, is_fitted: Tensor, count: int) -> Tensor:
+    is_free = problem.space.is_free(active[..., :count], is_fitted)
+    return problem.space.columns(values[:, :, :, :count], is_free, problem.channel, problem.phases)
+
+
+@reused
+def _noise_var(problem: Problem, residual: Tensor, direct: Direct | None) -> Tensor:
+    if problem.known_noise_var is not None:
+        return problem.known_noise_var.maximum(problem.noise_floor)
+    spare, outside = problem.live_antennas - problem.rank, problem.outside_energy
+    if direct is not None:
+        beside_direct = (direct.residual_var * problem.is_outside).sum(1) * problem.samples
+        outside = torch.where(direct.terms > 0, beside_direct, outside)
+    outside = outside / (spare.clamp_min(1) * problem.samples)
+    weakest = abs2(residual[..., -1]).mean((1, 2))
+    return (torch.where(spare > 0, outside, weakest) / problem.noise_share).maximum(problem.noise_floor)
 
 
 def _key(stage: object) -> str:

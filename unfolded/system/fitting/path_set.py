@@ -80,11 +80,7 @@ class PathSet:
     @property
     def is_free(self) -> Tensor:
         """[B, K, R, P, J]: the values that a fit may move."""
-        if self.values.shape[-1] == self.space.size:
-            return self.active[..., None].expand(self.values.shape)
-        path, parameter = (torch.arange(count, device=self.active.device) for count in self.values.shape[3:])
-        is_its_own = (path[:, None] == 0) | (parameter < self.space.size)
-        return self.active[..., None] & self.is_fitted[:, None, None, None] & is_its_own
+        return self.space.is_free(self.active, self.is_fitted)
 
     @property
     def has_reflections(self) -> Tensor:

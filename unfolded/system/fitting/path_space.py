@@ -116,6 +116,15 @@ class PathSpace:
             return padded(sources, [self.size])
         return coordinates(padded(sources, [self.arrays.coordinates]), delays / self.band.period)
 
+    def is_free(self, active: Tensor, is_fitted: Tensor) -> Tensor:
+        """[B, K, R, P, J], for the `active` paths [B, K, R, P] of frames that fit some parameters [B, J]."""
+        if is_fitted.shape[1] == self.size:
+            return active[..., None].expand(*active.shape, self.size)
+        path, parameter = (torch.arange(x.shape[-1], device=x.device) for x in (active, is_fitted))
+        # A link's first path measures what all of them share.
+        is_its_own = (path[:, None] == 0) | (parameter < self.size)
+        return active[..., None] & is_fitted[:, None, None, None] & is_its_own
+
     def limited(self, shared: Tensor) -> Tensor:
         """The values [..., n] of the first parameters of `OVER_SLOTS`, within their limits."""
         limits = constant([x.limit for x in OVER_SLOTS.values()][: shared.shape[-1]], shared)

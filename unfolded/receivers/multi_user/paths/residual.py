@@ -9,6 +9,7 @@ from unfolded.receivers.multi_user.noise import sample_variance
 from unfolded.receivers.multi_user.paper.sensing import link_grams
 from unfolded.receivers.multi_user.paths.link import OVERSAMPLING, TRIED_DELAYS, LinkModel, noise_level
 from unfolded.receivers.multi_user.state import State
+from unfolded.shortcuts import reused
 from unfolded.solvers.linalg import identity
 from unfolded.system.channels import back_project, despread
 from unfolded.system.waveform.band import by_chance
@@ -43,12 +44,9 @@ class Survey:
     least_level: Tensor  # [B, K, R]
     most_level: Tensor  # [B, 1, 1]
 
-    @classmethod
-    def of(cls, state: State) -> "Survey":
-        return state.problem.latest("survey", (state.residual, state.uncertainty), lambda: cls._computed(state))
-
-    @classmethod
-    def _computed(cls, state: State) -> "Survey":
+    @staticmethod
+    @reused
+    def of(state: State) -> "Survey":
         problem, weight = state.problem, 1 / sample_variance(state)
         weight = weight / weight.mean((1, 2), keepdim=True)
         power = (weight.flatten(1)[:, None] @ abs2(state.residual).flatten(1, 2))[:, 0] / problem.samples
@@ -70,7 +68,7 @@ class Survey:
         # Were the whole residual spread evenly over the links' elements, a direction would hold about this much.
         most = 1.5 * problem.samples * problem.rank[:, None, None] / match[0, :, :, 0].numel()
         least = (unresolved * energy * abs2(state.gains)).clamp_min(1)
-        return cls(match, by_subcarrier / energy[..., None], weight, by_antenna, energy, least, most)
+        return Survey(match, by_subcarrier / energy[..., None], weight, by_antenna, energy, least, most)
 
     def link_model(self, state: State) -> LinkModel:
         problem, plan, gram = state.problem, state.problem.plan, None

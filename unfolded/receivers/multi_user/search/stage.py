@@ -144,9 +144,10 @@ class PosteriorSearch(GridSearch):
 
     def _gather_evidence(self, state: State, white: Whitened, layer: int) -> _Scratch:
         """Each link's matched-filter output per slot, with every other link's mean cancelled."""
-        powers, sent = LinkPowers.of(state, white), abs2(state.symbols)
-        widened = replace(state, symbol_var=self.symbol_var_scale(layer, sent) * state.symbol_var)
-        seen = white.seen(powers.interference(widened, powers.variance), direct_clutter(widened))[:, None]
+        powers, sent = LinkPowers.of(state), abs2(state.symbols)
+        symbol_var = self.symbol_var_scale(layer, sent) * state.symbol_var
+        unexplained = state.uncertainty.excess + powers.interference(state.symbols, symbol_var, powers.variance)
+        seen = white.seen(unexplained, direct_clutter(state.problem, state.direct, symbol_var))[:, None]
         own = diagonal(white.overlap)[:, None, :, None, None] * powers.variance[..., None] * sent[:, :, None]
         floor = white.noise[:, None, :, None, None].maximum(1e-3 * seen)
         weight = 1 / (seen - (1 - self.own_var_share(layer, sent)) * own).maximum(floor)
