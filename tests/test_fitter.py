@@ -7,7 +7,7 @@ import torch
 from unfolded import Scenario, make_receiver, simulate_multi_user
 from unfolded.receivers import GaussNewtonRefine, PosteriorSearch
 from unfolded.receivers.illumination import direction_energy
-from unfolded.receivers.multi_user.paths.residual import Survey
+from unfolded.receivers.multi_user.paths.residual import LinkResidual
 from unfolded.solvers.component import build
 from unfolded.system.fitting import path_space
 from unfolded.system.fitting.fitter import Fitter
@@ -113,7 +113,7 @@ def test_a_trial_is_the_linear_least_squares_fit_of_one_more_path():
     seen, _ = simulate_multi_user(Scenario(slots=24, ris_shape=(5, 5), user_paths=2), 30, dtype=torch.complex128)
     receiver = make_receiver(reflections=None)
     state = receiver.solve(receiver.pose(seen)).state
-    links, field = Survey.of(state).link_model(state), state.paths.field().flatten(0, 2)
+    links, field = LinkResidual.of(state).link_model(state), state.paths.field().flatten(0, 2)
     found = links.fitted_from(state.paths, steps=0)
     trials = links.trials(found)
     for link, point in ((0, 3), (5, 47), (8, 20)):

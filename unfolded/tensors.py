@@ -226,7 +226,7 @@ def _of_one_shape(old: Tensor, new: Tensor, frame_axes: int = 1) -> tuple[Tensor
 def padded(x: Tensor, sizes: Sequence[int]) -> Tensor:
     """With zeros appended, so that its last axes have these `sizes`."""
     gaps = [(0, size - present) for size, present in zip(reversed(sizes), reversed(x.shape), strict=False)]
-    return torch.nn.functional.pad(x, sum(gaps, ()))
+    return torch.nn.functional.pad(x, sum(gaps, ())) if any(gap for _, gap in gaps) else x
 
 
 def chunks(count: int, size: int) -> list[range]:

@@ -22,7 +22,7 @@ SAME = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
+class SiteCorrection:
     """The parameters that a calibration fits."""
 
     nominal: Array  # the RISs as they were described
@@ -36,7 +36,7 @@ class Correction:
     estimates_h: bool = False
 
     @classmethod
-    def none(cls, observation: Observation, curve: FourierCurve) -> "Correction":
+    def none(cls, observation: Observation, curve: FourierCurve) -> "SiteCorrection":
         ris, poses = observation.ris, np.zeros((len(observation.ris), POSE_SIZE))
         elements, antennas = np.ones(ris.present.shape, complex), np.ones(observation.y.shape[-1], complex)
         return cls(ris, poses, 0 * poses[None], elements, antennas, curve, np.zeros(len(curve.spread), complex))

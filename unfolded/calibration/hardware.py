@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.calibration.correction import Correction, phase_patterns
+from unfolded.calibration.correction import SiteCorrection, phase_patterns
 from unfolded.receivers.multi_user.direct.fit import direct_subspace
 from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.linalg import add_diagonal, diagonal
@@ -24,7 +24,7 @@ MAX_ELEMENTS = 2048
 # The prior standard deviation of a gain's real or imaginary part, before the data rescale it.
 GAIN_SPREAD = 0.3
 # Marquardt's share. It exceeds single precision's rounding, and holds still what the links' own parameters absorb.
-DAMPING = 1e-4
+HARDWARE_DAMPING = 1e-4
 # The most that one step may change the applied phases through the curve, over their rms.
 CURVE_LIMIT = 0.6
 # An antenna is never amplified by more than the inverse of this.
@@ -33,7 +33,7 @@ WEAKEST_ANTENNA = 0.03
 MAX_PRODUCTS = 2**21
 
 
-def fits_elements(correction: Correction) -> bool:
+def fits_elements(correction: SiteCorrection) -> bool:
     return correction.elements.size <= MAX_ELEMENTS
 
 
@@ -50,7 +50,7 @@ class HardwareFit:
         return HardwareFit(*(x + y for x, y in zip(vars(self).values(), vars(other).values(), strict=True)))
 
     @classmethod
-    def of(cls, state: State, commanded: Tensor, correction: Correction) -> "HardwareFit":
+    def of(cls, state: State, commanded: Tensor, correction: SiteCorrection) -> "HardwareFit":
         """From the receiver's last state of one corrected frame, and its `commanded` phases [1, R, T, N]."""
         gram, matched, shared = _products(state, commanded, correction)
         # A shared parameter is complex, so it has its column twice. The links' columns are by real parameter already.
@@ -58,7 +58,7 @@ class HardwareFit:
         columns = torch.cat([pairs, own]).to(gram.device)
         factors = constant([1, 1j] * shared + [1] * len(own), gram)
         information = 2 * (factors.conj()[:, None] * gram[columns][:, columns] * factors).real.double()
-        information = add_diagonal(information, DAMPING * diagonal(information))
+        information = add_diagonal(information, HARDWARE_DAMPING * diagonal(information))
         fit = SharedFit.of(information[None], 2 * (factors.conj() * matched[columns]).real.double()[None], 2 * shared)
         return cls(fit.information, fit.gradient, fit.gradient.square())
 
@@ -70,7 +70,7 @@ class HardwareFit:
         return SharedFit(self.information / excess, self.gradient / excess)
 
 
-def _products(state: State, commanded: Tensor, correction: Correction) -> tuple[Tensor, Tensor, int]:
+def _products(state: State, commanded: Tensor, correction: SiteCorrection) -> tuple[Tensor, Tensor, int]:
     """Of all columns with each other and with the residual, in unit noise, and how many of them are shared.
 
     An element's column is what it sends in each sample times its column of H, so it is never formed.
@@ -131,7 +131,7 @@ def _products(state: State, commanded: Tensor, correction: Correction) -> tuple[
     return products[:-1, :-1], products[:-1, -1], len(across) + antennas + slopes.shape[-1]
 
 
-def stepped(correction: Correction, fit: HardwareFit, commanded: Tensor) -> tuple[Correction, float]:
+def stepped(correction: SiteCorrection, fit: HardwareFit, commanded: Tensor) -> tuple[SiteCorrection, float]:
     """After one Gauss-Newton step, and that step's mean square in standard deviations."""
     elements = correction.elements.ravel()[: correction.elements.size * fits_elements(correction)]
     curve, sizes = correction.curve, [len(elements), len(correction.antennas)]
@@ -158,7 +158,7 @@ def stepped(correction: Correction, fit: HardwareFit, commanded: Tensor) -> tupl
     ), size
 
 
-def _levelled(elements: np.ndarray, correction: Correction) -> np.ndarray:
+def _levelled(elements: np.ndarray, correction: SiteCorrection) -> np.ndarray:
     """Without the slope and the common factor that the links' own parameters absorb. The poses' fit finds the slope."""
     if not elements.size or (elements == 1).all():
         return np.ones_like(correction.elements)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from unfolded.calibration.correction import Correction, Frames
+from unfolded.calibration.correction import Frames, SiteCorrection
 from unfolded.calibration.curves import FourierCurve, OwnCurve
 from unfolded.data.arrays import check_finite, read_arrays, require_array, write_arrays
 from unfolded.data.shapes import conform
@@ -52,7 +52,12 @@ class Calibration:
     """
 
     def __init__(
-        self, correction: Correction, left_out: np.ndarray, counts: np.ndarray, survey_error: float, misfit_db: float
+        self,
+        correction: SiteCorrection,
+        left_out: np.ndarray,
+        counts: np.ndarray,
+        survey_error: float,
+        misfit_db: float,
     ) -> None:
         self._correction, self._counts = correction, counts
         self.ris_positions, self.ris_axes = correction.ris.centre, np.array(correction.ris.axes)
@@ -174,7 +179,7 @@ def load_calibration(path: str | Path, response: nn.Module | None = None) -> Cal
     require(
         len(values) == len(curve.spread), f"curve has {len(values)} values, but the response takes {len(curve.spread)}."
     )
-    correction = Correction(
+    correction = SiteCorrection(
         nominal=Array(stored["nominal_positions"], shape, stored["nominal_axes"], stored["ris_spacing"]),
         poses=stored["pose_change"],
         pose_error=stored["pose_error"],

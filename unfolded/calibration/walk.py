@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from unfolded.calibration.correction import Correction
+from unfolded.calibration.correction import SiteCorrection
 from unfolded.calibration.curves import FourierCurve, OwnCurve
 from unfolded.calibration.geometry import PoseModel
 from unfolded.calibration.hardware import MAX_ELEMENTS, HardwareFit, fits_elements, stepped
@@ -32,7 +32,7 @@ FIRST_FRAMES = 5
 # The most steps without reflections and with them on those frames, and then on all.
 MOST_STEPS = (10, 6, 4)
 # The hardware has settled once a step's mean square, in standard deviations, is below this times what noise explains.
-SETTLED = 3.0
+SETTLED_STEP = 3.0
 # The receiver's rounds while much is still unexplained, since it would then use all that it may.
 ROUGH_ROUNDS = 8
 # In a rough pass, a path of H must explain this share of all that is left unexplained.
@@ -74,7 +74,7 @@ def calibrate(
     frames, users = observation.pilots.shape[:2]
     points = checked_survey(surveyed, frames, users)
     survey_error = check_number("survey_error (in metres)", survey_error, 0, MAX_SURVEY_ERROR)
-    correction = Correction.none(observation, FourierCurve() if response is None else OwnCurve(response))
+    correction = SiteCorrection.none(observation, FourierCurve() if response is None else OwnCurve(response))
     if site is not None:
         require(isinstance(site, FixedSiteObservation), "site must be a FixedSiteObservation, as of load_capture.")
         require(len(site.y) in (1, frames), f"site must have one frame, or one for each of the {frames} frames.")
@@ -110,7 +110,7 @@ class _Walk:
         self.batch_size = frames_within(MEMORY_GB, Sizes.of(observation), [make_receiver()])
 
     def _received(
-        self, correction: Correction, frames: list[int], is_rough: bool = False
+        self, correction: SiteCorrection, frames: list[int], is_rough: bool = False
     ) -> Iterator[tuple[Any, Reception]]:
         """Batches of those frames as recorded, each with the estimate once it is corrected.
 
@@ -130,7 +130,7 @@ class _Walk:
             self.bar.total = max(self.bar.total, self.bar.n + len(some) + 1)
             self.bar.update(len(some))
 
-    def _hardware_fits(self, correction: Correction, frames: list[int], is_rough: bool) -> Iterator[HardwareFit]:
+    def _hardware_fits(self, correction: SiteCorrection, frames: list[int], is_rough: bool) -> Iterator[HardwareFit]:
         for batch, reception in self._received(correction, frames, is_rough):
             commanded = constant(batch.ris_phases, batch.y).to(batch.y.dtype)
             # One frame at a time, since each has a normal matrix of its own over all the elements.
@@ -140,7 +140,7 @@ class _Walk:
                 if reception.state.problem.finite[frame] and fit.information.isfinite().all():
                     yield fit
 
-    def with_hardware(self, correction: Correction) -> Correction:
+    def with_hardware(self, correction: SiteCorrection) -> SiteCorrection:
         every = list(range(self.frames))
         first = sorted({*np.linspace(0, self.frames - 1, FIRST_FRAMES).round().astype(int).tolist()})
         commanded = constant(self.observation.ris_phases[:1], self.observation.y).to(self.observation.y.dtype)
@@ -150,11 +150,11 @@ class _Walk:
                 if (start := next(fits, None)) is None:
                     break
                 correction, size = stepped(correction, functools.reduce(operator.add, fits, start), commanded)
-                if size < SETTLED * len(frames) / len(first):
+                if size < SETTLED_STEP * len(frames) / len(first):
                     break
         return correction
 
-    def _sightings(self, correction: Correction) -> tuple[Sightings, Tensor, Tensor, float]:
+    def _sightings(self, correction: SiteCorrection) -> tuple[Sightings, Tensor, Tensor, float]:
         """Of every frame's users in a row: also their positions and reasons, and the frames' median misfit in dB."""
         parts: list[Any] = [
             (found.sightings, found.estimate.positions, found.estimate.reason, found.estimate.misfit_db)
@@ -164,7 +164,9 @@ class _Walk:
         seen, positions, reasons = map_tensors(lambda x: x.flatten(0, 1).nan_to_num(0), tuple(by_user))
         return seen, positions, reasons, float(np.nanmedian(misfit_db))
 
-    def with_poses(self, correction: Correction, points: Tensor, error: float) -> tuple[Correction, Trusted, float]:
+    def with_poses(
+        self, correction: SiteCorrection, points: Tensor, error: float
+    ) -> tuple[SiteCorrection, Trusted, float]:
         """From the surveyed users alone at first. Those poses locate the others well enough for them to join."""
         anchors, is_point = self.observation.anchors, points[:, 0].isfinite()
         is_suspect = torch.zeros_like(is_point)

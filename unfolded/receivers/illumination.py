@@ -15,7 +15,7 @@ SAMPLED_SLOTS, MAX_KURTOSIS, MAX_COHERENCE = 8, 3.5, 2.0
 # With more of their power than this unchanged over the block, the phases cannot tell an RIS from a direct path.
 MAX_STATIC_SHARE = 0.9
 # The squared coherence from which two slots count as one configuration.
-SAME = 0.99
+SAME_CONFIGURATION = 0.99
 
 
 def direction_energy(rows: Tensor, ris: Array, grid: Shape) -> Tensor:
@@ -71,7 +71,7 @@ def is_uneven(channel: Tensor, phases: Tensor, ris: Array) -> Tensor:
 def same_configuration(phases: Tensor) -> Tensor:
     """[B, T, T]: 1 for each pair of slots in which the first RIS's `phases` [B, R, T, N] are the same, else 0."""
     products = abs2(phases[:, 0].conj() @ phases[:, 0].mT)
-    return (products > SAME * products.amax(-1, keepdim=True)).to(products.dtype)
+    return (products > SAME_CONFIGURATION * products.amax(-1, keepdim=True)).to(products.dtype)
 
 
 def phases_vary(phases: Tensor) -> Tensor:

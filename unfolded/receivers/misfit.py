@@ -18,9 +18,9 @@ ADVICE = "For a capture, unfolded.diagnose looks for the cause. Clipping, interf
 # Up to this ratio, a residual counts as noise.
 EVEN_RESIDUAL = 1.15
 # Shares of the power through the RISs and of all power, below which a residual is the solver's and the arithmetic's.
-UNRESOLVED, ROUNDING = 1e-7, 1e-12
+UNRESOLVED, POWER_ROUNDING = 1e-7, 1e-12
 # The quietest samples, by which the noise is judged, and the chance that they understate it.
-QUIET_SHARE, UNDERSTATED = 0.05, 1e-3
+QUIET_SHARE, QUIET_BY_CHANCE = 0.05, 1e-3
 
 
 @torch.no_grad()
@@ -47,15 +47,14 @@ def misfit_ratio(
         kept = (freedom / (samples * antennas)).clamp(1 / samples, 1)
         mean = torch.where(count == antennas, level, per_sample.mean(1) / count / kept)
         order = math.ceil(QUIET_SHARE * samples)
-        quietest = (
-            per_sample.kthvalue(order).values / constant(_quiet_energy(order, samples, antennas), power)[count - 1]
-        )
+        quietest = per_sample.kthvalue(order).values
+        quietest = quietest / constant(_quiet_energy(order, samples, antennas), power)[count - 1]
         # The least singular value of white noise (Davidson and Szarek).
-        edge = math.sqrt(samples) - math.sqrt(antennas) - math.sqrt(-math.log(UNDERSTATED))
+        edge = math.sqrt(samples) - math.sqrt(antennas) - math.sqrt(-math.log(QUIET_BY_CHANCE))
         values = eigen(residual.mT @ residual.conj())[0]
         weakest = values[:, 0].maximum(1e-5 * values[:, -1]) / edge**2 if edge > 1 else mean
         known = mean.minimum(quietest.minimum(weakest) / kept)
-    floor = UNRESOLVED * abs2(signal).flatten(1).mean(1) + ROUNDING * abs2(y).flatten(1).mean(1)
+    floor = UNRESOLVED * abs2(signal).flatten(1).mean(1) + POWER_ROUNDING * abs2(y).flatten(1).mean(1)
     noise_var = known.maximum(floor)
     return one_if_zero(level.maximum(floor)) / one_if_zero(noise_var), noise_var
 
@@ -74,4 +73,6 @@ def misfit_warning(misfit_db: Sequence[float]) -> str:
 @functools.cache
 def _quiet_energy(order: int, samples: int, antennas: int) -> np.ndarray:
     """[M]: what the `order`-th least energy of unit noise in 1 to M dimensions nearly always exceeds."""
-    return np.asarray(stats.gamma.ppf(stats.beta.ppf(UNDERSTATED, order, samples - order + 1), np.arange(antennas) + 1))
+    return np.asarray(
+        stats.gamma.ppf(stats.beta.ppf(QUIET_BY_CHANCE, order, samples - order + 1), np.arange(antennas) + 1)
+    )

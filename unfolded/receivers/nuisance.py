@@ -17,7 +17,7 @@ from unfolded.system.waveform.band import Band
 from unfolded.tensors import abs2, constant, epsilon, one_if_zero
 
 # Of each test for a direct path or a frequency offset, in white noise.
-FALSE_ALARM = 1e-6
+NUISANCE_FALSE_ALARM = 1e-6
 # What is not yet explained is not white: it is alike at several antennas.
 COLOUR_MARGIN = 1.5
 # In cycles per block.
@@ -41,7 +41,7 @@ def time_shapes(offsets: Tensor, terms: Tensor, width: int, slots: int) -> Tenso
 @functools.cache
 def significant_ratio(fitted: int, left: int) -> float:
     """How many times the power in `fitted` complex numbers must exceed that in `left` others not to be chance."""
-    return COLOUR_MARGIN * float(stats.f.isf(FALSE_ALARM, 2 * fitted, 2 * max(left, 1)))
+    return COLOUR_MARGIN * float(stats.f.isf(NUISANCE_FALSE_ALARM, 2 * fitted, 2 * max(left, 1)))
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,8 @@ class OffsetUpdate:
 
 @functools.cache
 def _offset_thresholds(signals: int) -> tuple[float, float]:
-    return float(stats.chi2.isf(FALSE_ALARM, signals)), float(stats.chi2.isf(FALSE_ALARM / signals, 1))
+    together = stats.chi2.isf(NUISANCE_FALSE_ALARM, signals)
+    return float(together), float(stats.chi2.isf(NUISANCE_FALSE_ALARM / signals, 1))
 
 
 def smoothed(subspace: Subspace, values: Tensor, band: Band, is_sent: np.ndarray) -> Tensor:

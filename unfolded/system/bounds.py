@@ -67,9 +67,8 @@ def _user_bound(observation: MultiUserObservation, truth: MultiUserTruth) -> Mul
     covariance, is_seen = _link_covariance(observation, truth)
     (frames, users, arrays), count = is_seen.shape, anchors.coordinates
     by_link = covariance.view(frames, users, arrays, -1, users, arrays, covariance.shape[1] // (users * arrays))
-    own = (
-        noise.view(-1, 1, 1, 1, 1, 1) * by_link.diagonal(dim1=1, dim2=4).movedim(-1, 1)[:, :, : len(ris), :, : len(ris)]
-    )
+    own = by_link.diagonal(dim1=1, dim2=4).movedim(-1, 1)[:, :, : len(ris), :, : len(ris)]  # [B, K, R, n, R, n]
+    own = noise.view(-1, 1, 1, 1, 1, 1) * own
     sensed, variance = ris.tensor("senses", own)[:, :2].flatten(), diagonal(own.flatten(4).flatten(2, 3))
     variance = variance.unflatten(2, (len(ris), -1))
     bound = MultiUserBound(
@@ -89,9 +88,8 @@ def _user_bound(observation: MultiUserObservation, truth: MultiUserTruth) -> Mul
     slopes = (anchors.slopes(truth.positions) * is_seen[..., None, None]).flatten(2, 3)
     information = inverse(of_sources * level).view(frames, users, arrays * count, users, -1)
     joint = torch.einsum("bkax,bkajc,bjcy->bkxjy", slopes, information, slopes).flatten(3).flatten(1, 2)
-    blocks = path_blocks(inverse(anchors.with_clock_prior(joint)), users)[..., :3, :3] * (noise / level[:, 0, 0]).view(
-        -1, 1, 1, 1
-    )
+    blocks = path_blocks(inverse(anchors.with_clock_prior(joint)), users)[..., :3, :3]
+    blocks = blocks * (noise / level[:, 0, 0]).view(-1, 1, 1, 1)
     is_hidden = (is_seen * constant(anchors.senses.sum(1), own)).sum(2) < anchors.unknowns
     blocks = blocks.masked_fill(is_hidden[..., None, None], math.inf)
     seen = is_seen.repeat_interleave(count, 2)
@@ -171,9 +169,8 @@ def _link_covariance(observation: MultiUserObservation, truth: MultiUserTruth) -
     With it comes which of them exist [B, K, A].
     """
     band, count = observation.band, len(observation.anchors)
-    by_part = (
-        [slice(None)] if band is None else parts(len(band), truth.symbols[..., 0].numel() * observation.y.shape[3])
-    )
+    entries = truth.symbols[..., 0].numel() * observation.y.shape[3]
+    by_part = [slice(None)] if band is None else parts(len(band), entries)
     fits, gains = zip(*(_equations(observation, truth, part) for part in by_part), strict=True)
     fit, links = PathFit(torch.stack([fit.gram for fit in fits]).sum(0), fits[0].matched), (*gains[0].shape[1:], -1)
     by_link = Fitter().covariance(fit, gains[0].flatten(1)).unflatten(2, links).unflatten(1, links)

@@ -17,7 +17,7 @@ from unfolded.system.geometry.arrays import PAPER_AXES, PAPER_SPACING, Array
 from unfolded.system.geometry.layout import as_tuples, check_arrays, check_shape, numbers
 from unfolded.system.geometry.poses import MAX_ANGLE_ERROR
 from unfolded.system.geometry.traced import TracedScene
-from unfolded.system.waveform.band import MIN_SPACING, SPEED_OF_LIGHT, Band
+from unfolded.system.waveform.band import MIN_SUBCARRIER_SPACING, SPEED_OF_LIGHT, Band
 from unfolded.system.waveform.modulation import default_codebook, unit_energy
 from unfolded.system.waveform.response import check_response
 
@@ -147,7 +147,7 @@ class Scenario:
             "interferer_db": _optional("interferer_db", self.interferer_db, -200, 200),
             "subcarriers": check_integer("scenario.subcarriers", self.subcarriers, 0, 2**16),
             "subcarrier_spacing": check_number(
-                "scenario.subcarrier_spacing (Hz)", self.subcarrier_spacing, MIN_SPACING
+                "scenario.subcarrier_spacing (Hz)", self.subcarrier_spacing, MIN_SUBCARRIER_SPACING
             ),
             "max_excess_delay": check_number("scenario.max_excess_delay (seconds)", self.max_excess_delay, 0, 1e-3),
             "clock_error": _optional("clock_error (seconds)", self.clock_error, 0, MAX_CLOCK_ERROR),

@@ -65,11 +65,8 @@ class SoftDetect(Stage):
         problem, residual, cascade = state.problem, state.residual, state.whole_cascade
         beams = nulling_beams(residual, cascade, self.loading(layer, residual)).conj()
         covariance = residual.mT @ residual.conj() / residual.shape[1]
-        noise = (
-            ((beams @ covariance) * beams.conj())
-            .sum(-1)
-            .real.maximum(problem.noise_floor[:, None] * abs2(beams).sum(-1))
-        )
+        noise = ((beams @ covariance) * beams.conj()).sum(-1).real
+        noise = noise.maximum(problem.noise_floor[:, None] * abs2(beams).sum(-1))
         gain = (beams * cascade).sum(-1).real
         weight = gain / one_if_zero(noise) / self.temperature(layer, noise)
 

@@ -22,7 +22,7 @@ from unfolded.system.waveform.modulation import qpsk
 from unfolded.tensors import abs2, constant, one_if_zero, per_frame, put, take, weighted_power, weighted_sum, where
 
 # Of deciding and refitting before the first search.
-START_ROUNDS = 4
+SITE_START_ROUNDS = 4
 # Chance gives a plain ratio of 1. Wrong decisions can explain some 80% of y by chance.
 WORTH_TRYING, DOMINANT = 3.0, 0.9
 # Offsets and phases are scanned while the symbols are off by this share of their power, for a cost this much lower.
@@ -130,9 +130,8 @@ def _scan(state: State) -> tuple[Tensor, Tensor, Tensor]:
     heard = (cascade.conj() * state.y).sum(-1) / one_if_zero(energy)
     is_rough = (energy * abs2(heard - state.symbols)).sum(1) > ROUGH * energy.sum(1)
     shifts, phases = constant(SHIFTS, energy), phasor(constant(PHASES, energy))
-    turns = (
-        (rotation(shifts, slots, per_slot=problem.words.per_slot)[:, None] * phases[:, None]).conj().flatten(0, 1)
-    )  # [shifts x phases, T]
+    turns = rotation(shifts, slots, per_slot=problem.words.per_slot)[:, None] * phases[:, None]
+    turns = turns.conj().flatten(0, 1)  # [shifts x phases, T]
     some = slice(None, None, math.ceil(slots / SCANNED_SLOTS))
     data = torch.view_as_real(heard[:, None, some] * turns[:, some] - problem.pilots[:, None, some])
     gaps = (data.abs() - problem.data_gain[some, None] / math.sqrt(2)).flatten(2)
@@ -161,7 +160,7 @@ def _for_data(state: State) -> Tensor:
 def _decided(state: State) -> State:
     """With the symbols that the direct path points to, and y scaled by what is left beside it."""
     problem, present = state.problem, state.has_direct
-    for _ in range(START_ROUNDS):
+    for _ in range(SITE_START_ROUNDS):
         scanned, jumped = _scanned(state)
         state = where(jumped, scanned, _with_offset(state).with_direct(present))
         assert state.direct is not None

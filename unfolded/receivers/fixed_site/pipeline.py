@@ -145,9 +145,8 @@ class FixedSiteReceiver(Solver[State]):
         paths, words, band = atoms.paths(state.angles, gains), problem.words, problem.whole_band
         angles = wrap_path_angles(paths.angles, atoms.bs, atoms.ris)
         if self._search.keeps_to_visible:
-            angles = torch.cat(
-                [atoms.bs.nearest_visible(angles[..., :-2]), atoms.ris.nearest_visible(angles[..., -2:])], -1
-            )
+            at_bs = atoms.bs.nearest_visible(angles[..., :-2])
+            angles = torch.cat([at_bs, atoms.ris.nearest_visible(angles[..., -2:])], -1)
         misfit = _misfit(state)
         direct = torch.zeros_like(problem.over_slots(residual)) if state.direct is None else state.direct
         direct = words.with_unused(direct, 1)

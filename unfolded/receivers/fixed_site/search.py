@@ -91,17 +91,15 @@ class GreedySearch(PathSearch):
         outputs = beams @ residual.mH * state.symbols[:, None]
 
         fields, delays = _back_at_the_elements(state, outputs)
-        power = abs2(ris.analyse(fields.flatten(2, 3), grid)).unflatten(
-            2, fields.shape[2:4]
-        )  # [B, R, beams, delays, G]
+        power = abs2(ris.analyse(fields.flatten(2, 3), grid))
+        power = power.unflatten(2, fields.shape[2:4])  # [B, R, beams, delays, G]
         power, by_delay = power.max(3)
         energy = count * abs2(reflected).sum((2, 3))[..., None]
         if slots <= EVEN_ENERGY_SLOTS or state.problem.any_uneven:
             weight = torch.where(is_uneven[:, None], abs2(state.symbols), 1).unflatten(1, (slots, -1)).sum(2)
             # An atom holds the conjugate of the RIS's response.
-            exact = (weight[:, None, None] @ direction_energy(reflected[:, :, :, None].conj(), atoms.ris, grid))[
-                :, :, 0
-            ]
+            by_slot = direction_energy(reflected[:, :, :, None].conj(), atoms.ris, grid)
+            exact = (weight[:, None, None] @ by_slot)[:, :, 0]
             energy = torch.where(is_uneven[:, None, None] | (slots <= EVEN_ENERGY_SLOTS), exact, energy)
         explained = power / one_if_zero(energy[:, :, None]) * is_direction
 
@@ -131,9 +129,8 @@ def _back_at_the_elements(state: State, outputs: Tensor) -> tuple[Tensor, Tensor
     fields, delays = [], []
     for part in parts(outputs.shape[1], atoms.incident.numel() // 8):
         some = by_subcarrier[:, part]
-        back = (some.flatten(1, 2)[:, None] @ atoms.reflected).unflatten(2, some.shape[1:3]) * atoms.incident[
-            :, :, None
-        ]
+        back = (some.flatten(1, 2)[:, None] @ atoms.reflected).unflatten(2, some.shape[1:3])
+        back = back * atoms.incident[:, :, None]
         delays.append(middle + wrapped(band.loudest(back.mH, TRIED_DELAYS, period) - middle, period))
         fields.append(band.factor(delays[-1]) @ back)
     return torch.cat(fields, 2), torch.cat(delays, 2)

@@ -170,9 +170,8 @@ class FixedSiteState:
         """How many complex numbers have been fitted [B]."""
         parameters = self.problem.atoms.parameters
         paths = parameters * self.active.sum((1, 2)) - (parameters - 2) * self.active.shape[1]
-        return (
-            paths.to(self.noise_var.dtype) / 2 + self.has_direct * self.problem.y.shape[2] * self.problem.words.per_slot
-        )
+        of_direct = self.has_direct * self.problem.y.shape[2] * self.problem.words.per_slot
+        return paths.to(self.noise_var.dtype) / 2 + of_direct
 
     def with_candidates(self, angles: Tensor, found: Tensor) -> Self:
         """With one more path at `angles` [B, R, J] for each RIS that has `found` [B, R] one and has room."""
@@ -183,9 +182,8 @@ class FixedSiteState:
     def residual_var(self) -> Tensor:
         """The residual's power per sample [B], allowing for the parameters that were fitted."""
         samples = self.problem.y.shape[1] * self.problem.y.shape[2]
-        return (abs2(self.filled_residual).sum((1, 2)) / (samples - self.fitted).clamp_min(1)).maximum(
-            self.problem.noise_floor
-        )
+        variance = abs2(self.filled_residual).sum((1, 2)) / (samples - self.fitted).clamp_min(1)
+        return variance.maximum(self.problem.noise_floor)
 
 
 State = FixedSiteState

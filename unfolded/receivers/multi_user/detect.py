@@ -16,7 +16,7 @@ from unfolded.system.waveform.modulation import encode
 from unfolded.tensors import abs2, constant, log_sum_exp
 
 # Single precision knows a sample to about this share of its power, which beside a direct path can exceed the noise.
-ROUNDING = 1e-7
+SAMPLE_ROUNDING = 1e-7
 # The variance below which a symbol is beyond question.
 SURE = 1e-9
 
@@ -40,7 +40,7 @@ def _outside_log_likelihood(state: State, direct: Direct) -> Tensor:
 
 
 def _rounding(direct: Direct) -> Tensor:
-    return ROUNDING * abs2(direct.channel[:, :, 0].detach()).sum(2).amax(1)
+    return SAMPLE_ROUNDING * abs2(direct.channel[:, :, 0].detach()).sum(2).amax(1)
 
 
 def _log_posterior(belief: Tensor) -> Tensor:
@@ -51,9 +51,8 @@ def _log_posterior(belief: Tensor) -> Tensor:
 
 def with_best_codewords(state: State, log_posterior: Tensor) -> State:
     problem = state.problem
-    symbols = problem.pilots + problem.words.by_row(
-        encode(log_posterior.argmax(-1), constant(problem.codebook, problem.y))
-    )
+    words = encode(log_posterior.argmax(-1), constant(problem.codebook, problem.y))
+    symbols = problem.pilots + problem.words.by_row(words)
     return replace(state, symbols=symbols, symbol_var=torch.zeros_like(symbols.real), log_posterior=log_posterior)
 
 
@@ -122,17 +121,18 @@ class SoftMpa(Stage):
         words = constant(problem.codebook, problem.y)
         # [K, S, C, B, T]: with the slots last, every step below runs along long rows.
         by_word, samples_by_word = problem.words.by_word, problem.words.samples_by_word
-        pilots, variance = samples_by_word(problem.pilots, 2).permute(1, 3, 0, 2).contiguous(), by_word(variance, 3).mT
+        pilots = samples_by_word(problem.pilots, 2).permute(1, 3, 0, 2).contiguous()
+        variance = by_word(variance, 3).mT
         sent_power = abs2(pilots[:, :, None] + words.mT[..., None, None])
         usual_power = sent_power.mean(2)
         power = (variance * usual_power.permute(2, 0, 1, 3)[:, :, None]).sum(1).mT
-        direct, clutter = state.direct, None
+        direct = state.direct
+        clutter = None
         if direct is not None:
             clutter = (problem.inside(direct.error_var) + _rounding(direct)[:, None])[:, None, None]
             clutter = clutter if direct.bent_var is None else clutter + by_word(direct.bent_var, 1)[..., None]
-        weights = interference_weights(
-            problem, state.noise_var, power + samples_by_word(state.uncertainty.excess, 2), clutter
-        )
+        power = power + samples_by_word(state.uncertainty.excess, 2)
+        weights = interference_weights(problem, state.noise_var, power, clutter)
         y, h = weights.whiten_seats(*problem.by_band(*data_model(state)))
         misfit = abs2(y).sum(1, keepdim=True) - graph.log_likelihood(y, h)
 

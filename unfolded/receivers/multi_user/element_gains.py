@@ -54,7 +54,8 @@ def calibration_misfit(state: State, applied: Tensor, element_gains: Tensor, sou
     y = state.through_ris
     if (unknown := direct_subspace(state)) is not None:
         columns, y = (unknown.remove(x.flatten(3).flatten(1, 2)).view_as(x) for x in (columns, y))
-    columns, y = columns.flatten(1, 3), y.flatten(1)
+    columns = columns.flatten(1, 3)
+    y = y.flatten(1)
     # At the least-squares gains the misfit does not depend on them to first order.
     gains = PathFit.of(columns.detach()[..., None], y).gains()
     return abs2(y - matvec(columns, gains)).mean(1) + problem.noise_floor

@@ -95,7 +95,8 @@ class MultiUserEstimate:
 
     def cascade(self, observation: MultiUserObservation) -> Tensor:
         """Each user's channel in each slot of `observation` [B, K, T, M], or [B, K, T, S, M]."""
-        channel, slots = observation.channel_by_subcarrier(observation.ris_bs_channel), observation.y.shape[1]
+        channel = observation.channel_by_subcarrier(observation.ris_bs_channel)
+        slots = observation.y.shape[1]
         links = link_cascades(channel, observation.ris_phases, self.user_ris_channel)
         cascade = rotated(links, self.frequency_offset, centred=False, per_slot=links.shape[3] // slots).sum(2)
         cascade = cascade.unflatten(2, (slots, *self.user_ris_channel.shape[3:-1]))  # with any subcarriers apart

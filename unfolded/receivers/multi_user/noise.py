@@ -16,7 +16,7 @@ from unfolded.tensors import abs2, one_if_zero, per_frame, weighted_power
 # Under uneven phases, the share of the excess that is spread evenly over the slots.
 EVEN_EXCESS = 0.1
 # Of its diagonal, added to a covariance so that rounding cannot make it indefinite.
-DAMPING = 1e-5
+COVARIANCE_LOADING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,8 @@ def interference_weights(problem: Problem, noise_var: Tensor, power: Tensor, clu
     covariance = torch.einsum("brts,brde->btsde", power.to(problem.y.dtype), problem.channel_gram)
     if isinstance(is_full, Tensor):
         covariance = covariance * (per_frame(is_full, covariance) | (identity(covariance) != 0))
-    return FullWeights(cholesky(add_diagonal(covariance, noise_var + DAMPING * diagonal(covariance)), is_damped=True))
+    loaded = add_diagonal(covariance, noise_var + COVARIANCE_LOADING * diagonal(covariance))
+    return FullWeights(cholesky(loaded, is_damped=True))
 
 
 def fitting_weights(state: State) -> SampleWeights:

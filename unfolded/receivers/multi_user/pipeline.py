@@ -30,7 +30,7 @@ from unfolded.tensors import constant, one_if_zero, per_frame
 # A residual up to this many times the noise means that the users are found.
 SETTLED_MISFIT = 2.0
 # Of the grid, where `acquire` has none of its own.
-OVERSAMPLING = 2
+DEFAULT_OVERSAMPLING = 2
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,10 @@ class MultiUserReceiver(Solver[State]):
         design: nn.Module | None = None,
     ) -> None:
         super().__init__(iterations, tolerance)
-        self.detect, self.acquire = as_stage("detect", detect), as_stage("acquire", acquire)
-        self.refine, self.locate = as_stage("refine", refine), as_stage("locate", locate)
+        self.detect = as_stage("detect", detect)
+        self.acquire = as_stage("acquire", acquire)
+        self.refine = as_stage("refine", refine)
+        self.locate = as_stage("locate", locate)
         self.reflections, self.calibration = reflections, calibration
         self.track = None if track is None else as_stage("track", track)
         self.design = design
@@ -88,7 +90,7 @@ class MultiUserReceiver(Solver[State]):
         return search_in(self.acquire, "multi_user")
 
     def _grid(self, problem: Problem) -> Shape:
-        return problem.ris.grid(OVERSAMPLING) if (search := self._search) is None else search.grid(problem)
+        return problem.ris.grid(DEFAULT_OVERSAMPLING) if (search := self._search) is None else search.grid(problem)
 
     @property
     def _learns_positions(self) -> bool:
@@ -225,9 +227,8 @@ def _in_first_slot(state: State, offsets: Tensor, element_gains: Tensor | None) 
 def _direct_channel(state: State, subcarriers: tuple[int, ...]) -> Tensor:
     problem = state.problem
     if state.direct is None:
-        return problem.y.new_zeros(()).expand(
-            *state.gains.shape[:2], problem.plan.slots, *subcarriers, problem.antennas
-        )
+        shape = (*state.gains.shape[:2], problem.plan.slots, *subcarriers, problem.antennas)
+        return problem.y.new_zeros(()).expand(shape)
     channel = problem.at_antennas(state.direct.channel) * per_frame(problem.y_unit / problem.word_size, problem.y)
     channel = channel if problem.chain_gains is None else channel * problem.chain_gains[:, None, None]
     return problem.words.on_subcarriers(channel, 2)

@@ -86,10 +86,14 @@ class Plan:
         cell_slots: int,
     ) -> "Plan":
         """`y` is in rows. `shares` are the users' shares of power on data, and `rank` [B] is that of H."""
-        users, surfaces, slots = len(shares), phases.shape[1], phases.shape[2]
-        count, samples = slots * words.runs, y.shape[1] * y.shape[2]
+        users = len(shares)
+        surfaces = phases.shape[1]
+        slots = phases.shape[2]
+        count = slots * words.runs
+        samples = y.shape[1] * y.shape[2]
         is_narrow = words.used is None
-        is_short, has_few_slots = count <= SHORT_BLOCK, slots <= SHORT_BLOCK
+        is_short = count <= SHORT_BLOCK
+        has_few_slots = slots <= SHORT_BLOCK
         is_sounding = users == surfaces == 1 and not shares.any()
         repeats = torch.ones_like(y.real[:, 0, 0, 0])
         if is_sounding:
@@ -98,12 +102,14 @@ class Plan:
         # A lone user's short block has too few samples for any phases to look random.
         is_uneven = is_uneven | (users == 1 and has_few_slots)
         needs_data = is_uneven | (rank * (samples * (1 - shares.max()) / (users * surfaces)) < STRONG_PILOTS)
-        any_uneven, by_region = possibly_any(is_uneven), None
+        any_uneven = possibly_any(is_uneven)
+        by_region = None
         if has_region and is_narrow and any_uneven and not is_sounding:
             by_region = is_uneven
             if is_short:
                 # Within the region such phases are as good as random, and the grid has its exact energies.
-                is_uneven, any_uneven = torch.zeros_like(is_uneven), False
+                is_uneven = torch.zeros_like(is_uneven)
+                any_uneven = False
 
         is_fine = has_few_slots or is_sounding
         candidates = {}

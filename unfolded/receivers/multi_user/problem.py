@@ -176,7 +176,8 @@ class Problem:
 
     def by_band(self, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         """y [B, T, S, D] and h [B, K, T, D] as the factor graph takes them: [S, D, B, T] and [S, d, D, B, T]."""
-        y, h = self.words.samples_by_word(y, 1), self.words.by_word(h, 2)
+        y = self.words.samples_by_word(y, 1)
+        h = self.words.by_word(h, 2)
         return y.permute(2, 3, 0, 1).contiguous(), self.graph.seat(h.permute(1, 3, 4, 0, 2))
 
     @cached_property
@@ -202,7 +203,8 @@ class Problem:
     def scaled_to(self, signal: Tensor) -> "Problem":
         """With gains of unit power if `signal` [B, T, S, M], and not all of y, is what came through the RISs."""
         unit = rms(signal.detach(), 3) / _usual_size(self.phases, self.codebook)
-        whole_y, outside = self.whole_y / per_frame(unit, self.y), self.outside_energy / unit**2
+        whole_y = self.whole_y / per_frame(unit, self.y)
+        outside = self.outside_energy / unit**2
         return replace(in_units_of(self, unit), whole_y=whole_y, outside_energy=outside)
 
 
@@ -236,22 +238,23 @@ def pose(observation: MultiUserObservation, uses_region: bool = False, cell_slot
     channel = words.in_use(observation.channel_by_subcarrier(channel), 2)
     error = None if error is None else words.in_use(observation.channel_by_subcarrier(error, 5), 3)
 
-    missing, gains = Missing.of(y, words.per_slot) if is_odd else None, None
+    missing = Missing.of(y, words.per_slot) if is_odd else None
     if missing is not None:
         channel = channel * ~_by_antenna(missing.antennas, channel)
         phases = phases * ~missing.rows[:, None, :: words.per_slot, None]
-    if is_odd:
-        gains = chain_gains(y[:, :, :: math.ceil(words.per_slot / 4)], channel)
+    gains = chain_gains(y[:, :, :: math.ceil(words.per_slot / 4)], channel) if is_odd else None
     if gains is not None:
-        y, channel = y / gains[:, None, None], channel / _by_antenna(gains, channel)
+        y = y / gains[:, None, None]
+        channel = channel / _by_antenna(gains, channel)
         error = None if error is None else error / _by_antenna(gains, error)
 
     word_size = math.sqrt(np.square(np.abs(observation.codebook)).sum(-1).mean())
-    surfaces, (antennas, elements) = channel.shape[1], channel.shape[-2:]
+    _, surfaces, *_, antennas, elements = channel.shape
     y_unit = rms(y.detach(), 3) / _usual_size(phases, observation.codebook)
     basis, rank, by_subcarrier, channel_unit = _on_own_basis(channel.unsqueeze(2).flatten(2, -3), missing)
     channel = by_subcarrier.view(*channel.shape[:-2], -1, elements)
-    y, width = y / per_frame(y_unit, y), channel.shape[-2]
+    y = y / per_frame(y_unit, y)
+    width = channel.shape[-2]
     phase_unit = unusual_size(rms(phases.detach(), 3))
     phases = phases / per_frame(phase_unit, phases)
     pilots = pilots / per_frame(codeword_scale(words.whole_words(pilots.detach()), observation.codebook)[1], pilots)
@@ -268,7 +271,8 @@ def pose(observation: MultiUserObservation, uses_region: bool = False, cell_slot
     shares = np.broadcast_to(np.asarray(observation.data_power, float), len(observation.codebook))[:, None, None]
     region = observation.user_region if uses_region else None
     plan = Plan.of(words, whole_y, phases, rank, shares, is_uneven(narrow, phases, ris), region is not None, cell_slots)
-    illumination, llr = None, finite_prior(observation)
+    illumination = None
+    llr = finite_prior(observation)
     if (uneven := plan.is_uneven if plan.any_uneven else plan.by_region) is not None:
         illumination = (relative_energy(narrow, phases, ris, ris.grid(2)) - 1) * uneven[:, None, None]
     pilots = pilots * constant(np.sqrt(1 - shares), y) / word_size
@@ -331,14 +335,14 @@ def _on_own_basis(channel: Tensor, missing: Missing | None) -> tuple[Tensor, Ten
         if missing is not None:
             # Too faint to count in the rank, these leave the dead antennas as the last dimensions.
             faint = torch.diag_embed(~missing.antennas * missing.antennas.any(1, keepdim=True)) * RANK_THRESHOLD
-            side_by_side = torch.cat(
-                [side_by_side, faint[:, None].expand(*side_by_side.shape[:3], -1).to(channel.dtype)], 3
-            )
+            faint = faint[:, None].expand(*side_by_side.shape[:3], -1).to(channel.dtype)
+            side_by_side = torch.cat([side_by_side, faint], 3)
         # Columns of zeros make the basis square even where the antennas outnumber the elements.
         basis, values = left_singular(pad(side_by_side, (0, max(antennas - surfaces * elements, 0))))
         bases.append(basis)
         ranks.append((values > RANK_THRESHOLD * values[..., :1]).sum(-1))
-    basis, rank = torch.cat(bases, 1), torch.cat(ranks, 1).amax(1).clamp_min(1)
+    basis = torch.cat(bases, 1)
+    rank = torch.cat(ranks, 1).amax(1).clamp_min(1)
     width = min(antennas, surfaces * elements) if rank.is_meta else int(rank.max())
     is_inside = torch.arange(width, device=rank.device) < rank.view(frames, 1, 1, 1)
     into = (basis[..., :width] * is_inside).mH[:, None]

@@ -169,8 +169,7 @@ class MultiUserState:
     @property
     def residual_power(self) -> Tensor:
         """Per sample and dimension [B]."""
-        energy = torch.view_as_real(self.residual.detach()).square().sum((1, 2, 3, 4))
-        return energy / (self.problem.samples * self.problem.noise_share * self.problem.rank)
+        return _residual_power(self.problem, self.residual)
 
     @property
     def is_steady(self) -> Tensor:
@@ -187,10 +186,9 @@ class MultiUserState:
     @property
     def kept_share(self) -> Tensor:
         """[B]: what the direct paths' fit leaves of any other signal's energy. In a narrow band it is nearly all."""
-        problem, whole = self.problem, torch.ones_like(self.noise_var)
-        if self.direct is None or problem.band is None:
-            return whole
-        return whole - self.direct.terms * problem.direct_unknowns / problem.samples
+        if self.direct is None or self.problem.band is None:
+            return torch.ones_like(self.noise_var)
+        return 1 - self.direct.terms.to(self.noise_var.dtype) * self.problem.direct_unknowns / self.problem.samples
 
     def columns(self, count: int = 1) -> Tensor:
         """`PathSet.columns` of each link's first `count` paths."""
@@ -221,22 +219,23 @@ class MultiUserState:
 
     def with_posterior(self, log_posterior: Tensor) -> Self:
         """`with_beliefs`, for a normalised posterior."""
-        probabilities, words = flushed_exp(log_posterior), constant(self.problem.codebook, self.problem.y)
+        probabilities = flushed_exp(log_posterior)
+        words = constant(self.problem.codebook, self.problem.y)
         # As a sum over pairs of codewords, the variance stays accurate where it is tiny.
         gaps = abs2(words[:, :, None] - words[:, None]).flatten(1, 2) / 2  # [K, C C, S]
         by_word = probabilities.mT.contiguous()
         pairs = (by_word[:, :, :, None] * by_word[:, :, None]).flatten(2, 3).clamp_min(1e-20)  # [B, K, C C, T]
-        by_row = self.problem.words.by_row
-        symbols, variance = by_row(codeword_moment(probabilities, words)), by_row((gaps.mT @ pairs).mT.contiguous())
+        variance = self.problem.words.by_row((gaps.mT @ pairs).mT.contiguous())
         variance = self.problem.where_heard(variance * ~self.is_silent[..., None, None])
-        symbols = self.problem.where_heard(symbols)
+        symbols = self.problem.where_heard(self.problem.words.by_row(codeword_moment(probabilities, words)))
         return replace(self, symbols=self.problem.pilots + symbols, symbol_var=variance, log_posterior=log_posterior)
 
     def with_uncertainty(self, **changes: Tensor | None) -> Self:
         return replace(self, uncertainty=replace(self.uncertainty, **changes))  # type: ignore[arg-type]
 
     def with_progress(self, is_done: Tensor | bool = False, is_unsettled: Tensor | bool = False) -> Self:
-        done, unsettled = self.progress.is_done | is_done, self.progress.is_unsettled | is_unsettled
+        done = self.progress.is_done | is_done
+        unsettled = self.progress.is_unsettled | is_unsettled
         return replace(self, progress=Progress(done, unsettled, self.progress.power_before))
 
     def restarted(self, problem: Problem) -> "MultiUserState":
@@ -249,7 +248,8 @@ class MultiUserState:
 
     def taken_as_found(self, is_found: Tensor) -> Self:
         """With no other direction left for the links that `is_found` [B, K, R] marks."""
-        known, is_sought = self.uncertainty, ~is_found[..., None]
+        known = self.uncertainty
+        is_sought = ~is_found[..., None]
         return self.with_uncertainty(
             confidence=known.confidence.masked_fill(is_found, 1),
             share=known.share.masked_fill(~is_sought, 1),
@@ -289,6 +289,12 @@ def _residual(problem: Problem, cascade: Tensor, symbols: Tensor, direct: Direct
 
 
 @reused
+def _residual_power(problem: Problem, residual: Tensor) -> Tensor:
+    energy = torch.view_as_real(residual.detach()).square().sum((1, 2, 3, 4))
+    return energy / (problem.samples * problem.noise_share * problem.rank)
+
+
+@reused
 def _columns(problem: Problem, values: Tensor, active: Tensor, is_fitted: Tensor, count: int) -> Tensor:
     is_free = problem.space.is_free(active[..., :count], is_fitted)
     return problem.space.columns(values[:, :, :, :count], is_free, problem.channel, problem.phases)
@@ -298,7 +304,8 @@ def _columns(problem: Problem, values: Tensor, active: Tensor, is_fitted: Tensor
 def _noise_var(problem: Problem, residual: Tensor, direct: Direct | None) -> Tensor:
     if problem.known_noise_var is not None:
         return problem.known_noise_var.maximum(problem.noise_floor)
-    spare, outside = problem.live_antennas - problem.rank, problem.outside_energy
+    spare = problem.live_antennas - problem.rank
+    outside = problem.outside_energy
     if direct is not None:
         beside_direct = (direct.residual_var * problem.is_outside).sum(1) * problem.samples
         outside = torch.where(direct.terms > 0, beside_direct, outside)
@@ -314,7 +321,8 @@ def _key(stage: object) -> str:
 def blank_state(problem: Problem, grid_points: int) -> State:
     """Nothing known but the pilots."""
     frames, users, slots, bands = problem.pilots.shape
-    links, zeros = (frames, users, problem.channel.shape[1]), problem.y.real.new_zeros
+    links = (frames, users, problem.channel.shape[1])
+    zeros = problem.y.real.new_zeros
     word_var = constant(np.square(np.abs(problem.codebook)).mean(1), problem.y)[:, None]
     state = State(
         problem=problem,

@@ -140,11 +140,12 @@ class PathSpace:
         """[...]: whether two arrivals are within `reach` widths of each other along every axis."""
         return (self.between(first, second).abs() < reach * self.widths(first)).all(-1)
 
-    def factors(self, arrivals: Tensor, slopes: bool = False) -> tuple[Tensor, Tensor]:
+    def factors(self, arrivals: Tensor, slopes: bool = False, share: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """A path's field as factors over the subcarriers [..., S] and the elements [..., N]. In a narrow band S is 1.
 
         With `slopes` they are [..., 1 + J, S or N]: the field, and its slope in each part of the arrival. This leaves
-        out the squint, which a search can afford.
+        out the squint, which a search can afford. Under each subcarrier's `share` of the energy [..., S], the slope in
+        the delay is orthogonal to the field.
         """
         sources = self.sources(arrivals)
         over_elements = self.arrays.sloped_response(sources) if slopes else self.arrays.response(sources)
@@ -153,7 +154,9 @@ class PathSpace:
         factor = self.band.factor(self.delays(arrivals))
         if not slopes:
             return factor, over_elements
-        over_band = [factor] * over_elements.shape[-2] + [1j * constant(self.band.turning, factor) * factor]
+        turning = constant(self.band.turning, factor)
+        turning = turning if share is None else turning - (share * turning).sum(-1, keepdim=True)
+        over_band = [factor] * over_elements.shape[-2] + [1j * turning * factor]
         return torch.stack(over_band, -2), torch.cat([over_elements, over_elements[..., :1, :]], -2)
 
     def loudest(self, values: Tensor, count: int) -> tuple[Tensor, Tensor]:

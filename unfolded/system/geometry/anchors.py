@@ -93,7 +93,7 @@ class Anchors:
 
     def clock_at(self, points: Tensor, values: Tensor) -> Tensor:
         """[..., 1]: the clock that the first range among `values` [..., A, J] implies. It is zero if that is known."""
-        return (values - self.sight(points))[..., 0, -1:] * bool(self.clock_error)
+        return (values - self.sight(points))[..., 0, -1:] if self.clock_error else torch.zeros_like(points[..., :1])
 
     def slopes(self, points: Tensor) -> Tensor:
         """d sight / d unknowns [..., A, J, 4]. It is zero for what is not sensed, and for a clock that is known."""

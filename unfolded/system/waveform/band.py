@@ -20,13 +20,13 @@ from unfolded.tensors import abs2, constant, epsilon, indices, one_if_zero
 
 SPEED_OF_LIGHT = 299_792_458.0
 # In Hz. A carrier or a spacing below these was most likely given in another unit.
-MIN_CARRIER, MIN_SPACING = 1e8, 100.0
+MIN_CARRIER, MIN_SUBCARRIER_SPACING = 1e8, 100.0
 # By this share, a wavelength may differ from the carrier's.
 WAVELENGTH_TOLERANCE = 0.01
 # In spacings: how far a subcarrier may lie off the lattice, and the most that a band may span.
 OFF_LATTICE, MAX_SPAN = 0.05, 2**17
 # Points of the delays' search grid for each delay that the band resolves.
-OVERSAMPLING = 2
+DELAY_OVERSAMPLING = 2
 # Of a period: where nothing else settles a delay, it is taken to be at most this much before its earliest value.
 EARLIEST = 0.05
 # Entries of the largest tensor in one of `parts`. So many stay in the cache.
@@ -100,7 +100,7 @@ class Band:
 
     def grid(self, like: Tensor) -> Tensor:
         """The delays [Q] that `loudest` tries, in seconds."""
-        points = OVERSAMPLING * (int(self.bins.max()) + 1)
+        points = DELAY_OVERSAMPLING * (int(self.bins.max()) + 1)
         return constant(np.arange(points) / points / self.spacing, like)
 
     def _by_delay(self, values: Tensor) -> Tensor:
@@ -168,7 +168,7 @@ def checked_band(frequencies: Any, carrier: Any, wavelength: float | None) -> Ba
         f"wavelength is {wavelength} m, but the carrier's is {SPEED_OF_LIGHT / carrier:.5g} m. Correct one of them.",
     )
     gap = np.diff(np.sort(values)).min(initial=math.inf)
-    require(gap >= MIN_SPACING, f"frequencies must be in Hz and all differ, but two are {gap:g} Hz apart.")
+    require(gap >= MIN_SUBCARRIER_SPACING, f"frequencies must be in Hz and all differ, but two are {gap:g} Hz apart.")
     band = Band(values, carrier)
     require(len(band) == 1 or band.bins.max() < MAX_SPAN, f"frequencies must span under {MAX_SPAN} of their spacing.")
     return band

@@ -47,7 +47,9 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
     if most == 0:
         return None
     offsets = torch.zeros_like(state.gains.real[..., 0]) if before is None else before.offsets
-    values, users, slots = left.flatten(1, 2), problem.graph.users, problem.plan.slots
+    values = left.flatten(1, 2)
+    users = problem.graph.users
+    slots = problem.plan.slots
     with torch.no_grad():
         # Most frames have none, and a static fit shows that cheaply: at half a cycle it still holds 40% of the power.
         earlier = torch.zeros_like(problem.rank) if before is None else before.terms
@@ -75,20 +77,17 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
     bent_var = None
     if problem.band is not None and problem.data_gain.any():
         left_on = power.mean(2).unflatten(1, (slots, -1)).mean(1) * problem.samples / (problem.samples - fitted)
-        is_suspect = left_on > (OUTLIER * state.noise_var[:, None] if is_weighted else 0)
+        is_suspect = left_on > (OUTLIER * state.noise_var[:, None] if is_weighted else 0)  # [B, S]
         if possibly_any(is_suspect):
-            at_antennas = problem.at_antennas(values)
-            smooth = (
-                smoothed(direct_signals(shapes, state.sent), at_antennas, problem.band, problem.words.is_sent)
-                @ problem.basis.conj()
-            )
+            unweighted = direct_signals(shapes, state.sent)
+            smooth = smoothed(unweighted, problem.at_antennas(values), problem.band, problem.words.is_sent)
+            smooth = smooth @ problem.basis.conj()
+            beside_smooth = values - subspace.signal(smooth)
             # What a subcarrier's own symbols leave open comes from the others.
-            own = smooth + subspace.reweighted(torch.ones_like(power[..., 0]), TOWARD_SMOOTH).fit(
-                values - subspace.signal(smooth)
-            )
+            own = smooth + subspace.reweighted(torch.ones_like(power[..., 0]), TOWARD_SMOOTH).fit(beside_smooth)
             channel, for_data = (in_rows(where(is_suspect, x, coefficients)) for x in (own, smooth))
             is_judged = (problem.is_outside | (problem.rank == problem.antennas)[:, None])[:, None]
-            bent = (abs2(values - subspace.signal(smooth)) * is_judged).sum(2) / is_judged.sum(2)
+            bent = (abs2(beside_smooth) * is_judged).sum(2) / is_judged.sum(2)
             bent_var = BENT * (bent.unflatten(1, (slots, -1)).mean(1) * is_suspect * (fitted > 0)).tile(slots)
     offsets = _mean_offsets(channel.unflatten(2, (slots, -1)), residual_var)
     with torch.no_grad():
@@ -97,15 +96,8 @@ def fit_direct(state: State, left: Tensor, allowed: Tensor, is_weighted: bool = 
         turning = ((2 * math.pi * offsets[..., None]).square() / 12 * energy).mean((1, 2))
         turning = turning * users / problem.direct_unknowns
     offsets = offsets * ((terms > 1) & (turning > _threshold(problem, most)))[:, None]
-    return Direct(
-        terms,
-        offsets,
-        channel,
-        for_data,
-        residual_var * (fitted > 0),
-        residual_var * fitted / problem.samples,
-        bent_var,
-    )
+    error_var = residual_var * fitted / problem.samples
+    return Direct(terms, offsets, channel, for_data, residual_var * (fitted > 0), error_var, bent_var)
 
 
 @torch.no_grad()

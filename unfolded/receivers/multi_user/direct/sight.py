@@ -45,7 +45,8 @@ def direct_sight(state: State) -> tuple[State, DirectSight]:
     symbols = state.symbols
     if direct is None:
         nothing = problem.whole_y.new_zeros(()).expand(*symbols.shape[:3], problem.antennas)
-        no_offsets, no_error = torch.zeros_like(state.gains.real[..., 0]), torch.zeros_like(nothing.real[:, 0, 0])
+        no_offsets = torch.zeros_like(state.gains.real[..., 0])
+        no_error = torch.zeros_like(nothing.real[:, 0, 0])
         direct = Direct(torch.zeros_like(problem.rank), no_offsets, nothing, nothing, no_error, no_error)
     beside_links = state.without_links
     turning = rotation(direct.offsets, symbols.shape[2], per_slot=problem.words.per_slot)[..., None]  # [B, K, T, 1]

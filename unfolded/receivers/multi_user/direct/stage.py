@@ -45,7 +45,9 @@ class Disturbances(Stage):
         return put(state, rows, self._decided(take(replace(state, direct=direct), rows)))
 
     def _decided(self, state: State) -> State:
-        problem, allowed, mpa = state.problem, state.kept_by(self), MessagePassing(MPA_ITERATIONS)
+        problem = state.problem
+        allowed = state.kept_by(self)
+        mpa = MessagePassing(MPA_ITERATIONS)
         for _ in range(START_ROUNDS):
             state = decided_by_direct(state, mpa)
             state = replace(state, direct=fit_direct(state, problem.whole_y, allowed) or state.direct)
@@ -108,14 +110,13 @@ def _with_offsets(state: State) -> State:
 
 
 def _offset_update(state: State) -> OffsetUpdate:
-    residual = state.residual
-    problem, floor = state.problem, state.problem.noise_floor[:, None]
+    problem, residual = state.problem, state.residual
+    floor = problem.noise_floor[:, None]
     precision = 1 / abs2(residual).mean((1, 2)).maximum(floor)  # [B, D]
     matched = despread(state.symbols, residual * precision[:, None, None])
     score = weighted_sum(state.path.conj() * matched[:, :, None], torch.ones_like(matched[:, 0, 0]))  # [B, K, R, T]
-    energy = (
-        weighted_power(state.path, precision * state.kept_share[:, None]) * weighted_power(state.symbols)[:, :, None]
-    )
+    energy = weighted_power(state.path, precision * state.kept_share[:, None])
+    energy = energy * weighted_power(state.symbols)[:, :, None]
     before = state.paths.shared("offset").flatten(1)
     least = (precision * floor).amax(1, keepdim=True)
     # In a sounding, what is left is mostly the elements' errors, which a slot's subcarriers share.

@@ -14,7 +14,7 @@ from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.geometry.anchors import Anchors
 from unfolded.system.geometry.arrays import Array
 from unfolded.system.waveform.band import SPEED_OF_LIGHT, by_chance, wrapped
-from unfolded.tensors import abs2, constant, one_if_zero
+from unfolded.tensors import abs2, constant, one_if_zero, where
 
 # In beamwidths: two fitted paths that are closer than this may be one path and the misfit of others.
 SPLIT_GAP = 0.2
@@ -31,7 +31,7 @@ SAME_DELAY = 0.15
 # With delays, a place that is farther by this share costs 1 in ln(power).
 SAME_DISTANCE = 3e-3
 # Of the fitter, for the paths as they are and for their mirror image.
-STEPS, MIRROR_STEPS = 2, 4
+FINAL_STEPS, MIRROR_STEPS = 2, 4
 # What a new path would be worth in noise alone, and the share of anything beyond that leaks into other directions.
 NOISE_PEAK, SIDE_LOBE = 12.0, 0.15
 # In beamwidths: where a path that is too weak or too close to be fitted may hide in the line of sight's beam.
@@ -49,8 +49,8 @@ def straight_first(links: LinkModel, paths: PathSet, share_left: Tensor) -> tupl
 
     `share_left` [B, K, R] is the power of the strongest unfitted path over that of the strongest.
     """
-    ris, order = paths.space.arrays.for_plane_waves(), torch.arange(paths.gains.shape[-1], device=share_left.device)
-    if len(order) == 1:
+    ris = paths.space.arrays.for_plane_waves()
+    if paths.gains.shape[-1] == 1:
         return paths, torch.zeros_like(paths.active[..., 0])
     whole = _with_parts_joined(links, paths)
     ranking = abs2(whole.gains).argsort(descending=True, stable=True)
@@ -58,7 +58,8 @@ def straight_first(links: LinkModel, paths: PathSet, share_left: Tensor) -> tupl
     ranking = ranking.gather(3, by_delay)
     if 1 < len(ris) <= 8 and not ris.is_ambiguous:
         is_second, is_open = _by_rays(whole.picked(ranking), share_left, ris)
-    paths = paths.picked(ranking.gather(3, order ^ (is_second[..., None] * (order < 2))))
+    swapped = torch.cat([ranking[..., :2].flip(-1), ranking[..., 2:]], -1)
+    paths = paths.picked(where(is_second, swapped, ranking))
     return paths, is_open & paths.active[..., 1]
 
 
@@ -108,9 +109,9 @@ def _by_rays(paths: PathSet, share_left: Tensor, ris: Array) -> tuple[Tensor, Te
     power = abs2(paths.gains)[:, :, surfaces, choices].log().sum(-1)
     farness = distances[..., 0].log()
     # Without delays, rays can meet by chance. A miss then costs less, and the strongest path always stays a rival.
-    max_penalty, may_meet_by_chance = MAX_PENALTY, True
-    if paths.space.band is not None:
-        max_penalty, may_meet_by_chance = MAX_WIDE_PENALTY, False
+    may_meet_by_chance = paths.space.band is None
+    max_penalty = MAX_PENALTY if may_meet_by_chance else MAX_WIDE_PENALTY
+    if not may_meet_by_chance:
         # The delays must agree with that place, whatever the clock, and a farther place is a later path.
         late = paths.delays[:, :, surfaces, choices] - distances / SPEED_OF_LIGHT
         late = wrapped(late - late[..., :1], constant(paths.space.by_path.periods, late))
@@ -135,7 +136,7 @@ def lines_of_sight(
         is_tested: the choice of a line of sight will be tested elsewhere, so the covariance takes it to be right.
     """
     shape = energy.shape
-    found, mirror = links.or_mirrored(links.fitted_from(links.present, STEPS), MIRROR_STEPS, among=1)
+    found, mirror = links.or_mirrored(links.fitted_from(links.present, FINAL_STEPS), MIRROR_STEPS, among=1)
     worth = links.trials(found).worth.view(*shape, -1)
     left = (worth.amax(-1) - by_chance(NOISE_PEAK, links.space.band)).clamp_min(0)
     level = ((noise_level(worth) + SIDE_LOBE * left) * inflation[:, None, None]).flatten()
@@ -146,19 +147,17 @@ def lines_of_sight(
     mirror_prob = torch.sigmoid((found.cost - mirror.cost) / level)
     to_mirror = (mirror.parameters - found.parameters)[:, :1] * mirror_prob.sqrt()[:, None, None]
     found = links.fitted_from(paths, steps=0)
-    ways, gaps = (
-        links.space.between(found.parameters[:, :1], found.parameters),
-        links.gaps(found.parameters, found.active)[:, 0],
-    )  # from the first
+    ways = links.space.between(found.parameters[:, :1], found.parameters)  # from the first path
+    gaps = links.gaps(found.parameters, found.active)[:, 0]
     to_second = (found.parameters[:, 1:2] - found.parameters[:, :1]) if links.space.band is None else ways[:, 1:2]
     # A path very close to the first may be a part of it: then the first is off by their gap times their gains' ratio.
     ratio = found.gains.abs() / one_if_zero(found.gains[:, :1].abs()) * (gaps < SPLIT_GAP)
-    rivals = torch.cat(
-        [to_second * (is_open & (not is_tested)).reshape(-1, 1, 1), to_mirror, ratio[..., None] * ways], 1
-    ).nan_to_num(0.0)
+    to_second = to_second * (is_open & (not is_tested)).reshape(-1, 1, 1)
+    rivals = torch.cat([to_second, to_mirror, ratio[..., None] * ways], 1).nan_to_num(0.0)
     hidden = _of_hidden_paths(links, found, level, (gaps.amin(1) < 1).view(len(left), -1).to(level.dtype))
 
-    own, normal = slice(2, 2 + ways.shape[-1]), links.fitter.normal_matrix(found.equations, found.gains)
+    own = slice(2, 2 + ways.shape[-1])
+    normal = links.fitter.normal_matrix(found.equations, found.gains)
     among_others, alone = (inverse(2 * x)[:, own, own] for x in (normal, normal[:, : own.stop, : own.stop]))
     covariance = level[:, None, None] * among_others + hidden + rivals.mT @ rivals
     return paths, covariance.unflatten(0, shape), alone.unflatten(0, shape)

@@ -19,11 +19,11 @@ from unfolded.system.geometry.arrays import Array
 from unfolded.tensors import abs2, one_if_zero, where
 
 # Of the grid on which further paths are sought: points per element along each axis, and the loudest delays.
-OVERSAMPLING, TRIED_DELAYS = 2, 4
+TRIAL_OVERSAMPLING, REFLECTION_DELAYS = 2, 4
 # The longest move of a path in one step, in beamwidths, and the least damping that single precision allows.
-STEP_LIMIT, DAMPING = 0.3, 1e-5
+STEP_LIMIT, LINK_DAMPING = 0.3, 1e-5
 # Single precision knows what the other paths leave of a direction's energy to this share of it.
-LEAST_ENERGY = 1e-4
+LEAST_ENERGY_LEFT = 1e-4
 # The share of the price that a path must be worth to stay, and the fitter's steps once one has come or gone.
 TO_STAY, STEPS_AFTER_CHANGE = 0.5, 2
 # Its steps for a path that tries another place.
@@ -90,7 +90,7 @@ class LinkModel:
 
     @property
     def fitter(self) -> Fitter:
-        return Fitter(STEP_LIMIT * self.widths, DAMPING, prior=1.0)
+        return Fitter(STEP_LIMIT * self.widths, LINK_DAMPING, prior=1.0)
 
     @cached_property
     def _field(self) -> Tensor:
@@ -102,7 +102,7 @@ class LinkModel:
     def _grid_energy(self) -> Tensor:
         if self.gram is None:
             return self.multiple * self.ris.tensor("present", self.multiple).sum(-1)
-        return self.ris[:, 0].quadratic_form(self.gram, self.ris.grid(OVERSAMPLING))
+        return self.ris[:, 0].quadratic_form(self.gram, self.ris.grid(TRIAL_OVERSAMPLING))
 
     def _through(self, fields: Tensor) -> Tensor:
         """V^H V times each of `fields` [L, n, N]."""
@@ -124,10 +124,12 @@ class LinkModel:
 
     def _equations(self, active: Tensor, arrivals: Tensor, gains: Tensor) -> tuple[PathFit, Tensor]:
         over_band, over_elements, through, left, error = self._linearised(active, arrivals, gains)
-        products, size = (torch.cat([through, left], 1) @ over_elements.mH).mT, (gains.shape[1], 1 + arrivals.shape[-1])
+        products = (torch.cat([through, left], 1) @ over_elements.mH).mT
+        size = (gains.shape[1], 1 + arrivals.shape[-1])
         gram, matched = products.tensor_split([through.shape[1]], 2)
         if self.space.band is not None:
-            gram, matched = gram * self._coupling(over_band, over_band), (matched * over_band.conj()).sum(-1)
+            gram = gram * self._coupling(over_band, over_band)
+            matched = (matched * over_band.conj()).sum(-1)
         return PathFit(gram.reshape(-1, *size, *size), matched.reshape(-1, *size)), error
 
     def fitted(self, active: Tensor, arrivals: Tensor, gains: Tensor, steps: int) -> LinkFit:
@@ -140,7 +142,8 @@ class LinkModel:
 
     def strongest_first(self, found: LinkFit) -> PathSet:
         """As a path set. Close paths can have huge gains that cancel, so none counts for more than its beam holds."""
-        (over_band, responses), shape = self.space.factors(found.parameters), self.present.gains.shape[:3]
+        over_band, responses = self.space.factors(found.parameters)
+        shape = self.present.gains.shape[:3]
         overlap = self._coupling(over_band, over_band) * (responses.conj() @ responses.mT)
         in_beam = (overlap @ found.gains[..., None])[..., 0] / abs2(responses).sum(-1)
         power = abs2(found.gains).minimum(4 * abs2(in_beam)).masked_fill(~found.active, -1)
@@ -151,11 +154,8 @@ class LinkModel:
     def gaps(self, arrivals: Tensor, active: Tensor) -> Tensor:
         """Between each link's paths [L, P, P], in beamwidths. It is infinite unless they are two that are active."""
         first, second = torch.broadcast_tensors(arrivals[:, :, None], arrivals[:, None])
-        gaps = (
-            (self.space.between(first.flatten(1, 2), second.flatten(1, 2)) / self.widths)
-            .norm(dim=-1)
-            .view(first.shape[:3])
-        )
+        ways = self.space.between(first.flatten(1, 2), second.flatten(1, 2))
+        gaps = (ways / self.widths).norm(dim=-1).view(first.shape[:3])
         return gaps.masked_fill(~(active[:, None] & active[..., None]) | (identity(gaps) > 0), math.inf)
 
     def or_mirrored(self, found: LinkFit, steps: int, among: int | None = None) -> tuple[LinkFit, LinkFit]:
@@ -166,7 +166,8 @@ class LinkModel:
         """
         distance, pair = self.gaps(found.parameters, found.active)[:, :among].flatten(1).min(1)
         both = torch.stack([pair // found.active.shape[1], pair % found.active.shape[1]], 1)  # [L, 2]
-        arrivals, gains = found.parameters.take_along_dim(both[..., None], 1), found.gains.gather(1, both)
+        arrivals = found.parameters.take_along_dim(both[..., None], 1)
+        gains = found.gains.gather(1, both)
         share = (gains[:, 1] / one_if_zero(gains.sum(1))).real.clamp(-1, 2)[:, None, None]
         apart = self.space.between(arrivals[:, :1], arrivals[:, 1:]) * (distance < 1)[:, None, None]
         move = 2 * torch.cat([share * apart, (share - 1) * apart], 1)
@@ -192,22 +193,23 @@ class LinkModel:
 
         if places is None:
             places, at_delays = self._grid(left)
-            fields = (
-                self._coupling(at_delays, over_band).mT[..., None] * through[:, :, None]
-            )  # [L, P (1 + J), delays, N]
+            coupling = self._coupling(at_delays, over_band).mT
+            fields = coupling[..., None] * through[:, :, None]  # [L, P (1 + J), delays, N]
             fields = whitened(fields.flatten(2), (at_delays.conj() @ left).flatten(1)).unflatten(2, fields.shape[2:])
-            products = self.ris.analyse(fields.flatten(1, 2), self.ris.grid(OVERSAMPLING)).view(*fields.shape[:2], -1)
+            products = self.ris.analyse(fields.flatten(1, 2), self.ris.grid(TRIAL_OVERSAMPLING))
+            products = products.view(*fields.shape[:2], -1)
             energy = self._grid_energy if self.gram is None else self._grid_energy.tile(at_delays.shape[1])
         else:
             at_delays, responses = self.space.factors(places)
             of_columns = self._coupling(at_delays, over_band).mT * (through @ responses.mH)
             products = whitened(of_columns, ((at_delays.conj() @ left) * responses.conj()).sum(-1))
             energy = (responses.conj() * self._through(responses)).sum(-1).real
-        overlap, match = products[:, :-1], products[:, -1]
+        overlap = products[:, :-1]
+        match = products[:, -1]
         # The parameters that make up for a gain g are real, so it keeps the energy `even` |g|^2 - Re(`odd` g^2).
         odd = overlap.square().sum(1).conj() / 2
         of_real, of_imag = torch.view_as_real(overlap).square().sum(1).unbind(-1)
-        even = (energy - (of_real + of_imag) / 2).maximum(abs2(odd).sqrt()) + LEAST_ENERGY * energy + UNIT_GAIN
+        even = (energy - (of_real + of_imag) / 2).maximum(abs2(odd).sqrt()) + LEAST_ENERGY_LEFT * energy + UNIT_GAIN
         variance = 1 / (even - abs2(odd) / even)
         pseudo_variance = variance * odd.conj() / even
         gain = variance * match + pseudo_variance * match.conj()
@@ -216,8 +218,8 @@ class LinkModel:
 
     def _grid(self, left: Tensor) -> tuple[Tensor, Tensor]:
         """Every direction at the loudest delays of `left` [L, C, J], and those delays' factors [L, delays, S]."""
-        angles = self.ris[:, 0].grid_angles(self.ris.grid(OVERSAMPLING), left)  # [L, G, 2]
-        delays, factors = self.space.loudest(left, TRIED_DELAYS)
+        angles = self.ris[:, 0].grid_angles(self.ris.grid(TRIAL_OVERSAMPLING), left)  # [L, G, 2]
+        delays, factors = self.space.loudest(left, REFLECTION_DELAYS)
         angles, delays = torch.broadcast_tensors(angles[:, None], delays[..., None, None])
         return self.space.arrival(angles, delays[..., 0]).flatten(1, 2), factors
 
@@ -248,7 +250,8 @@ class LinkModel:
 
     def settled(self, match_beside: Callable[[PathSet], Tensor], price: Tensor, room: int, rounds: int) -> "LinkModel":
         """After `resolve` has run until each frame's costs settle, where it is cheap to get `match` for other paths."""
-        links, is_settled = self, torch.zeros_like(self.present.active[:, 0, 0, 0])
+        links = self
+        is_settled = torch.zeros_like(self.present.active[:, 0, 0, 0])
         for _ in range(rounds):
             paths, fall, _ = links.resolve(price, room, rounds=1)
             paths = where(is_settled, links.present, paths)
@@ -273,7 +276,9 @@ class LinkModel:
         return self.fitted(active, arrivals, without.gains, STEPS_ELSEWHERE)
 
     def _changed(self, found: LinkFit, trials: Trials, price: Tensor, room: int) -> LinkFit:
-        active, power, price = found.active, abs2(found.gains), price[:, None]
+        active = found.active
+        power = abs2(found.gains)
+        price = price[:, None]
         offered, best = self._offer(trials)
         may_go = active & (power < power.amax(1, keepdim=True))
         least, weakest = self.fitter.worth(found).masked_fill(~may_go, math.inf).min(1, keepdim=True)
@@ -288,7 +293,8 @@ class LinkModel:
         moved = found.parameters + self.fitter.limited(shift.nan_to_num(0.0))
         arrivals = torch.cat([moved, trials.places.take_along_dim(best[..., None], 1)], 1)
         active = torch.cat([active & ~torch.zeros_like(active).scatter(1, weakest, drops), adds], 1)
-        gains, count = pad(found.gains, (0, 1)) * active, largest(active.sum(1), min(room, active.shape[1]))
+        gains = pad(found.gains, (0, 1)) * active
+        count = largest(active.sum(1), min(room, active.shape[1]))
         kept = active.byte().argsort(descending=True, stable=True)[:, : max(count, 1)]
         arrivals = arrivals.take_along_dim(kept[..., None], 1)
         return self.fitted(active.gather(1, kept), arrivals, gains.gather(1, kept), STEPS_AFTER_CHANGE)

@@ -57,7 +57,8 @@ class GaussNewtonRefine(Stage):
     def forward(self, state: State, layer: int) -> State:
         ris, expected, like = state.problem.ris, state.problem.expected, state.angles
         count = state.paths.gains.shape[-1] if state.problem.plan.joint_paths else 1
-        weights, unknown = fitting_weights(state), direct_subspace(state)
+        weights = fitting_weights(state)
+        unknown = direct_subspace(state)
         paths = state.paths.first(count)
         beamwidths = paths.space.by_path.widths(paths.values).expand_as(paths.values[0])
         limit = self.limit(layer, like) * beamwidths.flatten(0, 2)
@@ -68,7 +69,8 @@ class GaussNewtonRefine(Stage):
             equations = weights.fit(state.columns(count), state.symbols, left_by_paths(state), unknown)
             fit = fitter.solved(paths.values.flatten(1, 3), paths.gains.flatten(1), equations)
             step = fitter.step(fit, pull=None if expected is None else expected.pull(paths.values, ris))
-            move, gains = step.move.view_as(paths.values), step.gains.view_as(paths.gains)
+            move = step.move.view_as(paths.values)
+            gains = step.gains.view_as(paths.gains)
             state = state.with_path_set(state.paths.with_first(paths.values + move, gains))
 
         path_var = self.path_var_scale(layer, like) * _path_var(state, paths, fitter, fit, step)

@@ -11,7 +11,7 @@ from unfolded.receivers.multi_user.detect import SoftMpa
 from unfolded.receivers.multi_user.noise import remeasure
 from unfolded.receivers.multi_user.paths.line_of_sight import lines_of_sight
 from unfolded.receivers.multi_user.paths.refine import GaussNewtonRefine
-from unfolded.receivers.multi_user.paths.residual import Survey, price_share, shows_reflection
+from unfolded.receivers.multi_user.paths.residual import LinkResidual, price_share, shows_reflection
 from unfolded.receivers.multi_user.plan import joint_columns
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.stage import Stage, run_stage, run_where_needed
@@ -100,7 +100,8 @@ class Reflections(Stage):
     @torch.no_grad()
     def _refitted(self, state: State, layer: int) -> tuple[PathSet, Tensor]:
         """The new paths, and how far the links' costs have fallen on average, in noise variances [B]."""
-        links, plan = Survey.of(state).link_model(state), state.problem.plan
+        links = LinkResidual.of(state).link_model(state)
+        plan = state.problem.plan
         price = by_chance(self.price, links.space.band) * price_share(state).flatten()
         room = min(self.max_paths, plan.max_paths)
         if layer < EARLY_ROUNDS:
@@ -156,11 +157,12 @@ class Reflections(Stage):
 @torch.no_grad()
 def _with_line_of_sight_first(state: State) -> tuple[State, Tensor]:
     """And the covariance [B, K, R, J, J] of its arrival, beyond what it would have alone in white noise."""
-    problem, survey = state.problem, Survey.of(state)
+    problem = state.problem
+    seen = LinkResidual.of(state)
     # The other links' reflections are fitted too, and each uses up about two of the frame's samples.
-    used = 2 * state.paths.active[..., 1:].sum((1, 2, 3)).to(survey.energy.dtype) / (problem.samples * problem.rank)
+    used = 2 * state.paths.active[..., 1:].sum((1, 2, 3)).to(seen.energy.dtype) / (problem.samples * problem.rank)
     inflation = 1 / (1 - used).clamp_min(0.1)
     if problem.plan.leave_one_out:
         inflation = inflation * (state.residual_power / state.noise_var).clamp(1, OVERFIT)
-    paths, covariance, alone = lines_of_sight(survey.link_model(state), survey.energy, inflation)
+    paths, covariance, alone = lines_of_sight(seen.link_model(state), seen.energy, inflation)
     return state.with_path_set(paths), covariance - alone

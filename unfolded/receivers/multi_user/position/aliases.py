@@ -96,7 +96,8 @@ def _visible_aliases(sources: Tensor, ris: Array) -> Tensor:
 
 def _starts(sources: Tensor, anchors: Anchors) -> Tensor:
     """The unknowns [B, K, choices, 4] at many distances, along every direction that the first RIS allows."""
-    first, options = anchors.ris[0], {"dtype": sources.dtype, "device": sources.device}
+    first = anchors.ris[0]
+    options = {"dtype": sources.dtype, "device": sources.device}
     senses = first.tensor("senses", sources)[:2]
     angles = (sources[:, :, :1, :2] + _shifts(anchors.ris, sources) * first.tensor("period", sources)) * senses
     if not first.senses[:2].all():

@@ -45,8 +45,11 @@ def assess(state: State, blur: Tensor) -> tuple[State, Assessment]:
     A frame that lacks only a last step takes it.
     """
     state = _with_free_offsets(state)
-    problem, gains = state.problem, state.gains.flatten(1)
-    weights, cascades, unknown = fitting_weights(state), state.columns(), direct_subspace(state)
+    problem = state.problem
+    gains = state.gains.flatten(1)
+    weights = fitting_weights(state)
+    cascades = state.columns()
+    unknown = direct_subspace(state)
     fit = weights.fit(cascades, state.symbols, left_by_paths(state), unknown)
     spread = 2 * Fitter(prior=1.0).covariance(fit, gains)
     state, pending = _after_last_step(state, matvec(spread, fit.matched_by_parameter(gains)))
@@ -55,13 +58,15 @@ def assess(state: State, blur: Tensor) -> tuple[State, Assessment]:
     # A residual larger than the weights foresee widens the covariance, as does a step that is still to be made.
     surplus = (residual.conj() * weights.weigh(residual)).real.flatten(1).sum(1)
     terms = torch.zeros_like(surplus) if state.direct is None else state.direct.terms.to(surplus.dtype)
-    left, count = problem.samples - terms * problem.direct_unknowns, state.arrivals.shape[-1]
+    left = problem.samples - terms * problem.direct_unknowns
+    count = state.arrivals.shape[-1]
     fitted = state.paths.active.sum((1, 2, 3)).to(surplus.dtype) * (1 + count / 2)
     freedom = (left * problem.rank - fitted).clamp_min(1)
     surplus = surplus / freedom / problem.noise_share
     if problem.plan.is_sounding:
         surplus = surplus * _sounding_widening(state, residual[..., 0], fitted, terms)
-    of_noise, of_step = surplus.clamp_min(1)[:, None, None] * spread / 2, pending[:, :, None] * pending[:, None]
+    of_noise = surplus.clamp_min(1)[:, None, None] * spread / 2
+    of_step = pending[:, :, None] * pending[:, None]
     variance = diagonal(of_noise + of_step).unflatten(1, (*state.gains.shape[1:], -1))
     misfit, noise_var = _misfit(state, residual[..., 0], left * problem.antennas - fitted)
     if possibly_any(is_distorted := misfit > EVEN_RESIDUAL):
@@ -72,11 +77,13 @@ def assess(state: State, blur: Tensor) -> tuple[State, Assessment]:
         of_noise = torch.where(is_distorted[:, None, None], of_noise / 2 + pulls.mT @ pulls, of_noise)
     covariance = of_noise + of_step
 
-    ideal, of_channel = _ideal_variance(state, cascades, unknown, noise_var), None
+    ideal = _ideal_variance(state, cascades, unknown, noise_var)
+    of_channel = None
     blocks = partial(coordinate_blocks, users=state.gains.shape[1], surfaces=len(problem.ris), count=count)
     if problem.channel_error is not None:
         drift = _channel_error_pull(state, weights, cascades, problem.channel_error) @ spread
-        covariance, ideal = covariance + drift.mT @ drift, ideal + drift.square().sum(1)
+        covariance = covariance + drift.mT @ drift
+        ideal = ideal + drift.square().sum(1)
         of_channel = blocks(drift.mT @ drift)
     faults = _faults(state, variance, ideal.view_as(variance), misfit)
     if state.uncertainty.spread is not None:
@@ -120,10 +127,9 @@ def _faults(state: State, variance: Tensor, ideal: Tensor, misfit: Tensor) -> di
         # With the symbols known, what reflections leave is more of them, and the covariance allows for that.
         is_multipath = state.paths.has_reflections.all((1, 2)) & (state.symbol_var.mean((1, 2, 3)) < KNOWN_SYMBOL)
         is_precise = is_precise | is_multipath[:, None]
+    needed = by_chance(MIN_GAIN_SNR, state.problem.band) * variance[..., :2].sum(-1)
     return {
-        Reason.WEAK_SIGNAL: ~(
-            abs2(state.gains) > by_chance(MIN_GAIN_SNR, state.problem.band) * variance[..., :2].sum(-1)
-        ).all(-1),
+        Reason.WEAK_SIGNAL: ~(abs2(state.gains) > needed).all(-1),
         Reason.AMBIGUOUS: ~(state.uncertainty.confidence > MIN_CONFIDENCE).all(-1),
         Reason.UNEXPLAINED: ~is_precise,
         Reason.SILENT: state.uncertainty.activity < 0,
@@ -133,14 +139,17 @@ def _faults(state: State, variance: Tensor, ideal: Tensor, misfit: Tensor) -> di
 @torch.no_grad()
 def _ideal_variance(state: State, cascades: Tensor, unknown: Subspace | None, noise_var: Tensor) -> Tensor:
     """Of every parameter [B, parameters], were noise all that is left."""
-    y, gains = state.problem.y, state.gains.flatten(1)
+    y = state.problem.y
+    gains = state.gains.flatten(1)
     if state.problem.plan.leave_one_out or state.problem.plan.any_uneven:
         fit = DiagonalWeights.equal(y).fit(cascades, state.symbols, y, unknown)
         return noise_var[:, None] * diagonal(Fitter(prior=noise_var[:, None]).covariance(fit, gains))
     # In a long block of even phases the links are all but orthogonal, so each is taken alone.
     columns = cascades.mT * weighted_power(state.symbols).sqrt()[:, :, None, None, None]
-    columns, noise_var = columns.reshape(gains.numel(), cascades.shape[3], -1), noise_var[:, None].expand(gains.shape)
-    gram, noise_var = (columns @ columns.mH).mT[:, None, :, None], noise_var.reshape(-1, 1)
+    columns = columns.reshape(gains.numel(), cascades.shape[3], -1)
+    noise_var = noise_var[:, None].expand(gains.shape)
+    gram = (columns @ columns.mH).mT[:, None, :, None]
+    noise_var = noise_var.reshape(-1, 1)
     variance = diagonal(Fitter(prior=noise_var).covariance(PathFit(gram, gram[..., 0, 0]), gains.reshape(-1, 1)))
     return (noise_var * variance).view(len(gains), -1)
 
@@ -166,7 +175,8 @@ def _misfit(state: State, residual: Tensor, freedom: Tensor) -> tuple[Tensor, Te
 def _sounding_widening(state: State, residual: Tensor, fitted: Tensor, terms: Tensor) -> Tensor:
     """[B]. A configuration's samples may share their error, and a noise level from so few gives Student's tails."""
     problem, plan = state.problem, state.problem.plan
-    samples, rank = plan.slots * residual.shape[2], problem.rank
+    samples = plan.slots * residual.shape[2]
+    rank = problem.rank
     matched = (state.symbols[:, 0, ..., None].conj() * residual).detach()  # [B, T, S, D]
     if problem.band is not None:
         # It is judged at the path's own delay, where it has one sample in each slot.

@@ -99,7 +99,8 @@ def triangulate(
         if prior is not None and prior_factor is not None:
             of_prior = torch.cat([to_position, (prior[0] - positions)[..., None]], -1)
             rows = torch.cat([rows, whiten(prior_factor, of_prior)], -2)
-        jacobian, miss = rows[..., :4], rows[..., 4]
+        jacobian = rows[..., :4]
+        miss = rows[..., 4]
         normal_factor = cholesky(add_diagonal(jacobian.mT @ jacobian, damping))
         gradient = matvec(jacobian.mT, miss) - pad(anchors.clock_precision * clock, (3, 0))
         move = solve_factored(normal_factor, gradient[..., None])[..., 0]
@@ -203,7 +204,8 @@ class WeightedLocate(Stage):
         anchors = Anchors(as_arrays(ris, arrays)) if anchors is None else anchors
         unknowns = None if start is None else unknowns_at(start, anchors)
         fix = triangulate(Sightings(angles, covariance), anchors, start=unknowns, steps=self.STEPS)
-        miss, checks = fix.chi2.detach(), max(anchors.checks, 1)
+        miss = fix.chi2.detach()
+        checks = max(anchors.checks, 1)
         widening = torch.where(miss > chi2_limit(RAYS_FALSE_ALARM, checks), UNSEEN_ERROR * (miss / checks).sqrt(), 1)
         return fix.positions, fix.root * widening[..., None, None]
 

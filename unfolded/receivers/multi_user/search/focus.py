@@ -66,7 +66,8 @@ def best_focus(state: State, channel: Tensor, evidence: Tensor, energy: Tensor, 
         on_normal = on_normal.clamp_max(MAX_NEARNESS)[:, None, None].expand(-1, *field.shape[:-1])
         sources = torch.cat([state.sources[None], coordinates(state.angles.new_zeros(*on_normal.shape, 2), on_normal)])
         chosen = sources.take_along_dim(sharpest(field * _lens(ris, sources))[..., None], 0)[0]
-        lens, nearness = _lens(ris, chosen), chosen[..., 2]
+        lens = _lens(ris, chosen)
+        nearness = chosen[..., 2]
         field = field * lens
     return Focus(delays, offsets, nearness, evidence, lens, field)
 

@@ -18,7 +18,7 @@ from unfolded.system.geometry.poses import pose_covariance
 from unfolded.tensors import cast, constant, flushed_exp
 
 EXCLUDED = -1e9
-DISTANCES = 24
+RAY_POINTS = 24
 
 # A sparse matrix by rows: the columns of its entries, where each row starts, and the entries.
 Rows = tuple[Tensor, Tensor, Tensor]
@@ -59,10 +59,11 @@ def _sightings(ris: Array, grid: Shape) -> Tensor:
     centres, size = torch.tensor(ris.centre), torch.tensor(grid)
     if ris.is_as_in_paper:
         # Users are taken to be at least a baseline away, evenly in inverse distance.
-        baselines = DISTANCES / (torch.arange(DISTANCES, dtype=torch.float32) + 0.5)
+        baselines = RAY_POINTS / (torch.arange(RAY_POINTS, dtype=torch.float32) + 0.5)
     else:
         # Between walls they may be anywhere, so the steps are even in the parallax.
-        baselines = 1 / (math.pi / 2 * (torch.arange(3 * DISTANCES, dtype=torch.float32) + 0.5) / (3 * DISTANCES)).tan()
+        steps = torch.arange(3 * RAY_POINTS, dtype=torch.float32) + 0.5
+        baselines = 1 / (math.pi / 2 * steps / len(steps)).tan()
     rays = ris[:, None].direction(ris.grid_angles(grid, centres))
     users = centres[:, None, None] + torch.cdist(centres, centres).amax() * baselines[:, None] * rays[:, :, None]
     cell = (ris.sight(users[..., None, :])[..., :2] * torch.tensor(ris.spacing) * size).round().long() % size
@@ -91,11 +92,8 @@ def _sighting_matrices(ris: Array, grid: Shape) -> tuple[Rows, Rows]:
     matrix = sparse.csr_array((weights, (rows, cells.ravel())), shape=(len(cells), len(ris) * points))
 
     def as_rows(csr: Any) -> Rows:
-        return (
-            torch.from_numpy(csr.indices).long(),
-            torch.from_numpy(csr.indptr[:-1]).long(),
-            torch.from_numpy(csr.data),
-        )
+        columns, starts, entries = map(torch.from_numpy, (csr.indices, csr.indptr[:-1], csr.data))
+        return columns.long(), starts.long(), entries
 
     return as_rows(matrix), as_rows(matrix.T.tocsr())
 

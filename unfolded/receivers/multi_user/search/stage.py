@@ -94,7 +94,10 @@ class PosteriorSearch(GridSearch):
         return problem.ris.grid(min(self.oversampling, problem.plan.max_oversampling))
 
     def start(self, state: State) -> State:
-        problem, white, energy, cascades = state.problem, Whitened.of(state), None, None
+        problem = state.problem
+        white = Whitened.of(state)
+        energy = None
+        cascades = None
         if problem.plan.slot_energies:
             rows = problem.phases[:, :, :, None] * problem.narrowed(white.scale).channel[:, :, None]
             energy = direction_energy(rows, problem.ris, self._table(problem)) / white.energy[..., None, None]
@@ -111,8 +114,12 @@ class PosteriorSearch(GridSearch):
         return None if (is_acquired := state.is_acquired) is None else ~is_acquired
 
     def forward(self, state: State, layer: int) -> State:
-        problem, plan, white = state.problem, state.problem.plan, Whitened.of(state)
-        scratch, ris, grid = self._gather_evidence(state, white, layer), problem.ris, self.grid(problem)
+        problem = state.problem
+        plan = problem.plan
+        white = Whitened.of(state)
+        scratch = self._gather_evidence(state, white, layer)
+        ris = problem.ris
+        grid = self.grid(problem)
         narrow = problem.narrowed(white.scale)
         precision = self.gain_precision(layer, state.angles)
         slot_weight = scratch.weight.unflatten(-1, (plan.slots, -1)).sum(-1)
@@ -144,7 +151,8 @@ class PosteriorSearch(GridSearch):
 
     def _gather_evidence(self, state: State, white: Whitened, layer: int) -> _Scratch:
         """Each link's matched-filter output per slot, with every other link's mean cancelled."""
-        powers, sent = LinkPowers.of(state), abs2(state.symbols)
+        powers = LinkPowers.of(state)
+        sent = abs2(state.symbols)
         symbol_var = self.symbol_var_scale(layer, sent) * state.symbol_var
         unexplained = state.uncertainty.excess + powers.interference(state.symbols, symbol_var, powers.variance)
         seen = white.seen(unexplained, direct_clutter(state.problem, state.direct, symbol_var))[:, None]
@@ -164,7 +172,8 @@ class PosteriorSearch(GridSearch):
 
     def _log_prior(self, state: State, scores: Scores, log_evidence: Tensor, layer: int) -> Tensor:
         problem, points, score, variance = state.problem, scores.points, scores.score, scores.variance
-        ris, grid = problem.ris, self.grid(problem)
+        ris = problem.ris
+        grid = self.grid(problem)
         log_prior = EXCLUDED * (~ris[:, None].is_visible(points, margin=0.5)).to(score.dtype)
         if self.use_region:
             require(problem.user_region is not None, "use_region needs the observation's user_region.")
@@ -200,7 +209,9 @@ def _in_rows(belief: Belief, narrow: Narrow, focus: Focus, problem: Problem) -> 
 
 def _placed(state: State, belief: Belief, evidence: Evidence, scratch: _Scratch, layer: int) -> State:
     """With each link's first path at its best direction, and at the gain that its evidence gives."""
-    problem, white, focus = state.problem, Whitened.of(state), evidence.focus
+    problem = state.problem
+    white = Whitened.of(state)
+    focus = evidence.focus
     # A path that has been refined beats the grid point beside it. A link with reflections is known already.
     is_known = state.paths.has_reflections
     is_same = problem.space.is_same(state.arrivals, problem.space.arrival(belief.best, focus.delays), SAME_PATH)
@@ -224,7 +235,8 @@ def _placed(state: State, belief: Belief, evidence: Evidence, scratch: _Scratch,
     paths = replace(paths, gains=torch.cat([gains[..., None], paths.gains[..., 1:]], -1))
     path = gains[..., None, None] * response
 
-    diffuse, power = belief.diffuse, belief.power / white.energy[:, None, :, None]
+    diffuse = belief.diffuse
+    power = belief.power / white.energy[:, None, :, None]
     if diffuse is not None:
         diffuse = rotated(diffuse / white.scale[:, None, None, None], focus.offsets, per_slot=problem.words.per_slot)
     state = state.with_uncertainty(spread=belief.spread, confidence=belief.confidence, share=belief.share)
