@@ -167,6 +167,15 @@ def test_few_rows_and_many_snapshots_do_not_make_it_diverge(solver):
     assert nmse_db(solver(joint=True)(A, y).mean, truth.x) < -8
 
 
+def test_vamp_finds_the_damping_that_a_fine_grid_needs():
+    phases = torch.rand(24, 64, generator=torch.Generator().manual_seed(0))
+    atoms = torch.exp(1j * torch.pi * torch.arange(64)[:, None] * torch.arange(-128, 128) / 128).cdouble()
+    A, y, truth = problem(
+        matrix=torch.exp(2j * torch.pi * phases.double()) @ atoms, rows=24, columns=256, density=0.012
+    )
+    assert nmse_db(Vamp()(A, y).mean @ atoms.T, truth.x @ atoms.T) < -15
+
+
 @FIELDS
 @pytest.mark.parametrize("solver", [Fista, Amp])
 def test_a_learned_matrix_is_saved_and_belongs_to_its_shape(solver, is_complex, tmp_path):

@@ -1,22 +1,25 @@
 """Vector approximate message passing with a Bernoulli-Gaussian prior that EM tunes, and its network LVAMP."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import check_flag
+from unfolded.shortcuts import possibly_any
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse.denoisers import BernoulliGaussian
 from unfolded.solvers.sparse.operators import UnitaryForm
 from unfolded.solvers.sparse.problem import SparseProblem, SparseSolver, learn_noise
-from unfolded.tensors import abs2, blend, one_if_zero
+from unfolded.tensors import abs2, blend, one_if_zero, where
 
 # An unknown noise variance starts at this share of y's power. From too low a start, the solver takes noise for x.
 FIRST_NOISE = 0.1
 # At a mean slope of 1 the denoiser has learned nothing, and its message would have no finite variance.
 MAX_SLOPE = 0.95
+# A message whose residual has this many times the energy of y is diverging.
+RUNAWAY = 10
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class VampState:
     message_var: Tensor  # v_2 [..., 1]
     prior: BernoulliGaussian
     noise_var: Tensor  # [...]
+    caution: Tensor  # [..., 1], a factor of the damping that is halved at each new start
 
     @property
     def prior_var(self) -> Tensor:
@@ -39,7 +43,7 @@ class Vamp(SparseSolver[VampState]):
     """VAMP for y = A x + w: `Vamp()(A, y, noise_var)` returns a `SparseResult`.
 
     A is [..., m, n] or an `Operator` and y is [..., m], real or complex. The prior is learned, and so is the noise
-    level unless `noise_var` is given.
+    level unless `noise_var` is given. A frame that diverges starts again with half the step of `damping`.
 
     Args:
         iterations: the cap on iterations, and the depth once unfolded.
@@ -65,13 +69,7 @@ class Vamp(SparseSolver[VampState]):
         return "LVAMP" if self.unfolding and not self.unfolding["tied"] else "VAMP"
 
     def init(self, problem: SparseProblem) -> VampState:
-        form, zeros = problem.operator.unitary_form(problem.y), problem.zeros()
-        ones = problem.shared(torch.ones_like(zeros.real))
-        told = problem.noise_var
-        noise_var = FIRST_NOISE * ones[..., 0] if told is None else told.maximum(problem.noise_floor)
-        return VampState(
-            problem, form, zeros, ones, zeros, ones[..., :1], BernoulliGaussian.guessed(problem), noise_var
-        )
+        return _start(problem, problem.operator.unitary_form(problem.y), torch.ones_like(problem.y_unit)[..., None])
 
     def step(self, state: VampState, layer: int) -> VampState:
         problem, form, like = state.problem, state.form, state.message_var
@@ -93,11 +91,24 @@ class Vamp(SparseSolver[VampState]):
         reply = (denoised.mean - slope * pseudo) / (1 - slope)
         reply_var = self.variance_weight(layer, like) * pseudo_var * slope / (1 - slope) + floor
 
-        damping = self.damping(layer, like)
+        damping = self.damping(layer, like) * state.caution
         message = blend(state.message, reply, damping)
         message_var = blend(message_var.sqrt(), reply_var.sqrt(), damping).square() + floor
         variance = denoised.slope * pseudo_var
-        return VampState(problem, form, denoised.mean, variance, message, message_var, prior, noise_var)
+        state = VampState(problem, form, denoised.mean, variance, message, message_var, prior, noise_var, state.caution)
+        is_lost = problem.shared(abs2(residual).sum(-1), -1) > RUNAWAY * problem.y.shape[-1]
+        if not possibly_any(is_lost):
+            return state
+        # The mean stays, so that a frame which ends here shows what went wrong.
+        return where(is_lost, replace(_start(problem, form, state.caution / 2), mean=state.mean), state)
+
+
+def _start(problem: SparseProblem, form: UnitaryForm, caution: Tensor) -> VampState:
+    zeros, told = problem.zeros(), problem.noise_var
+    ones = problem.shared(torch.ones_like(zeros.real))
+    noise_var = FIRST_NOISE * ones[..., 0] if told is None else told.maximum(problem.noise_floor)
+    prior = BernoulliGaussian.guessed(problem)
+    return VampState(problem, form, zeros, ones, zeros, ones[..., :1], prior, noise_var, caution)
 
 
 def _variances(state: VampState, residual: Tensor) -> tuple[Tensor, Tensor]:
