@@ -27,7 +27,8 @@ napoleon_use_ivar = True
 # The methods and properties that are public. The others may change.
 PUBLIC_MEMBERS = {
     *("pose", "init", "step", "change", "result", "trace", "unfold", "fix_depth"),
-    *("apply", "adjoint", "gram", "unitary_form", "start", "memory_need", "replace"),
+    *("apply", "adjoint", "check_adjoint", "dense", "gram", "column_energy", "unitary_form"),
+    *("start", "memory_need", "replace"),
     *("draw", "score", "loss", "references", "frames", "batch_size", "cascade", "channel_error", "position_error"),
     *("bits", "codewords", "corrected", "reset", "save", "words"),
 }

@@ -22,12 +22,17 @@ from unfolded.text import read_yaml
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("checkpoints/*.md"), *ROOT.glob("datasets/*.md")]
 # For each page with Python in it, what must hold of its variables once all its blocks have run.
 OUTCOMES = {
-    "README.md": lambda page: page.error.median() < 0.06,
+    "README.md": lambda page: (
+        page.error.median() < 0.06 and page.task.score(page.frames, page.result)["nmse"].mean() < 0.05
+    ),
+    "docs/solvers.md": lambda page: page.error < 0.01 and page.own_error < 0.01,
     "docs/start.md": lambda page: page.error.median() < 0.06 and page.nmse < 1e-5,
     "docs/receivers.md": lambda page: page.told_the_region.acquire.use_region,
     "docs/training.md": lambda page: nmse_of(page)["trained"] < nmse_of(page)["untrained"] - 1,
     "docs/tutorial.md": lambda page: (
-        nmse_of(page)["learned"] < nmse_of(page)["ISTA"] - 3 and isinstance(load_model(page.checkpoint), page.Ista)
+        nmse_of(page)["learned"] < nmse_of(page)["ISTA"] - 3
+        and isinstance(load_model(page.checkpoint), page.Ista)
+        and all(solves(page.model, page.task.replace(is_complex=True, frames_per_matrix=count)) for count in (1, 5))
     ),
     "docs/priors.md": lambda page: page.nmse.mean() < 10**-1.5,
     "docs/design.md": lambda page: page.error.median() < 0.015,
@@ -57,6 +62,11 @@ def commands(page):
     """The words of each of our commands in the page's shell blocks."""
     lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
     return [shlex.split(line, comments=True) for line in lines if line.startswith("unfolded-")]
+
+
+def solves(model, task):
+    batch = task.frames(5)
+    return task.score(batch, model(*batch.inputs))["nmse"].mean() < 0.2
 
 
 def nmse_of(page):
