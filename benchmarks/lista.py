@@ -26,7 +26,7 @@ def yardstick(A: Tensor, x: Tensor) -> None:
     weight = float(((y - Amp()(A, y).mean @ A.T) @ A).abs().amax(1).median())  # of the LASSO that AMP solves
     picks = np.random.default_rng(0).integers(len(x), size=(200, len(x)))
     counts = np.stack([np.bincount(pick, minlength=len(x)) for pick in picks]) / len(x)
-    for model in (Amp(100, 0), Fista(1000, 0, weight), Fista(6000, 0, weight, momentum=False)):
+    for model in (Amp(100, 0), Fista(1000, 0, weight), Fista(5000, 0, weight, momentum=False)):
         errors = []
         for result in model.trace(A, y):
             errors.append(((result.mean - x).norm(dim=1) / x.norm(dim=1)).square().tolist())

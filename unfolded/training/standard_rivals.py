@@ -40,7 +40,7 @@ RIVALS = {
         {"type": "UampSbl"},
         {"shape_scale": [1.25, 1.0, 0.75, 0.5], "threshold": [0.8, 1.25, 1.0], "variance_weight": [0.5, 0.75, 1.0]},
     ),
-    "SBL-EM": Rival({"type": "SblEm", "tolerance": 1e-7}, {"shape": [0.1, 0.25, 0.5, 1.0], "step_size": [1.0, 1.5]}),
+    "SBL-EM": Rival({"type": "SblEm", "tolerance": 1e-6}, {"shape": [0.25, 0.5, 1.0], "step_size": [1.0, 1.5]}),
 }
 # The others are slow, or ours.
 USUAL = ("OMP", "FISTA", "AMP", "BG-AMP", "VAMP")
