@@ -69,6 +69,13 @@ def test_fista_meets_the_conditions_of_the_lassos_optimum(is_complex, snapshots,
     torch.testing.assert_close(gradient[~is_zero], (weight * x / size)[~is_zero], rtol=0, atol=1e-4)
 
 
+@SNAPSHOTS
+def test_fista_stops_neither_at_zero_while_its_weight_falls_nor_at_a_turning_point(snapshots):
+    A, x = problem(is_complex=False)[0].clone(), torch.zeros(*[snapshots] * bool(snapshots), 50, dtype=torch.float64)
+    A[:, 0], A[0], A[0, 0], x[..., 0] = 0, 0, 0.05, 1
+    assert (Fista(3000, joint=snapshots > 0)(A, x @ A.T, 1e-12).mean - x).norm() < 0.01
+
+
 def test_fistas_own_weight_ends_where_amp_does():
     A, y, _ = problem(100, 200, is_complex=False)
     A = A / A.norm(dim=0)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import check_flag, check_number
+from unfolded.solvers.loop import relative_change
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse.denoisers import minimax_threshold, soft_threshold
 from unfolded.solvers.sparse.operators import Operator
@@ -30,6 +31,7 @@ class FistaState:
     step: Tensor  # 1 / L [..., 1], with L the largest eigenvalue of W^H A
     mean: Tensor  # x [..., n]
     previous: Tensor  # x one iteration earlier
+    least_noise: float = 1.0  # in place of a known noise variance, until it has fallen to that
 
 
 class Fista(PointSolver[FistaState]):
@@ -39,7 +41,7 @@ class Fista(PointSolver[FistaState]):
 
     Args:
         iterations: the cap on iterations, and the depth once unfolded.
-        tolerance: on the mean's squared relative change; 0 runs every iteration.
+        tolerance: on the mean's squared relative change, with momentum in two steps together; 0 runs every iteration.
         weight: lambda, in the units of A and y. By default it follows `noise_var`, or without that the residual.
         momentum: false gives ISTA.
         analytic: replace A^H by ALISTA's weight matrix, which is computed from A in each call.
@@ -91,15 +93,25 @@ class Fista(PointSolver[FistaState]):
         step = self.step_size(layer, start) * state.step
         pseudo = start + step * state.weights.adjoint(residual)
 
-        threshold = self.threshold(layer, start) * step * self._weight(problem, residual, layer)
+        least_noise = state.least_noise * CONTINUATION**2
+        threshold = self.threshold(layer, start) * step * self._weight(problem, residual, least_noise)
         mean = soft_threshold(problem, pseudo, threshold).mean
         if count := int(self.support * min((layer + 1) / SUPPORT_LAYERS, 1) * mean.shape[-1]):
             power = problem.shared(abs2(mean))
             least = power.topk(count, sorted=False).values.amin(-1, keepdim=True)
             mean = torch.where((power >= least) & (power > 0), pseudo, mean)
-        return replace(state, mean=mean, previous=state.mean)
+        return replace(state, mean=mean, previous=state.mean, least_noise=least_noise)
 
-    def _weight(self, problem: SparseProblem, residual: Tensor, layer: int) -> Tensor:
+    def change(self, previous: FistaState, state: FistaState) -> Tensor:
+        problem, change = state.problem, super().change(previous, state)
+        if self.momentum:  # x swings, and at a turning point one step alone is short
+            change = change + relative_change(problem.by_frame(previous.previous), problem.by_frame(previous.mean))
+        if self.weight is not None or problem.noise_var is None:
+            return change
+        # While the weight is still falling, x may rest at zero.
+        return change + (state.least_noise > problem.noise_var.maximum(problem.noise_floor)).reshape(change.shape)
+
+    def _weight(self, problem: SparseProblem, residual: Tensor, least_noise: float) -> Tensor:
         """lambda [..., 1] in the solver's units, and on an entry's RMS over the snapshots."""
         if self.weight is not None:
             unit = problem.y_unit / problem.x_unit * problem.y_unit
@@ -107,7 +119,7 @@ class Fista(PointSolver[FistaState]):
         if problem.noise_var is None:
             noise_var = problem.shared(abs2(residual).mean(-1), -1) + problem.noise_floor
         else:
-            noise_var = problem.noise_var.maximum(problem.noise_floor).clamp_min(CONTINUATION ** (2 * layer + 2))
+            noise_var = problem.noise_var.maximum(problem.noise_floor).clamp_min(least_noise)
         rows, columns = problem.operator.shape[-2:]
         return minimax_threshold(problem) * (rows / columns * noise_var[..., None]).sqrt()
 
