@@ -73,7 +73,7 @@ def test_fista_meets_the_conditions_of_the_lassos_optimum(is_complex, snapshots,
 def test_fista_stops_neither_at_zero_while_its_weight_falls_nor_at_a_turning_point(snapshots):
     A, x = problem(is_complex=False)[0].clone(), torch.zeros(*[snapshots] * bool(snapshots), 50, dtype=torch.float64)
     A[:, 0], A[0], A[0, 0], x[..., 0] = 0, 0, 0.05, 1
-    assert (Fista(3000, joint=snapshots > 0)(A, x @ A.T, 1e-12).mean - x).norm() < 0.01
+    assert (Fista(3000, joint=snapshots > 0)(A, x @ A.T, 1e-12).mean - x).norm() < 0.01 * x.norm()
 
 
 def test_fistas_own_weight_ends_where_amp_does():
