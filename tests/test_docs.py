@@ -28,7 +28,7 @@ OUTCOMES = {
     "docs/solvers.md": lambda page: page.error < 0.01 and page.own_error < 0.01,
     "docs/start.md": lambda page: page.error.median() < 0.06 and page.nmse < 1e-5,
     "docs/receivers.md": lambda page: page.told_the_region.acquire.use_region,
-    "docs/training.md": lambda page: nmse_of(page)["trained"] < nmse_of(page)["untrained"] - 1,
+    "docs/training.md": lambda page: nmse_of(page)["trained"] < nmse_of(page)["converged"] - 1,
     "docs/tutorial.md": lambda page: (
         nmse_of(page)["learned"] < nmse_of(page)["ISTA"] - 3
         and isinstance(load_model(page.checkpoint), page.Ista)

@@ -10,7 +10,7 @@ from unfolded.reports.definitions import RIVALS, TASKS
 from unfolded.reports.rows import LAYER, Row
 from unfolded.reports.tables import cell, distinct, quoted, references_of, with_and
 from unfolded.tasks.base import SIMULATED
-from unfolded.tasks.metrics import FAILED, SECONDS, Metric
+from unfolded.tasks.metrics import BOUND, FAILED, SECONDS, Metric
 from unfolded.tasks.receiving import UNEXPLAINED
 
 FEW_FRAMES = 20
@@ -93,8 +93,8 @@ def what_was_found(rows: list[Row], axis: str, metric: Metric) -> str:
 
 def what_training_gave(rows: list[Row], metric: Metric) -> str:
     """A checkpoint's model beside its start, its best classical rival and any other methods, without a sweep."""
-    own_point, references = [row for row in rows if row.axis == ""], references_of(rows)
-    found = {row.method: row for row in own_point if row.metric == metric.name and row.method not in references}
+    own_point = [row for row in rows if row.axis == "" and not row.method.startswith((BOUND, "oracle"))]
+    found = {row.method: row for row in own_point if row.metric == metric.name}
     seconds = {row.method: row.estimate for row in own_point if row.metric == SECONDS.name}
     if "unfolded" not in found or any(row.versus not in ("", "unfolded") for row in found.values()):
         return ""

@@ -63,7 +63,8 @@ def _run_out(value: Any) -> Any:
     if not isinstance(module, Component):
         return value
     defaults = {name: parameter.default for name, parameter in inspect.signature(type(module)).parameters.items()}
-    options = {name: _run_out(x) for name, x in value.items() if name != UNFOLDING}
+    dropped = (UNFOLDING, *getattr(module, "only_for_layers", ()))
+    options = {name: _run_out(x) for name, x in value.items() if name not in dropped}
     for name, option in options.items():
         default = defaults.get(name, inspect.Parameter.empty)
         is_part = isinstance(option, dict) and "type" in option

@@ -51,6 +51,9 @@ class Fista(PointSolver[FistaState]):
         constants: other values for `step_size`, `threshold` and `inertia`, which are classically 1.
     """
 
+    # With these, more iterations do not lead to the minimum, so the converged rival goes without them.
+    only_for_layers = ("analytic", "support")
+
     def __init__(
         self,
         iterations: int = 1000,
