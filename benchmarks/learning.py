@@ -17,9 +17,17 @@ import unfolded
 from unfolded.evaluation.statistics import Interval, interval, paired
 from unfolded.tasks.base import Batch, Task
 from unfolded.tensors import chunks
-from unfolded.training.checkpoints import BEST_RIVAL, TIMED_RIVAL, UNTRAINED, Checkpoint, converging, read_checkpoint
+from unfolded.training.checkpoints import (
+    BEST_RIVAL,
+    CONVERGED,
+    EQUAL_DEPTH,
+    TIMED_RIVAL,
+    UNTRAINED,
+    Checkpoint,
+    converging,
+    read_checkpoint,
+)
 
-EQUAL_DEPTH, DEFAULT = "classical, equal depth", "classical, converged"
 RESTARTED = "tuned, damping 0.97, 10 restarts"
 FAR = unfolded.Metric("over_1_m", "", "far", "rate", is_partial=True)
 REFLECTIONS = {"user_paths": 3, "rician_k_db": 10}
@@ -38,19 +46,23 @@ class Row:
 
 def site(frames: int, prior_spread: float = 0.0, **changes: Any) -> Row:
     """`refined` is the untrained structure of `multi_user_short`, free to stop before the tenth round."""
-    return Row("multi_user_short", frames, (DEFAULT,), ("over_1_m", "median_error_m"), changes, prior_spread)
+    return Row("multi_user_short", frames, (CONVERGED,), ("over_1_m", "median_error_m"), changes, prior_spread)
 
 
-ALL = (UNTRAINED, DEFAULT, BEST_RIVAL, TIMED_RIVAL)
+POSITIONS = ("median_error_m", "lost", "lost_if_reliable")
+ALL = (UNTRAINED, CONVERGED, BEST_RIVAL, TIMED_RIVAL)
 ROWS = {
     "uamp_sbl": Row("uamp_sbl", 256, ALL, ("nmse_db",)),
     "sbl_em": Row("sbl_em", 100, ALL, ("nmse_db",)),
     "scma_mpa": Row("scma_mpa", 400, (EQUAL_DEPTH, *ALL[1:]), ("ber",)),
     "fixed_site": Row("fixed_site", 100, (UNTRAINED, BEST_RIVAL), ("nmse_db", "failure_rate")),
-    "multi_user": Row("multi_user", 60, (UNTRAINED, TIMED_RIVAL), ("median_error_m", "rmse_m")),
+    **{
+        f"multi_user-{slots}": Row("multi_user", 60, (UNTRAINED, BEST_RIVAL), POSITIONS, {"slots": slots})
+        for slots in (64, 96, 256)
+    },
     "fixed_site-8-layers": Row("fixed_site", 40, (EQUAL_DEPTH,), ("median_nmse_db", "nmse_db")),
     "multi_user-3-layers": Row("multi_user", 40, (EQUAL_DEPTH,), ("median_error_m", "rmse_m")),
-    "4-slots": Row("multi_user_short", 400, (DEFAULT, BEST_RIVAL, TIMED_RIVAL, RESTARTED), ("lost",)),
+    "4-slots": Row("multi_user_short", 400, (CONVERGED, BEST_RIVAL, TIMED_RIVAL, RESTARTED), ("lost",)),
     "all-effects": site(200, slots=32, **REFLECTIONS, **DISTURBANCES),
     "reflections": site(40, slots=16, **REFLECTIONS),
     "disturbances": site(40, slots=16, **DISTURBANCES),

@@ -9,12 +9,13 @@ from torch import nn
 
 import unfolded
 from tests.helpers import results
-from unfolded import SblEm, Scenario, ScmaMpa, UampSbl, make_receiver, make_task
+from unfolded import Fista, SblEm, Scenario, ScmaMpa, UampSbl, make_receiver, make_task
 from unfolded.cli import evaluate, train
 from unfolded.evaluation import measure
 from unfolded.reports.findings import what_training_gave
 from unfolded.reports.methods import repeated_rivals
 from unfolded.reports.rows import Row, known_metrics
+from unfolded.training import recorder
 from unfolded.training.checkpoints import BEST_RIVAL, CONVERGED, EQUAL_DEPTH, Checkpoint, read_checkpoint
 
 TASK = make_task("sparse", rows=20, columns=30, frames_per_matrix=4)
@@ -80,6 +81,8 @@ def converged(model, task=None):
             lambda: make_receiver("paper"),
         ),
         (lambda: make_receiver("paper", locate=nn.Linear(2, 2)).unfold(), make_receiver),
+        (lambda: Fista(8, analytic=True, support=0.1).unfold(), Fista),
+        (lambda: Fista(8, learned=torch.ones(20, 30)).unfold(), Fista),
         (Wrapped, UampSbl),
     ],
 )
@@ -163,3 +166,35 @@ def test_the_finding_follows_the_paired_intervals(estimate, gap, verdict):
     found = what_training_gave(rows, known_metrics("multi_user")[0])
     assert "from 7 m to 5 cm. " in found and f"{BEST_RIVAL}\u201d, {verdict}, and takes 3.0 times" in found
     assert found.endswith("\u201cpaper\u201d has 4 m.")
+
+
+def test_rivals_are_tuned_where_they_are_asked_to_be(tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(recorder, "with_converged_rivals", lambda found, *others: seen.extend(others[2]) or found)
+    options = {"steps": 1, "tuning_steps": 1, "validation_frames": 2}
+    unfolded.train(UampSbl(2), TASK, tmp_path / "a", rival_at={"rows": 7}, **options)
+    assert {batch.inputs[1].shape[-1] for batch in seen} == {7}
+    with pytest.raises(unfolded.InputError, match="Did you mean 'rows'"):
+        unfolded.train(UampSbl(2), TASK, tmp_path / "b", rival_at={"rowz": 7}, **options)
+    assert not (tmp_path / "b").exists()
+
+
+@torch.no_grad()
+def test_the_shipped_receiver_finds_users_in_a_block_too_short_for_its_untrained_form():
+    checkpoint = read_checkpoint("multi_user")
+    batch = checkpoint.make_task().replace(slots=96).frames(range(4), seed=7)
+    trained, untrained = (
+        (model(*batch.inputs).positions - batch.truth.positions).norm(dim=-1).median()
+        for model in (checkpoint.learned(), checkpoint.untrained())
+    )
+    assert trained < 0.1 < 1 < untrained
+
+
+def test_the_tour_shows_six_methods_and_ends_with_its_finding(command):
+    small = ["experiment=tour", "scenario.ris_shape=[3,3]", "scenario.slots=24", "output_dir=tour"]
+    brief = [f"trainer.{name}=1" for name in ("steps", "tuning_steps", "validation_frames", "rival_frames")]
+    command(train, *small, *brief)
+    printed = command(evaluate, *small, "checkpoint=tour", "trials=2", "workers=1")
+    shown = {"unfolded", "untrained", BEST_RIVAL, "paper", "refined", "Cramér-Rao bound"}
+    assert {row["method"] for row in results("tour")} == shown
+    assert printed.split("\n\n")[-1].startswith("Over 2 frames, training takes the median position error from")

@@ -1,26 +1,34 @@
 # @package _global_
-# What `make run` does, at the paper's size: a brief training of Algorithm 3, and then everything side by side.
+# What `make run` does: it trains Algorithm 3 in 3 layers, on blocks that are too short for the paper's own receiver.
 defaults:
   - override /model: multi_user
 
 experiment: tour
 task: {kind: multi_user, snr_db: 10}
-baseline: {acquire: {factorisation: links}}
-unfold: {layers: 3, then: classical}
+scenario: {slots: 96}
+model: {iterations: 3}
+# The tuner starts from the model's own solver. The paper's takes ten times as long, and is run once, as a method.
+baseline: null
+unfold: {hidden: 8}
 trainer:
-  steps: 50
+  steps: 240
   batch_size: 2
   learning_rate: 0.06
-  half_life: 25
+  network_learning_rate: 0.01
+  half_life: 100
   layer_decay: 0.4
-  repeats: 0
-  validation_frames: 4
-  tuning_steps: 15
-  rival_metric: rmse_m
-  rival_frames: 12
+  validate_every: 80
+  validation_frames: 8
+  tuning_steps: 40
+  rival:
+    acquire/iterations: [30, 15, 6]
+    acquire/oversampling: [3.0, 2.0, 1.3333333333333333]
+  rival_metric: lost
+  rival_frames: 16
+rivals: [untrained, "classical, tuned and converged"]
 methods:
   paper: {receiver: paper}
   refined: {receiver: refined}
-  phase_design, own phases: {checkpoint: phase_design, changes: {phase_design: learned}}
 plots: [median_error_m, rmse_m, lost]
-trials: 20
+finding: true
+trials: 32

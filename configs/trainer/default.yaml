@@ -16,5 +16,6 @@ tuning_steps: 30  # of gradient descent on the rivals' constants; 0 leaves tuned
 rival: {}  # values that the tuner tries for the classical solver's options
 rival_metric: ""  # by which rivals and weights are judged; by default the task's first
 rival_frames: 0  # on which rivals are tuned; by default validation_frames
+rival_at: {}  # task or scenario options of those frames, where the task's own are too easy to tell rivals apart
 processes: 1  # that train together, through Lightning DDP
 workers: 0  # per process, to simulate frames

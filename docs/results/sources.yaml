@@ -69,6 +69,8 @@ files:
       phase_design_lost_against_slots: [phase_design, lost, slots]
   fixed_site.txt:
     command: python -m benchmarks.learning fixed_site
+  multi_user.txt:
+    command: python -m benchmarks.learning multi_user-64 multi_user-96 multi_user-256
   phase_design_gain.csv:
     command: unfolded-evaluate experiment=phase_design_gain
   calibration.txt:

@@ -31,6 +31,7 @@ OPEN_ENDED = (
     "receiver.multi_user.",
     "receiver.fixed_site.",
     "trainer.vary.",
+    "trainer.rival_at.",
     "trainer.rival.",
 )
 

@@ -63,7 +63,9 @@ def run(config: Config, keys: list[str]) -> None:
             inherited = [name for name in INHERITED if f"trainer.{name}" not in keys]
             trainer |= {name: x for name, x in start.training.get("settings", {}).items() if name in inherited}
     fixed = fixed_options(keys, task)
-    trainer["vary"] = _without(trainer["vary"], set(trainer["vary"]) if has_input else fixed, "trainer.vary", keys)
+    for name in ("vary", "rival_at"):
+        options = given(trainer[name], f"trainer.{name}")
+        trainer[name] = _without(options, set(options) if has_input else fixed, f"trainer.{name}", keys)
     sweep = _without(sweep, fixed, "sweep", keys)
     # The measurements task is safe in single precision at any physical scale, and twice as fast there.
     precision = capture_precision(config, keys) if has_input and task.kind != "measurements" else precision

@@ -108,14 +108,15 @@ class Recorder:
         if not (settings.tuning_steps and has_constants and self.checkpoint.classical() is not None):
             return
         # They are tuned on the phases that the model has learned to choose.
-        frames = BatchStream(stream.task.suited_to(self.model), settings, stream.seed, "validation", stream.dtype)
+        task = stream.task.replace(**settings.rival_at).suited_to(self.model)
+        frames = BatchStream(task, settings, stream.seed, "validation", stream.dtype)
         frames.device = stream.device
-
+        objective = replace(self.objective, task=task)
         with torch.no_grad():
             batches = frames.validation(settings.rival_frames or settings.validation_frames, self.size)
-        tuned = tune_constants(self.checkpoint, self.objective, frames, batches, check_in)
+        tuned = tune_constants(self.checkpoint, objective, frames, batches, check_in)
         self.checkpoint = with_converged_rivals(
-            replace(self.checkpoint, tuned=tuned), self.model, self.objective, batches, stream.device, check_in
+            replace(self.checkpoint, tuned=tuned), self.model, objective, batches, stream.device, check_in
         )
         self.save()
 

@@ -74,7 +74,11 @@ def train(
     for name, values in (points := plain(sweep or {})).items():
         require(isinstance(values, list), f"sweep.{name} must be a list of values, such as [0,10], not {values!r}.")
     require(baseline is None or isinstance(baseline, nn.Module), f"baseline must be a model, not {baseline!r}.")
-    for change in [{}, *({name: value} for name, values in settings.vary.items() for value in values)]:
+    for change in [
+        {},
+        settings.rival_at,
+        *({name: value} for name, values in settings.vary.items() for value in values),
+    ]:
         check_batch_fits(task.replace(**change), [model], settings.batch_size, "trainer.batch_size")
 
     with (

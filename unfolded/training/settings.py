@@ -28,6 +28,7 @@ class TrainerSettings:
     rival: Mapping[str, list[Any]] = field(default_factory=dict)  # values to try for the converged one's options
     rival_metric: str = ""  # what it is tuned for; by default the task's headline
     rival_frames: int = 0  # on how many frames; by default `validation_frames`
+    rival_at: Mapping[str, Any] = field(default_factory=dict)  # task or scenario options of those frames
     processes: int = 1
     workers: int = 0  # per process, to simulate frames
 
@@ -43,6 +44,10 @@ class TrainerSettings:
         check_number("trainer.design_learning_rate", self.design_learning_rate, 0)
         check_number("trainer.layer_decay", self.layer_decay, 0, 1)
         require(isinstance(self.frozen, list), f"trainer.frozen must be a list of names, not {self.frozen!r}.")
+        require(
+            isinstance(self.rival_at, Mapping),
+            f"trainer.rival_at must give a value for each option, as in slots: 64, not {self.rival_at!r}.",
+        )
         for name in ("vary", "rival"):
             require(
                 isinstance(values[name], Mapping) and all(isinstance(x, list) and x for x in values[name].values()),
@@ -59,5 +64,5 @@ class TrainerSettings:
 # These may change between a run and its resumption without changing what is learned.
 FREE_ON_RESUME = (
     *("steps", "validate_every", "validation_frames", "workers"),
-    *("tuning_steps", "rival", "rival_metric", "rival_frames"),
+    *("tuning_steps", "rival", "rival_metric", "rival_frames", "rival_at"),
 )
