@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +19,11 @@ def nmse_db(estimate: Tensor, x: Tensor) -> float:
     return float(10 * ((estimate - x).norm(dim=-1) / x.norm(dim=-1)).square().mean().log10())
 
 
+def _timed(solve: Callable[..., Any], A: Any, y: Tensor, repeats: int, units: int) -> tuple[Timing, Any]:
+    results: list[Any] = []
+    return timed(lambda: results.append(solve(A, y)), repeats, units, warm_up=False), results[-1]
+
+
 def growth(kind: str) -> None:
     """`UampSbl()` on one frame: m = n / 4, a density of 2%, 30 dB, and the noise level unknown."""
     torch.manual_seed(0)
@@ -31,8 +37,8 @@ def growth(kind: str) -> None:
         x = torch.randn(n, dtype=A.dtype) * (torch.rand(n) < 0.02)
         y = A.apply(x)
         y += torch.randn_like(y) * y.std() * 10**-1.5
-        result = UampSbl()(A, y)
-        timings.append(timed(lambda A=A, y=y: UampSbl()(A, y), 3, warm_up=False))
+        timing, result = _timed(UampSbl(), A, y, 3, 1)
+        timings.append(timing)
         report(f"{kind}, n = {n}", timings[-1], f"{nmse_db(result.mean, x):.1f} dB in {result.iterations} iterations")
     report_ratio("time at ten times the size", timings[1], timings[0], "at most 15")
 
@@ -42,8 +48,9 @@ def _compared(solvers: dict[str, Callable[[Tensor, Tensor], object]], remark: Ca
     batch = make_task("sparse", frames_per_matrix=FRAMES).frames(FRAMES)
     (A, y), timings = batch.inputs, dict[str, Timing]()
     for label, solve in solvers.items():
-        found = torch.as_tensor(np.asarray(solve(A, y))).float()
-        timings[label] = timed(lambda solve=solve: solve(A, y), 2, FRAMES, warm_up=False)
+        solve(A, y[:2])
+        timings[label], found = _timed(solve, A, y, 2, FRAMES)
+        found = torch.as_tensor(np.asarray(found)).float()
         report(label, timings[label], f"NMSE {nmse_db(found, batch.truth.x):.2f} dB{remark(A, y, found)}")
     ours, *others = timings
     for label in others:
