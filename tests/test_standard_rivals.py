@@ -37,6 +37,7 @@ def test_rivals_are_tuned_at_each_point_and_on_validation_frames(tmp_path, monke
 def test_the_command_adds_every_rival_to_a_task_with_snapshots(command):
     names = ",".join(standard_rivals.RIVALS)
     task = ["task.kind=sparse", "task.rows=12", "task.columns=16", "task.snapshots=2", "task.is_complex=true"]
+    task += ["plots=[nmse_db,false]"]
     command(evaluate_command, *task, f"standard_rivals=[{names}]", "by_layer=true", "trials=4", "output_dir=out")
     found = {row["method"]: row for row in results("out") if (row["metric"], row["value"]) == ("nmse_db", "25")}
     assert list(found) == list(standard_rivals.RIVALS) and all(float(row["estimate"]) < -5 for row in found.values())

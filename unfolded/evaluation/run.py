@@ -77,7 +77,8 @@ def evaluate(
     require(isinstance(methods, Mapping), 'methods must be a dict by label, such as {"mine": model}.')
     require(sweep is None or isinstance(sweep, Mapping), 'sweep must be a dict, such as {"snr_db": [0, 10]}.')
     require(plots is None or isinstance(plain(plots), list), f"plots must be a list of metrics, not {plots!r}.")
-    plots = plain(plots) or list(task.plotted)
+    # A command line reads the metric `false` as a flag.
+    plots = ["false" if plot is False else plot for plot in plain(plots) or task.plotted]
     for plot in plots if is_shipped(type(task)) else ():
         check_choice("plots entry", plot, [metric.name for metric in (*task.metrics, *COMMON)])
     chosen = {str(label): m if isinstance(m, Method) else Method(_unwrapped(m)) for label, m in methods.items()}
