@@ -24,11 +24,10 @@ from unfolded.training.checkpoints import (
     TIMED_RIVAL,
     UNTRAINED,
     Checkpoint,
-    converging,
     read_checkpoint,
 )
 
-RESTARTED = "tuned, damping 0.97, 10 restarts"
+CELLS = "refined, cell_slots=8"
 FAR = unfolded.Metric("over_1_m", "", "far", "rate", is_partial=True)
 REFLECTIONS = {"user_paths": 3, "rician_k_db": 10}
 DISTURBANCES = {"direct_path_db": 10, "frequency_offset": 0.3}
@@ -62,7 +61,7 @@ ROWS = {
     },
     "fixed_site-8-layers": Row("fixed_site", 40, (EQUAL_DEPTH,), ("median_nmse_db", "nmse_db")),
     "multi_user-3-layers": Row("multi_user", 40, (EQUAL_DEPTH,), ("median_error_m", "rmse_m")),
-    "4-slots": Row("multi_user_short", 400, (CONVERGED, BEST_RIVAL, TIMED_RIVAL, RESTARTED), ("lost",)),
+    "4-slots": Row("multi_user_short", 400, (CONVERGED, BEST_RIVAL, TIMED_RIVAL, CELLS), ("lost", "median_error_m")),
     "all-effects": site(200, slots=32, **REFLECTIONS, **DISTURBANCES),
     "reflections": site(40, slots=16, **REFLECTIONS),
     "disturbances": site(40, slots=16, **DISTURBANCES),
@@ -82,9 +81,8 @@ ROWS = {
 
 def methods(checkpoint: Checkpoint, labels: tuple[str, ...]) -> dict[str, Any]:
     rivals = checkpoint.rivals()
-    if RESTARTED in labels:
-        tuned = dict(checkpoint.tuned or {}) | {"acquire.damping.offset": torch.zeros(1)}
-        rivals[RESTARTED] = converging(unfolded.make_receiver(acquire={"damping": 0.97}).describe(), tuned, 10)
+    if CELLS in labels:
+        rivals[CELLS] = unfolded.make_receiver(acquire={"cell_slots": 8})
     trained = checkpoint.learned()
     if EQUAL_DEPTH in labels:
         trained.fix_depth().iterations = rivals[EQUAL_DEPTH].iterations

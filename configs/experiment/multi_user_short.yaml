@@ -22,6 +22,7 @@ trainer:
   tuning_steps: 60
   rival:
     acquire/damping: [0.7, 0.97]
+    acquire/cell_slots: [0, 8]
   rival_metric: lost
   rival_frames: 120
 methods: {refined: {receiver: refined}}
