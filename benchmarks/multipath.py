@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 import unfolded
-from tests.scenes import FACADE, FOUR_WALLS, HALL, mirror_scene
+from tests.scenes import FACADE, FOUR_WALLS, HALL, NEAR_WALLS, mirror_scene
 from unfolded.evaluation.statistics import interval
 from unfolded.tensors import chunks
 
@@ -35,6 +35,7 @@ ROWS |= {
     for design in ("random", "learned")
 }
 ROWS |= {"facade": {"walls": FACADE}, "four-walls": {"walls": FOUR_WALLS}, "hall": {"walls": HALL}}
+ROWS["near-walls"] = {"walls": NEAR_WALLS, **BLOCKS["64-learned"]}
 METRICS = (
     unfolded.Metric("median error (cm)", "", "cm", "median"),
     unfolded.Metric("over 1 m (%)", "", "far", "rate"),

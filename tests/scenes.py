@@ -47,3 +47,5 @@ FACADE = [(1, 33, 0.73), GROUND, (1, -25, 0.3)]
 # 11 and 16 paths a link, of which `refined` fits at most 8.
 FOUR_WALLS = [(1, 35, 0.6), (2, -2.0, 0.25), (1, -20, 0.35), (0, 55, 0.3)]
 HALL = [(1, 34, 0.45), (2, -1.5, 0.2), (1, -30, 0.4), (0, 48, 0.3), (2, 36, 0.3)]
+# The ground and a wall are so near that the line of sight can split, or be taken for its reflection.
+NEAR_WALLS = [(2, -0.5, 0.8), (1, 4, 0.7), (0, 33, 0.2)]

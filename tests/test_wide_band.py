@@ -144,11 +144,13 @@ def test_stage_1_finds_h_on_every_subcarrier(site):
 
 
 @torch.no_grad()
-def test_stage_1_does_not_trust_paths_that_could_fit_anything():
-    seen, truth = simulate_fixed_site(load_scenario("wide", **BAND | {"slots": 4, "subcarriers": 8, "paths": 3}), 20, 3)
+@pytest.mark.parametrize("slots", [4, 6, 20])
+def test_a_reliable_h_is_accurate_even_where_its_paths_could_fit_anything(slots):
+    site = load_scenario("wide", **BAND | {"slots": slots, "subcarriers": 8, "paths": 3})
+    seen, truth = simulate_fixed_site(site, 20, 3)
     found = make_receiver(kind="fixed_site", iterations=8)(seen)
     error = (found.ris_bs_channel - truth.ris_bs_channel).flatten(1).norm(dim=1) / truth.ris_bs_channel[0].norm()
-    assert (error > 0.1).any() and not found.reliable[error > 0.1].any()
+    assert (error[found.reliable] < 0.1).all() and (found.reliable.any() or slots < 20)
 
 
 @torch.no_grad()
