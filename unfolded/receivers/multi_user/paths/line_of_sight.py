@@ -109,9 +109,11 @@ def _by_rays(paths: PathSet, share_left: Tensor, ris: Array) -> tuple[Tensor, Te
     power = abs2(paths.gains)[:, :, surfaces, choices].log().sum(-1)
     farness = distances[..., 0].log()
     # Without delays, rays can meet by chance. A miss then costs less, and the strongest path always stays a rival.
-    may_meet_by_chance = paths.space.band is None
-    max_penalty = MAX_PENALTY if may_meet_by_chance else MAX_WIDE_PENALTY
-    if not may_meet_by_chance:
+    may_meet_by_chance = True
+    max_penalty = MAX_PENALTY
+    if paths.space.band is not None:
+        may_meet_by_chance = False
+        max_penalty = MAX_WIDE_PENALTY
         # The delays must agree with that place, whatever the clock, and a farther place is a later path.
         late = paths.delays[:, :, surfaces, choices] - distances / SPEED_OF_LIGHT
         late = wrapped(late - late[..., :1], constant(paths.space.by_path.periods, late))

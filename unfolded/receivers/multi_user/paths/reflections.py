@@ -143,7 +143,7 @@ class Reflections(Stage):
         return state, put(extra, rows, where(has_some[rows], added, extra[rows]))
 
     def _round(self, state: State, layer: int, stages: ReceiverStages) -> State:
-        """One of its own, without a search. A frame's first leaves its symbols as they are."""
+        """A round of its own, without a search. A frame's first leaves its symbols as they are."""
         others = state.in_new_round()
         for stage, its_layer in (
             stages.instead_of(self.detect, stages.detect, layer - 1),
