@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 OUTPUT ?= outputs/run/$(shell date +%Y-%m-%d_%H-%M-%S)
 OUTPUT := $(OUTPUT)
 
-.PHONY: run test lint pytest docs bench install
+.PHONY: run test slow-test lint pytest docs bench install
 
 run: install
 	$(BIN)/python train.py experiment=tour output_dir=$(OUTPUT)
@@ -19,7 +19,10 @@ lint: install
 	$(BIN)/mypy
 
 pytest: install
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not slow"
+
+slow-test: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m slow
 
 docs: install
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/docs

@@ -128,6 +128,7 @@ def test_in_a_wide_band_with_synchronised_clocks(is_flat):
     assert_near_bound(later_scores(scenario, lambda seen: found(told(seen)), 3), 2)
 
 
+@pytest.mark.slow
 def test_with_h_estimated_on_the_same_hardware():
     options = {"channel": "estimated", "site_slots": 96, "site_snr_db": 35, "walk_frames": 3, "surveyed_points": 12}
     scenario = SITE.replace(**POSES, phase_error_deg=10, paths=2)
@@ -200,6 +201,7 @@ def test_other_arrays_are_refused(site, changes, named):
         site[-1](simulate_multi_user(SITE.replace(slots=2, **changes), 0)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "slip",
     [lambda x: x.nan_to_num(0), lambda x: 100 * x, lambda x: x[..., [1, 0, 2]], lambda x: x.roll(1, 1)],

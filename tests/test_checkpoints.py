@@ -38,6 +38,7 @@ def test_is_small_plain_and_made_by_its_experiment(name):
     assert "classical, tuned and converged" in checkpoint.rivals() or not config["trainer"]["tuning_steps"]
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_beats_the_classical_solver_at_equal_depth(name):
     frames, sample, share = SHIPPED[name]

@@ -13,7 +13,11 @@ from unfolded.solvers.component import build
 from unfolded.tensors import cast
 
 DOUBLE = torch.complex128
-pytestmark = pytest.mark.parametrize("case", CASES)
+# The receivers take long, so `make test` runs one of each stage, and `make slow-test` the others.
+SLOW = {case for case in CASES if case.startswith(("paper", "refined"))} - {"refined_multi_user", "paper_fixed_site"}
+pytestmark = pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[pytest.mark.slow] * (case in SLOW)) for case in CASES]
+)
 
 
 def prepared(case, depth, frames=range(2), dtype=DOUBLE, **changes):

@@ -138,6 +138,7 @@ def test_a_design_sees_the_estimated_h_and_stage_1_none():
     assert torch.equal(first.y, plain.y)
 
 
+@pytest.mark.slow
 def test_phases_and_receiver_are_trained_together(tmp_path):
     task = make_task("multi_user", slots=6, phase_design="learned", **SMALL)
     model = make_receiver(
@@ -184,6 +185,7 @@ WALLS = [[[-5, -10, 4], [-5, 30, 4]], [[0, 30, 4], [35, 30, 4]]]
 FLOOR = Scenario(user_region=[[10, 30], [5, 25], [1, 1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["mean", "worst"])
 def test_placement_is_as_good_as_an_exhaustive_search(objective):
     """Along two rails, with the Fisher information of the angles written out here."""

@@ -112,6 +112,7 @@ SLIPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("named", SLIPS)
 def test_a_slip_is_named_and_can_be_undone(named):
     seen, truth = simulate_multi_user(SITE, 20)
@@ -121,6 +122,7 @@ def test_a_slip_is_named_and_can_be_undone(named):
     assert chi_squared(make_receiver()(found.corrected(wrong)), truth.positions).mean() < 8
 
 
+@pytest.mark.slow
 def test_frequencies_in_the_order_of_an_fft_are_named():
     seen = simulate_multi_user(SITE.replace(slots=12, **WIDE), 20)[0]
     found = diagnose(wrong := seen.replace(frequencies=np.fft.ifftshift(seen.frequencies)))
@@ -147,6 +149,7 @@ def test_what_stands_out_is_named(axis, named, monkeypatch):
     assert f"stands out in {named}" in str(diagnose(seen))
 
 
+@pytest.mark.slow
 def test_it_says_so_when_it_finds_no_cause():
     found = diagnose(simulate_multi_user(SITE.replace(ris_angle_error_deg=3), 30)[0].replace(ris_angle_error_deg=None))
     assert [finding.cause for finding in found] == ["unknown"] and "rays do not meet, and no cause" in str(found)
@@ -163,6 +166,7 @@ def test_the_first_nan_is_named_by_its_index(tmp_path, command):
         command(evaluate, "input=b.npz", "receiver=refined", "batch_size=1", "output_dir=out")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "named"),
     [

@@ -73,6 +73,7 @@ def nmse_of(page):
     return {row.method: row.estimate for row in page.rows if row.metric == "nmse_db" and not row.axis}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OUTCOMES)
 def test_a_pages_python_runs_and_its_commands_take_the_files_that_it_wrote(name, command, monkeypatch):
     page = types.ModuleType("example")

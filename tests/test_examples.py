@@ -42,6 +42,7 @@ def test_is_short_public_and_in_the_docs(path):
     assert path.name in page and (f"figures/{path.stem}.png" in page) == ("folder" in code)
 
 
+@pytest.mark.slow
 def test_a_neural_stage_is_trained_and_evaluated_by_the_command(example, command):
     example("neural_stage").main("run", steps=3, frames=2)
     assert unfolded.load_model("run").refine.network[-1].weight.any()
@@ -51,6 +52,7 @@ def test_a_neural_stage_is_trained_and_evaluated_by_the_command(example, command
     assert errors["unfolded"] < 1 and not any("equal depth" in method for method in errors)
 
 
+@pytest.mark.slow
 def test_a_black_box_stands_beside_the_receivers(example, tmp_path):
     rows = example("black_box").main(tmp_path, steps=5, frames=2)
     found = estimates(rows, "rmse_m", "10")
@@ -58,10 +60,12 @@ def test_a_black_box_stands_beside_the_receivers(example, tmp_path):
     assert set(estimates(rows, "ber", "10")) == {"paper", "refined"} and (tmp_path / "black_box.png").exists()
 
 
+@pytest.mark.slow
 def test_own_phases_and_channels_are_received_at_the_bound(example, tmp_path):
     assert 0.5 < estimates(example("own_site").main(tmp_path, frames=4), "error_over_bound", "20")["refined"] < 1.6
 
 
+@pytest.mark.slow
 def test_clocks_and_the_base_station_each_add_to_the_angles(example, tmp_path):
     rows = example("ofdm").main(
         tmp_path, frames=1, subcarriers=24, subcarrier_spacing=2e6, user_paths=1, direct_blockage=0
@@ -70,16 +74,19 @@ def test_clocks_and_the_base_station_each_add_to_the_angles(example, tmp_path):
     assert max(others) < alone / 2 and (tmp_path / "ofdm.png").exists()
 
 
+@pytest.mark.slow
 def test_an_outer_decoder_gains_from_iterating(example):
     first, *_, last = example("coded_link").main(frames=6)
     assert last < 0.8 * first
 
 
+@pytest.mark.slow
 def test_one_prior_resolves_what_a_beamformer_cannot(example, tmp_path):
     found = estimates(example("arrivals").main(tmp_path, frames=8), "median_error", "20")
     assert found["SBL, one prior"] < 0.03 < found["beamformer"]
 
 
+@pytest.mark.slow
 def test_the_notebook_learns(tmp_path):
     names = {"folder": tmp_path, "steps": 30, "frames": 32}
     for cell in cells(ROOT / "examples/own_matrix.ipynb")[1:]:

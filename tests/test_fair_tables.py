@@ -100,6 +100,7 @@ def test_a_checkpoint_opens_even_if_its_class_refuses_another_depth(tmp_path):
     assert list(read_checkpoint(path).rivals()) == [EQUAL_DEPTH]
 
 
+@pytest.mark.slow
 def test_the_command_line_shows_that_a_short_network_loses_to_its_converged_solver(command):
     brief = ["trainer.steps=2", "trainer.tuning_steps=1", "trainer.validation_frames=1", "output_dir=run"]
     command(train, "task.kind=sparse", "task.rows=20", "task.columns=30", "model={type:UampSbl,iterations:3}", *brief)
@@ -190,6 +191,7 @@ def test_the_shipped_receiver_finds_users_in_a_block_too_short_for_its_untrained
     assert trained < 0.1 < 1 < untrained
 
 
+@pytest.mark.slow
 def test_the_tour_shows_six_methods_and_ends_with_its_finding(command):
     small = ["experiment=tour", "scenario.ris_shape=[3,3]", "scenario.slots=24", "output_dir=tour"]
     brief = [f"trainer.{name}=1" for name in ("steps", "tuning_steps", "validation_frames", "rival_frames")]

@@ -77,6 +77,7 @@ def job_step(module, *arguments):
     return [forked(module, *arguments, **ALLOCATION | step | {"SLURM_PROCID": r, "SLURM_LOCALID": r}) for r in "01"]
 
 
+@pytest.mark.slow
 def test_the_processes_of_srun_train_together_and_stop_together(command, monkeypatch):
     signal_in_step(monkeypatch, 2, signal.SIGTERM, rank=1)
     printed = finished(*job_step(train_command, *TRAINING, "output_dir=out"), status=128 + signal.SIGTERM)
@@ -84,11 +85,13 @@ def test_the_processes_of_srun_train_together_and_stop_together(command, monkeyp
     assert (training["step"], training["settings"]["processes"]) == (2, 2) and "resume=true" in printed
 
 
+@pytest.mark.slow
 def test_the_processes_of_srun_evaluate_together(command):
     options = ["experiment=scma_mpa", "task.blocks=2", "trials=4", "batch_size=2", "sweep=null", "output_dir=out"]
     assert finished(*job_step(evaluate_command, *options)).count("Report:") == 1
 
 
+@pytest.mark.slow
 def test_two_processes_are_started_inside_an_allocation(tmp_path, monkeypatch):
     Path(tmp_path, "count.py").write_text("import os\nopen(f'{os.getpid()}.seen', 'w').close()")
     options = [*TRAINING, "trainer.steps=1", "trainer.processes=2", "imports=[count]", "output_dir=out"]

@@ -79,6 +79,7 @@ def test_truth_in_a_file_is_scored_at_physical_gains(simulate, metric, most, com
     np.testing.assert_array_equal(scipy.io.loadmat("out/estimates.mat")["bits"], np.load("out/estimates.npz")["bits"])
 
 
+@pytest.mark.slow
 def test_exported_frames_fine_tune_a_checkpoint(command):
     small = ["scenario.ris_shape=[4,4]", "scenario.slots=8"]
     command(evaluate, "experiment=multi_user", *small, "trials=5", "split=train", "export=frames.mat")

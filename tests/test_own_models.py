@@ -240,6 +240,7 @@ class Shifted(nn.Module):
         return self.locate(angles, covariance, ris)[0] + self.shift
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::unfolded.errors.Notice")
 @pytest.mark.parametrize(
     ("stages", "weight"),
@@ -383,6 +384,7 @@ def test_the_commands_take_a_users_classes_and_functions(command, own_things):
     assert {row["method"] for row in results("out")} == {"unfolded", "untrained", "plain", "oracle support"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [["processes=2"], ["launcher=joblib", "task.snr_db=10,20"]], ids=str)
 def test_imports_reach_other_processes(how, own_things):
     options = [

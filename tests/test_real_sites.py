@@ -148,6 +148,7 @@ def test_the_terminal_and_the_report_say_when_a_capture_is_not_explained(command
         ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "repeats"),
     [
@@ -178,6 +179,7 @@ def test_eleven_beams_and_one_antenna_do_as_well_as_a_matched_filter(options, re
     assert (miss.mT @ np.linalg.solve(estimate.angle_covariance[:, 0].numpy(), miss) > chi2.ppf(0.95, 2)).sum() <= 4
 
 
+@pytest.mark.slow
 def test_the_level_prior_is_an_option_that_helps_where_it_holds(tmp_path):
     capture, angles = sounding(12, heights=0.04, snr_db=15)
     np.savez(tmp_path / "measured.npz", **capture)

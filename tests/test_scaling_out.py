@@ -25,6 +25,7 @@ def numbers(folder):
     return [row for row in results(folder) if row["metric"] != "seconds"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["lightning", "torchrun", "srun"])
 def test_two_processes_count_what_one_counts(how, command):
     options = [*SHARDED, *(["stop_errors=900"] if how == "lightning" else [])]
@@ -48,6 +49,7 @@ def test_two_processes_count_what_one_counts(how, command):
     assert "101" in {row["trials"] for row in results("two")}
 
 
+@pytest.mark.slow
 def test_a_killed_shard_costs_only_its_unfinished_batches(command):
     command(evaluate, *SHARDED, "output_dir=out")
     whole, batches = numbers("out"), sorted(Path("out/samples").glob("*/*.npz"))
@@ -58,6 +60,7 @@ def test_a_killed_shard_costs_only_its_unfinished_batches(command):
     assert numbers("out") == whole and {path: path.stat().st_mtime_ns for path in kept} == kept
 
 
+@pytest.mark.slow
 @pytest.mark.draws
 @pytest.mark.parametrize("launcher", ["-m", "launcher=joblib", "launcher=submitit_local"])
 def test_a_sweep_merges_into_one_report(launcher, command):
@@ -66,6 +69,7 @@ def test_a_sweep_merges_into_one_report(launcher, command):
     assert numbers("swept") == numbers("plain") and Path("swept/figures/ber_against_snr_db.pdf").is_file()
 
 
+@pytest.mark.slow
 def test_a_failed_job_is_reported_and_the_others_are_kept(command):
     sweep = ["-m", *CHEAP, "trials=2", "sweep=null", "task.fading=none,fog,rayleigh", "output_dir=out"]
     with pytest.raises(SystemExit, match=r"job 1: Unknown task\.fading"):
@@ -77,6 +81,7 @@ def test_a_failed_job_is_reported_and_the_others_are_kept(command):
     assert "1 of 1 jobs" in command(evaluate, "merge=true", "output_dir=out")
 
 
+@pytest.mark.slow
 def test_a_sweep_resumes_with_more_values_but_not_with_fewer(command):
     sweep = ["-m", *CHEAP, "trials=2", "sweep=null", "resume=true", "output_dir=out"]
     command(evaluate, *sweep, "task.snr_db=4,8")
@@ -103,6 +108,7 @@ def test_a_damaged_or_newer_job_record_is_named(record, message, command):
         command(evaluate, "merge=true", "output_dir=out")
 
 
+@pytest.mark.slow
 def test_a_list_of_experiments_gets_one_report(command):
     command(evaluate, "experiments=[scma_mpa,sbl_em]", "trials=1", "sweep.snr_db=[30]", "output_dir=out")
     assert results("out") == results("out/scma_mpa") + results("out/sbl_em")

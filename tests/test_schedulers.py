@@ -49,6 +49,7 @@ def test_an_evaluation_with_nothing_to_resume_starts_afresh(left, tmp_path):
         run(resume=True, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [["overwrite=true"], ["-m", "task.snr_db=4,8"]], ids=str)
 def test_a_requeued_job_keeps_what_it_had_saved(options, command, monkeypatch, capsys):
     write("experiment/mine.yaml", CHEAP)
@@ -69,6 +70,7 @@ def test_a_requeued_job_keeps_what_it_had_saved(options, command, monkeypatch, c
     assert measured == [0, 1, 1, *[0, 1] * ("-m" in options)] and results("my (1)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "mode"),
     [
@@ -143,6 +145,7 @@ def test_a_task_takes_a_gpu_that_it_can_see(visible, index, monkeypatch):
     assert (options["strategy"].root_device, options["devices"]) == (torch.device("cuda", index), 1)
 
 
+@pytest.mark.slow
 def test_nodes_may_have_different_numbers_of_tasks(command):
     options = ["task={kind:scma,blocks:2}", "baseline={type:ScmaMpa}", "trials=4", "batch_size=1", "plots=[failed]"]
     shared = STEP | {"SLURM_STEP_NUM_TASKS": "3", "SLURM_STEP_NUM_NODES": "2"}

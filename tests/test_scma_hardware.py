@@ -124,6 +124,7 @@ def attenuate(y):
     return 0.7 * y
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::unfolded.errors.Notice")
 def test_a_users_likelihood_learns_a_users_distortion(tmp_path, command):
     task = make_task("scma", blocks=32, snr_db=10, distortion=attenuate)

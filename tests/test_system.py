@@ -59,6 +59,7 @@ def test_a_frame_is_a_function_of_seed_split_and_index(simulate):
     assert len(firsts.unique()) == 20
 
 
+@pytest.mark.slow
 def test_another_process_draws_the_same_frame():
     code = "from unfolded import Scenario, simulate_multi_user as s; print(s(Scenario(slots=2), 10, [7])[0].y.tolist())"
     theirs = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout

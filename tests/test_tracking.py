@@ -163,6 +163,7 @@ def _all_but(seen, truth):
     return seen, type(truth)(**vars(truth) | {"active": None})
 
 
+@pytest.mark.slow
 def test_tracks_reach_the_posterior_bound(followed):
     task, batch, found = followed
     scores = {
@@ -226,6 +227,7 @@ def test_the_command_tracks_a_capture_at_its_times(command):
         command(evaluate, "input=walk.npz", "receiver=refined", "track={interval:0.1}", "output_dir=other")
 
 
+@pytest.mark.slow
 def test_the_experiment_compares_with_a_kalman_filter(command):
     short = ["task.walk_frames=3", "task.unscored_frames=1", "scenario.slots=16", "trials=2", "workers=1"]
     command(evaluate, "experiment=walks", *short, "output_dir=out")

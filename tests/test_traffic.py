@@ -98,6 +98,7 @@ def test_the_batch_follows_the_budget_and_a_users_stage_counts():
     assert task.batch_size(1, [make_receiver(refine=Greedy())]) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["sbl_em", "uamp_sbl_complex", "scma_mpa"])
 @pytest.mark.filterwarnings("ignore")
 @torch.no_grad()

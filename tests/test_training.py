@@ -24,6 +24,7 @@ def weights(path):
     return read_checkpoint(path).weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", ["sbl_em", "uamp_sbl", "scma_mpa", "paper_multi_user", "refined_short", "paper_fixed_site"]
 )
@@ -39,6 +40,7 @@ def test_a_short_training_lowers_the_loss_on_unseen_frames(case, tmp_path):
     assert torch.equal(headline(loaded), headline(after))
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, command):
     options = ["trainer.steps=60", "trainer.validate_every=10", "trainer.batch_size=4"]
     killed = forked(train_command, *OPTIONS, *options, "trainer.steps=99999", f"output_dir={tmp_path}/b")
@@ -52,6 +54,7 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path, command):
     torch.testing.assert_close(weights(tmp_path / "a"), weights(tmp_path / "b"), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_two_processes_learn_what_one_learns_from_the_same_frames(tmp_path, command):
     """Equal weights show that the processes and their workers split the frames with none repeated or missed."""
     common = [*OPTIONS, "trainer.steps=6", "precision=double", "task.frames_per_matrix=1"]
