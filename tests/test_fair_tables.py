@@ -194,9 +194,7 @@ def test_the_shipped_receiver_finds_users_in_a_block_too_short_for_its_untrained
 @pytest.mark.slow
 def test_the_tour_shows_six_methods_and_ends_with_its_finding(command):
     small = ["experiment=tour", "scenario.ris_shape=[3,3]", "scenario.slots=24", "output_dir=tour"]
-    brief = [f"trainer.{name}=1" for name in ("steps", "tuning_steps", "validation_frames", "rival_frames")]
-    command(train, *small, *brief)
-    printed = command(evaluate, *small, "checkpoint=tour", "trials=2", "workers=1")
+    printed = command(evaluate, *small, "checkpoint=multi_user", "trials=2", "workers=1")
     shown = {"unfolded", "untrained", BEST_RIVAL, "paper", "refined", "Cramér-Rao bound"}
     assert {row["method"] for row in results("tour")} == shown
     assert printed.split("\n\n")[-1].startswith("Over 2 frames, training takes the median position error from")
