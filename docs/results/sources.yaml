@@ -69,6 +69,8 @@ files:
       phase_design_lost_against_slots: [phase_design, lost, slots]
   fixed_site.txt:
     command: python -m benchmarks.learning fixed_site
+  fixed_site_short.csv:
+    command: the training in learning.md, then unfolded-evaluate checkpoint=DIR sweep=null trials=40 by_layer=false '+methods.refined={receiver:refined}' '+methods.shipped={checkpoint:fixed_site}'
   multi_user.txt:
     command: python -m benchmarks.learning multi_user-64 multi_user-96 multi_user-256
   phase_design_gain.csv:
