@@ -56,6 +56,7 @@ def test_algorithm_1(scenario):
         assert float(outcome.state.objective) == pytest.approx(likelihood, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_algorithm_3_with_the_noise_unknown_stops_where_the_transcription_does():
     seen, _ = simulate_multi_user(Scenario(ris_shape=(3, 3), antennas=8, slots=24), 5, dtype=torch.complex128)
     arrays = [x[0].numpy() for x in (seen.y, seen.pilots, seen.ris_bs_channel, seen.ris_phases)]

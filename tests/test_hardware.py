@@ -37,6 +37,7 @@ def test_unequal_users_are_all_located():
     assert scores(task, make_receiver(), 4)["ratio"].max() < 4
 
 
+@pytest.mark.slow
 def test_calibration_is_learned_from_users_at_known_positions(tmp_path):
     task = make_task("multi_user", ris_shape=(5, 5), slots=64, phase_error_deg=20, hardware_seed=3, snr_db=15)
     model = make_receiver(iterations=5, track=None, reflections=None, calibration=ElementCalibration(2, 25))

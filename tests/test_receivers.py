@@ -38,6 +38,7 @@ MEDIUM = Scenario(ris_shape=(5, 5), slots=96)
 RISS = [(-30, 28, 21), (-20, 30, 20), (-25, 5, 30), (-15, 0, 2)]
 
 
+@pytest.mark.slow
 def test_paper_multi_user_at_the_papers_size():
     found = scores(make_task("multi_user", snr_db=10), make_receiver("paper"), 3)
     assert found["error"].median() < 0.06 and found["ber"].mean() < 1e-3 and found["reliable"].all()
@@ -131,6 +132,7 @@ def test_algorithm_1_never_stops_while_on_the_grid():
     assert (make_receiver("paper", "fixed_site", tolerance=1e12, acquire=search)(seen).iterations == 5).all()
 
 
+@pytest.mark.slow
 def test_the_covariance_includes_an_estimated_channels_error():
     task = make_task("multi_user", snr_db=25, slots=48, channel="estimated", site_snr_db=-5, site_slots=128)
     batch = task.frames(range(30))

@@ -28,6 +28,7 @@ def started(model, batch):
     return model.init(model.pose(*batch.inputs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_network_neither_uploads_nor_waits_inside_its_layers(case):
     make, task = CASES[case]
