@@ -44,6 +44,7 @@ GROUPS["calibration"] = (
     "`calibrate`, for a whole walk.",
     [partial(growth.calibration, *case) for case in ((30, POSES), (30, POSES | HARDWARE), (90, POSES | HARDWARE))],
 )
+GROUPS["measurements"] = (growth.measurements.__doc__, [partial(growth.measurements, n) for n in (2000, 20000)])
 GROUPS["tracking"] = ("`Tracker`, per frame.", [partial(growth.tracking, count) for count in (40, 200)])
 
 

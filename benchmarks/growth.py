@@ -4,11 +4,26 @@ import math
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from benchmarks.timing import report, report_ratio, timed
-from unfolded import Tracker, calibrate, evaluate, load_scenario, make_receiver, make_task, simulate_walk
+from examples.router import measure
+from unfolded import (
+    ChannelEstimator,
+    MacKayUpdate,
+    Tracker,
+    calibrate,
+    evaluate,
+    load_scenario,
+    make_receiver,
+    make_task,
+    simulate_walk,
+    train,
+)
 from unfolded.tensors import chunks, take
 
 SIZES: dict[str, dict[str, Any]] = {
@@ -81,3 +96,18 @@ def tracking(count: int) -> None:
     report(f"tracking {count} frames", tracked)
     alone = timed(lambda: sum(len(model(frame).bits) for frame in frames), 3, count, warm_up=False)
     report_ratio("a tracked frame over one received alone", tracked, alone, "at most 1")
+
+
+def measurements(count: int) -> None:
+    """Reads a file of 8 x 32 frames without truth or noise level, fits the start, and trains for one pass."""
+    rng = np.random.default_rng(0)
+    seen, _ = measure(np.exp(1j * np.pi * np.outer(rng.uniform(-0.8, 0.8, 80), np.arange(32))), count, seed=0)
+
+    def learn() -> None:
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+            np.savez(path := Path(folder) / "frames.npz", A=seen["A"], y=seen["y"] * rng.uniform(1, 2))
+            task = make_task("measurements", input=path)
+            model = ChannelEstimator(**task.prior(), iterations=6, update=MacKayUpdate(0.6, 0.8))
+            train(model, task, folder, steps=task.frame_count("train") // 128, batch_size=128, tuning_steps=0)
+
+    report(f"{count} frames", timed(learn, 1, 1))

@@ -35,6 +35,8 @@ OUTCOMES = {
         and all(solves(page.model, page.task.replace(is_complex=True, frames_per_matrix=count)) for count in (1, 5))
     ),
     "docs/priors.md": lambda page: page.nmse.mean() < 10**-1.5,
+    "docs/pilots.md": lambda page: (page.estimate - page.h).abs().square().mean() < 10**-2.5,
+    "docs/measurements.md": lambda page: page.nmse < 0.1 and page.model.prior.trust > 0.5,
     "docs/design.md": lambda page: page.error.median() < 0.015,
     "docs/extending.md": lambda page: (
         nmse_of(page)["UAMP-SBL"] < -20 < nmse_of(page)["mine"] < 0 and page.error.median() < 0.1

@@ -5,6 +5,7 @@ import importlib
 import json
 import re
 
+import numpy as np
 import pytest
 
 import unfolded
@@ -84,6 +85,24 @@ def test_an_outer_decoder_gains_from_iterating(example):
 def test_one_prior_resolves_what_a_beamformer_cannot(example, tmp_path):
     found = estimates(example("arrivals").main(tmp_path, frames=8), "median_error", "20")
     assert found["SBL, one prior"] < 0.03 < found["beamformer"]
+
+
+@pytest.mark.slow
+def test_learned_pilots_beat_their_start(example, tmp_path):
+    start, learned = (example("pilots").main(tmp_path / str(steps), steps, antennas=24) for steps in (1, 25))
+    assert learned < start - 2 and (tmp_path / "25/pilots.png").exists()
+
+
+@pytest.mark.slow
+def test_the_routers_file_is_read_and_learned_from(example, tmp_path, monkeypatch):
+    monkeypatch.setattr("unfolded.tasks.linear.rivals.MOST_COMPONENTS", 2)
+    azimuths = np.linspace(-70, 70, 29)
+    responses = np.exp(1j * np.pi * np.outer(np.sin(np.radians(azimuths)), np.arange(10) ** 1.3))
+    rows = [",".join(map(str, [pan, *row.view(float)])) for pan, row in zip(azimuths, responses, strict=True)]
+    (path := tmp_path / "array.csv").write_text("\n".join(["pan,re00,im00", "0" + "," * 20, *rows]))
+    np.testing.assert_allclose(example("router").read_responses(path), responses[2:-2] / 10**0.5)
+    found = estimates(example("router").main(path, tmp_path, frames=100, steps=2), "nmse_db", "")
+    assert found["learned"] < found["LMMSE, shrunk covariance"] + 0.3 < -3 and (tmp_path / "prior.png").exists()
 
 
 @pytest.mark.slow

@@ -72,6 +72,7 @@ if TYPE_CHECKING:
     )
     from unfolded.evaluation.run import evaluate
     from unfolded.reports.plots import plot_calibration, plot_results, plot_scene, plot_schedules
+    from unfolded.reports.priors import plot_prior
     from unfolded.reports.tracks import plot_tracks
     from unfolded.training.data import TaskDataModule
     from unfolded.training.module import TrainingModule
@@ -136,6 +137,7 @@ __all__ = [
     "multi_user_bound",
     "place_ris",
     "plot_calibration",
+    "plot_prior",
     "plot_results",
     "plot_scene",
     "plot_schedules",
@@ -162,6 +164,7 @@ _ON_DEMAND = {
     "plot_scene": "unfolded.reports.plots",
     "plot_results": "unfolded.reports.plots",
     "plot_schedules": "unfolded.reports.plots",
+    "plot_prior": "unfolded.reports.priors",
     "plot_tracks": "unfolded.reports.tracks",
 }
 

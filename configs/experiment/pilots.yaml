@@ -10,14 +10,14 @@ model:
   update: {type: ConvolutionalUpdate, channels: 12, depth: 3}
   design: {type: PilotDesign}
 trainer:
-  steps: 1000
+  steps: 700
   batch_size: 32
   learning_rate: 0.03
   network_learning_rate: 0.004
   design_learning_rate: 0.08
-  half_life: 300
+  half_life: 220
   layer_decay: 0
-  validate_every: 250
+  validate_every: 350
   validation_frames: 256
   tuning_steps: 0
 trials: 2400

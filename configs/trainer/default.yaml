@@ -11,6 +11,7 @@ repeats: 2  # extra runs of the last layer in training, where unfold.layers is s
 frozen: []  # parts of the model that stay as they are
 vary: {}  # each batch draws these task or scenario options
 validate_every: 50  # steps between validations, and between saves
+patience: 0  # keep the best validation, and stop once it is this many steps old, and half the run; 0 never stops
 validation_frames: 32  # on which the model is scored
 tuning_steps: 30  # of gradient descent on the rivals' constants; 0 leaves tuned rivals out
 rival: {}  # values that the tuner tries for the classical solver's options

@@ -87,7 +87,15 @@ files:
     command: unfolded-evaluate experiment=atom_cap_fixed_site
   short_blocks_on_sites.txt:
     command: python -m benchmarks.learning all-effects reflections disturbances beams activity prior
+  pilots.txt:
+    command: python -m benchmarks.pilots DIR, and again with task.ris=1
+  measured_router.txt:
+    command: python -m benchmarks.measured router array_factor_planar.csv DIR, and again with the seed 1
+  measured_flat.txt:
+    command: python -m benchmarks.measured flat FILE DIR 1
 pictures:
+  pilots: python examples/pilots.py
+  measured_prior: the example of measurements.md
   tracks: the first example of tracking.md
   calibration_elements: the first example of calibration.md
   own_site: python examples/own_site.py

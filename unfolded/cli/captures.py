@@ -38,6 +38,7 @@ from unfolded.system.scenario import Scenario
 from unfolded.tasks import make_task
 from unfolded.tasks.base import Task
 from unfolded.tasks.captures import CaptureTask, count_and_digest
+from unfolded.tasks.linear.recorded import MeasurementsTask
 from unfolded.tasks.receiving import ReceiverTask
 from unfolded.tensors import joined, take
 from unfolded.training.checkpoints import read_checkpoint
@@ -69,8 +70,10 @@ def task_of_input(config: Config, keys: list[str], like: Task | None = None, fra
         require(config["calibration"] is None, "input holds A, which has no calibration. Leave that out.")
         kind = "sparse" if like is None else {"pilots": "measurements"}.get(like.kind, like.kind)
         require(kind in ("sparse", "measurements"), "input holds A, which does not suit this model. Choose another.")
+        if isinstance(like, MeasurementsTask):
+            options = {"hidden_share": like.hidden_share, "fault_share": like.fault_share} | options
         return make_task(kind, input=path, **options)
-    if like is not None and like.kind == "measurements":
+    if isinstance(like, MeasurementsTask):
         return make_task(like.kind, input=path)  # which says what the file lacks
     require(not options, "A capture's frames are fixed, so task has no effect. Leave it out.")
     scenario = scenario_of(config, like)

@@ -10,7 +10,7 @@ from unfolded.solvers.component import Component
 from unfolded.system.geometry.arrays import phasor
 from unfolded.tensors import abs2
 
-STEPS, LEARNING_RATE = 400, 0.1
+STEPS, LEARNING_RATE = 400, 0.2
 
 
 class PilotDesign(Component):
@@ -33,11 +33,12 @@ class PilotDesign(Component):
         return phasor(self.phases) / math.sqrt(self.phases.shape[1])
 
 
-def designed_pilots(responses: Tensor, shares: Tensor, rows: int, noise_var: float) -> Tensor:
+def designed_pilots(responses: Tensor, shares: Tensor, rows: int, noise_var: float, weight: float = 0.1) -> Tensor:
     """The classical design W [m, N], for a channel of one path with a Gaussian gain.
 
     The path has one of the unit-norm `responses` [N, n], with the probabilities `shares` [n]. The design descends on
     the NMSE of an estimator that knows which, plus Bhattacharyya's bound on taking one for another times that error.
+    That bound is loose, so it counts with a `weight` below 1.
     """
     responses, shares = responses.to(torch.complex64), shares.float()
     cost_of_confusion = (shares[:, None] * shares).sqrt() * (1 - abs2(responses.mH @ responses))  # [n, n]
@@ -50,7 +51,7 @@ def designed_pilots(responses: Tensor, shares: Tensor, rows: int, noise_var: flo
             # Of the mean of two directions' covariances of y, with the noise as the unit [n, n].
             determinant = (1 + snr[:, None] / 2) * (1 + snr / 2) - abs2(seen.mH @ seen) / 4
             confusion = ((1 + snr[:, None]) * (1 + snr)).sqrt() / determinant
-            loss = (shares / (1 + snr)).sum() + (cost_of_confusion * confusion).sum() / 2
+            loss = (shares / (1 + snr)).sum() + weight * (cost_of_confusion * confusion).sum() / 2
             optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / STEPS)
             optimizer.zero_grad()
             loss.log().backward()

@@ -29,7 +29,8 @@ def conditions(rows: list[Row]) -> str:
         facts.append(f"Each antenna receives {gains[0]:+.1f} dB relative to that at the first point.")
     if channels := distinct(row.channel for row in rows if row.channel):
         facts.append(f"H is {' or '.join(channels)}.")
-    facts.append("Brackets are 95% intervals over frames.")
+    may_have_groups = first.task in ("pilots", "measurements", "clustered", "sparse")
+    facts.append(f"Brackets are 95% intervals over frames{', or over their groups if any' * may_have_groups}.")
     if min(row.trials for row in rows) < FEW_FRAMES:
         facts.append("With so few frames they are only a rough guide.")
     return " ".join(facts)

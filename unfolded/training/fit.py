@@ -103,6 +103,9 @@ class ResumableRun(TrainingModule):
         if self.recorder is not None:
             scalars = {"loss/train": float(outputs["loss"]), "loss/skipped_batch": float(self._skipped)}
             self.recorder.after_step(self.last_step, self.optimizer, scalars, is_last=bool(number))
+        if self._objective.settings.patience and not number:
+            has_stalled = self.recorder is not None and self.recorder.has_stalled(self.last_step)
+            self.trainer.should_stop = strategy.broadcast(has_stalled)
         if number:
             self.request.number, self.trainer.should_stop = number, True
             strategy.barrier()

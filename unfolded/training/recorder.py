@@ -1,7 +1,6 @@
 """Progress, validation and saving, all on the first process."""
 
 import copy
-import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -74,13 +73,24 @@ class Recorder:
         self.progress.close()
         self.monitor.close()
 
+    def has_stalled(self, step: int) -> bool:
+        """Whether the best validation is `patience` steps old. It must be half the run too: a late pause is noise."""
+        settings = self.objective.settings
+        if not settings.patience or step % settings.validate_every or "best" not in self.done:
+            return False
+        best = self.done["best"]["step"]
+        return step - best >= max(settings.patience, best)
+
     def keep_what_helped(self) -> None:
-        """A model with a fallback keeps its best weights, and then as much of their result as leads that fallback."""
-        if (trust := trust_of(self.model)) is None:
+        """The weights that validated best, where those are kept. A model with a fallback then has its trust chosen."""
+        if "best" not in self.done:
             return self._keep_start_if_better()
+        if self.done["step"] < self.objective.settings.steps:
+            notify(f"Training stopped at step {self.done['step']}. It validated best at {self.done['best']['step']}.")
         self.done["last"] = copy.deepcopy(weights_of(self.model))
         load_weights(self.model, self.done["best"]["weights"])
-        choose_trust(self.model, trust, self.objective, self.batches)
+        if (trust := trust_of(self.model)) is not None:
+            choose_trust(self.model, trust, self.objective, self.batches)
         self.save()
 
     def _keep_start_if_better(self) -> None:
@@ -126,7 +136,8 @@ class Recorder:
         settings, value = self.objective.settings, self.objective.criterion().value(self._scores[step])
         # A run that was interrupted validates once more, which must not change what it keeps.
         counts = step % settings.validate_every == 0 or step == settings.steps
-        if counts and trust_of(self.model) is not None and value <= self.done.get("best", {}).get("value", math.inf):
-            self.done["best"] = {"value": value, "weights": copy.deepcopy(weights_of(self.model))}
+        keeps_best = settings.patience > 0 or trust_of(self.model) is not None
+        if counts and keeps_best and ("best" not in self.done or value < self.done["best"]["value"]):
+            self.done["best"] = {"value": value, "step": step, "weights": copy.deepcopy(weights_of(self.model))}
         scalars = list(self.objective.summary(self._scores[step]).items())[:2]
         self.progress.set_postfix({tag.split("/")[1]: f"{value:.4g}" for tag, value in scalars}, refresh=False)

@@ -23,6 +23,7 @@ class TrainerSettings:
     frozen: list[str] = field(default_factory=list)  # parts of the model that stay as they are
     vary: Mapping[str, list[Any]] = field(default_factory=dict)  # each batch draws these task or scenario options
     validate_every: int = 50  # steps between validations, and between saves
+    patience: int = 0  # stop after so many steps without a better validation, and keep the best; 0 never stops
     validation_frames: int = 32
     tuning_steps: int = 30  # for the rivals whose constants are tuned on the validation set; 0 leaves them out
     rival: Mapping[str, list[Any]] = field(default_factory=dict)  # values to try for the converged one's options
@@ -37,7 +38,7 @@ class TrainerSettings:
         values.update(plain(values))
         for name in ("steps", "batch_size", "half_life", "validate_every", "validation_frames", "processes"):
             values[name] = check_integer(f"trainer.{name}", values[name])
-        for name in ("tuning_steps", "workers", "detach_every", "repeats", "rival_frames"):
+        for name in ("tuning_steps", "workers", "detach_every", "repeats", "rival_frames", "patience"):
             values[name] = check_integer(f"trainer.{name}", values[name], 0)
         for name in ("learning_rate", "network_learning_rate", "gradient_clip"):
             check_number(f"trainer.{name}", values[name], 0, strict=True)
@@ -63,6 +64,6 @@ class TrainerSettings:
 
 # These may change between a run and its resumption without changing what is learned.
 FREE_ON_RESUME = (
-    *("steps", "validate_every", "validation_frames", "workers"),
+    *("steps", "validate_every", "validation_frames", "patience", "workers"),
     *("tuning_steps", "rival", "rival_metric", "rival_frames", "rival_at"),
 )

@@ -45,9 +45,7 @@ class ChannelProblem(SparseProblem):
 class ChannelPrior(Learnable):
     """What is given of the prior. Unfolding adds offsets, which start at zero and have no unit."""
 
-    def __init__(
-        self, atoms: Tensor, covariance: Tensor | None, learn: Collection[str], has_fallback: bool = False
-    ) -> None:
+    def __init__(self, atoms: Tensor, covariance: Tensor | None, learn: Collection[str], has_fallback: bool) -> None:
         super().__init__()
         total = atoms @ atoms.mH + (0 if covariance is None else covariance)
         power = diagonal(total).mean()
@@ -73,18 +71,18 @@ class ChannelPrior(Learnable):
     def forward(self, like: Tensor) -> tuple[Tensor, Tensor | None]:
         """The atoms D [N, n] at their starting variances, and the root F [N, N] of the fixed covariance."""
 
-        def moved(given: Tensor, offset: Any, scale: float) -> Tensor:
+        def moved(given: Tensor, offset: Any) -> Tensor:
             given = constant(given, like)
             if offset is not None:
                 offset = constant(offset, like)
                 offset = torch.view_as_complex(offset) if given.is_complex() else offset[..., 0]
-                given = given + constant(self.spread, like) @ offset * (scale / math.sqrt(offset.shape[1]))
+                given = given + constant(self.spread, like) @ offset / math.sqrt(offset.shape[1])
             return given.to(like.dtype)
 
-        atoms = moved(self.given_atoms, self.dictionary, 1.0)
+        atoms = moved(self.given_atoms, self.dictionary)
         if isinstance(self.variances, Tensor):
             atoms = atoms * constant(self.variances, like).exp()
-        return atoms, None if self.given_root is None else moved(self.given_root, self.covariance, 1.0)
+        return atoms, None if self.given_root is None else moved(self.given_root, self.covariance)
 
 
 class ChannelEstimator(SblEm):
@@ -130,7 +128,7 @@ class ChannelEstimator(SblEm):
             variances = _checked("variances", variances, [count])
             require(not variances.is_complex() and bool((variances >= 0).all()), "variances must be real, from 0 up.")
             atoms = atoms * variances.sqrt()
-        covariance = None if covariance is None else _checked("covariance", covariance, [size, size])
+        covariance = None if covariance is None else _covariance("covariance", covariance, size)
         if covariance is not None and covariance.dtype != atoms.dtype:
             atoms, covariance = atoms.to(torch.complex128), covariance.to(torch.complex128)
         present = PARTS if covariance is not None else PARTS[:2]
@@ -138,7 +136,7 @@ class ChannelEstimator(SblEm):
         require(isinstance(learn, list), f"learn must be a list of some of {', '.join(present)}, not {learn!r}.")
         learn = [check_choice("learn entry", name, present) for name in learn]
         self.prior = ChannelPrior(atoms, covariance, learn, has_fallback=fallback is not None)
-        self.fallback = None if fallback is None else _checked("fallback", fallback, [size, size])
+        self.fallback = None if fallback is None else _covariance("fallback", fallback, size)
         self.noise_var = None if noise_var is None else check_number("noise_var", noise_var, 0)
         self.design = design
 
@@ -155,7 +153,7 @@ class ChannelEstimator(SblEm):
         atoms, root = self.prior(y)
 
         seen = matrix @ (atoms if root is None else torch.cat([atoms, root], -1))  # W [D, F] [..., m, n + N]
-        amplitude = frame_power(abs2(seen.detach()).sum((-2, -1)), y.detach(), noise.detach()).sqrt()
+        amplitude = frame_power(abs2(seen).sum((-2, -1)), y, noise).sqrt()
         seen = seen * amplitude[..., None, None]
         count = atoms.shape[1]
         if root is None:
@@ -205,3 +203,12 @@ def _checked(name: str, value: Any, shape: list[int] | None) -> Tensor:
     require(has_shape, f"{name} must have shape {shape or '[N, n]'}, not {list(array.shape)}.")
     require(bool(array.isfinite().all()), f"{name} holds NaN or Inf. Every entry must be finite.")
     return array.to(torch.complex128 if array.is_complex() else torch.float64)
+
+
+def _covariance(name: str, value: Any, size: int) -> Tensor:
+    matrix = _checked(name, value, [size, size])
+    # Single precision leaves errors of about this size.
+    slack = 1e-5 * size * matrix.abs().max()
+    is_valid = (matrix - matrix.mH).abs().max() <= slack and torch.linalg.eigvalsh(matrix)[0] >= -slack
+    require(bool(is_valid), f"{name} must be Hermitian and positive semi-definite, as E[h h^H] is.")
+    return matrix

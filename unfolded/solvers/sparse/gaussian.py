@@ -17,6 +17,8 @@ STEPS = 16
 # An unknown noise variance starts at this share of y's power, and is what a covariance of this share of the full rank
 # leaves. At full rank, the covariance could take up the noise as well.
 FIRST_NOISE, SIGNAL_RANK = 0.03, 0.75
+# At a shrinkage of 0.4, entries that lie half the size apart keep 1 / e of what the diagonal keeps.
+TAPER = 10.0
 # A component of a mixture is not fitted to frames that it explains with less probability.
 LEAST_SHARE = 1e-3
 
@@ -47,11 +49,16 @@ def received_energy(covariance: Tensor, matrix: Tensor) -> Tensor:
 
 
 def shrunk(covariance: Tensor, weight: float) -> Tensor:
-    """Toward the Toeplitz matrix with the same mean profile over delays or angles, which has far fewer unknowns."""
+    """Toward the Toeplitz matrix with the same mean profile over delays or angles, which has far fewer unknowns.
+
+    The diagonal moves by `weight`. Entries far from it move further, since they are mostly noise.
+    """
     size = len(covariance)
-    lag = torch.arange(size)[:, None] - torch.arange(size) + size - 1
-    sums = covariance.new_zeros(2 * size - 1).index_add(0, lag.flatten(), covariance.flatten())
-    return (1 - weight) * covariance + weight * sums[lag] / size
+    lag = torch.arange(size)[:, None] - torch.arange(size)
+    sums = covariance.new_zeros(2 * size - 1).index_add(0, (lag + size - 1).flatten(), covariance.flatten())
+    toeplitz = sums[lag + size - 1] / size
+    kept = (1 - weight) * (-TAPER * weight * (lag / size).square()).exp()
+    return hermitian_power(toeplitz + kept * (covariance - toeplitz), 1.0)
 
 
 @dataclass(frozen=True)
@@ -142,7 +149,7 @@ def fit_noise_var(matrix: Tensor, y: Tensor) -> float:
     return float(examples.noise_var[0])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Mixture:
     """Zero-mean Gaussians. Called with (W, y, noise_var), it gives the posterior mean. Of one, that is LMMSE."""
 
@@ -153,8 +160,8 @@ class Mixture:
     def of_one(cls, covariance: Tensor) -> "Mixture":
         return cls(covariance[None], covariance.real.new_ones(1))
 
-    def __call__(self, matrix: Tensor, y: Tensor, noise_var: Tensor) -> Tensor:
-        covariances = constant(self.covariances, y).to(y.dtype)
+    def __call__(self, matrix: Tensor, y: Tensor, noise_var: Tensor | float) -> Tensor:
+        covariances, noise_var = constant(self.covariances, y).to(y.dtype), constant(noise_var, y)
         overall = (covariances * constant(self.shares, y)[:, None, None]).sum(0)
         matrix = matrix.reshape(-1, *matrix.shape[-2:])
         power = frame_power(received_energy(overall, matrix), y, noise_var)

@@ -21,8 +21,10 @@ from unfolded.tasks.linear.rivals import LMMSE, MIXTURE, TUNED_SBL, Rivals
 from unfolded.tasks.linear.task import MEDIAN_NMSE, NMSE, TAIL_NMSE, LinearTask, LinearTruth
 from unfolded.tensors import abs2, chunks, joined
 
-# The classical pilots are designed for each of these SNRs below the task's, in dB. A lower one allows for weak paths.
-DESIGN_MARGINS_DB = (0, 10, 20)
+# The classical pilots are designed with each of these weights on confusing two directions.
+CONFUSION_WEIGHTS = (0.01, 0.05, 0.3)
+# The starting variances are this power of the site's profile. Below 1, it leaves room for directions that are new.
+PROFILE_EXPONENT = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,8 +93,8 @@ class PilotsTask(ChannelTask):
         at_random = self.replace(pilots="random")
         fitted = at_random._rivals.remembered
         if "pilots" not in fitted:
-            noise_vars = [1 / linear("snr_db", min(self.snr_db, 40) - margin) for margin in DESIGN_MARGINS_DB]
-            designs = [designed_pilots(self.dictionary, self._profile, self.rows, each) for each in noise_vars]
+            site = self.dictionary, self._profile, self.rows, 1 / linear("snr_db", min(self.snr_db, 40))
+            designs = [designed_pilots(*site, weight) for weight in CONFUSION_WEIGHTS]
             estimator = at_random._rivals.sbl
             errors = [Rivals(at_random._with_design(_Fixed(each)), self._examples).error(estimator) for each in designs]
             fitted["pilots"] = designs[errors.index(min(errors))]
@@ -100,7 +102,7 @@ class PilotsTask(ChannelTask):
 
     def prior(self) -> dict[str, Any]:
         noise_var = 1 / linear("snr_db", self.snr_db)
-        return {"dictionary": self.dictionary, "variances": self._profile, "noise_var": noise_var}
+        return {"dictionary": self.dictionary, "variances": self._profile**PROFILE_EXPONENT, "noise_var": noise_var}
 
     def build_model(self, description: Mapping[str, Any]) -> nn.Module:
         if isinstance(description, Mapping):

@@ -14,6 +14,7 @@ from unfolded.data.sparse_files import SparseProblems, read_sparse_problems
 from unfolded.errors import check_flag, check_number, notify, require
 from unfolded.solvers.sparse.gaussian import Examples, fit_noise_var
 from unfolded.system.draws import Draws
+from unfolded.system.geometry.arrays import phasor
 from unfolded.system.simulate import linear
 from unfolded.tasks.base import Batch, Samples
 from unfolded.tasks.linear.detection import detection_samples
@@ -25,6 +26,8 @@ from unfolded.tensors import abs2, rms
 
 # With fewer, the frames that validate cannot tell one estimator from another.
 FEWEST_FRAMES = 20
+# The drift of a training frame's phases has this share of the noise's power, or of that at 20 dB if it is less.
+DRIFT_OVER_NOISE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,9 +148,13 @@ class MeasurementsTask(RecordedTask):
     metrics = (NMSE, MEDIAN_NMSE, HIDDEN_NMSE)
 
     hidden_share: float = 0.125  # of each frame's rows, where the file has no x; at least one is hidden
+    # the share of training frames in which one entry of the channel gets a random phase, as a faulty element gives it;
+    # above 0, all entries also drift a little. It prepares the estimator for channels that the file lacks
+    fault_share: float = 0.25
 
     def __post_init__(self) -> None:
         check_number("task.hidden_share", self.hidden_share, 0, 1, strict=True)
+        check_number("task.fault_share", self.fault_share, 0, 1)
         if self.problems is None:
             return
         require(
@@ -189,6 +196,11 @@ class MeasurementsTask(RecordedTask):
 
     def _frames(self, draws: Draws, dtype: torch.dtype, device: torch.device | str) -> Batch:
         matrix, y, truth = self._recorded(draws, self._noise_var)
+        if draws.split_name == "train" and self.fault_share and y.is_complex():
+            # The same y is what the turned W measures of the channel that is turned back.
+            turn = self._faults(draws)
+            matrix = matrix * turn[:, None]
+            truth = truth if truth.x is None else dataclasses.replace(truth, x=truth.x * turn.conj())
         if truth.x is not None:
             return Batch((matrix, y, truth.noise_var), truth)
         rows = y.shape[1]
@@ -200,6 +212,14 @@ class MeasurementsTask(RecordedTask):
         held_back = HiddenRows(matrix[frames, hidden] / size[..., None], y[frames, hidden] / size)
         inputs = (matrix[frames, given], y[frames, given], truth.noise_var)
         return Batch(inputs, dataclasses.replace(truth, hidden=held_back))
+
+    def _faults(self, draws: Draws) -> Tensor:
+        """A phase factor for each entry of the channel [B, N]."""
+        size = self.shape[1]
+        drift, chance, fault = draws.uniform("faults", 3, size).unbind(1)
+        # A uniform variable on [-1, 1] has the variance 1 / 3.
+        reach = math.sqrt(3 * DRIFT_OVER_NOISE / max(linear("snr_db", self.snr_db), 100))
+        return phasor(reach * (2 * drift - 1) + 2 * math.pi * fault * (chance < self.fault_share / size))
 
     def _examples(self, splits: tuple[str, ...]) -> Examples:
         self._require_enough_frames()
@@ -222,6 +242,10 @@ class MeasurementsTask(RecordedTask):
             )
         noise_var = self.frames(1, split="validation").truth.noise_var if self._noise_var is None else self._noise_var
         return prior | {"noise_var": float(noise_var.median())}
+
+    def fitted_rivals(self) -> dict[str, Any]:
+        """By label, the classical estimators as they are fitted to this file, to evaluate on the frames of another."""
+        return {label: self._rivals.estimator(label) for label in (LMMSE, MIXTURE, TUNED_SBL)}
 
     def references(self, batch: Batch) -> dict[str, Samples]:
         return self._rivals.references(batch, (LMMSE, MIXTURE, TUNED_SBL))

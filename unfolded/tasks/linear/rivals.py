@@ -22,14 +22,14 @@ from unfolded.tensors import cast
 T = TypeVar("T")
 
 LMMSE, MIXTURE, TUNED_SBL = "LMMSE, shrunk covariance", "Gaussian mixture", "SBL, tuned"
-SHRINKAGES = (0.0, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0)
+SHRINKAGES = (0.0, 0.03, 0.1, 0.25, 0.4, 0.6, 1.0)
 # A mixture doubles its components while that helps. It takes so many steps of EM at each size.
 MOST_COMPONENTS, MIXTURE_STEPS = 64, 12
 # The overall covariance counts as so many frames in each component.
 PULLS = (0.5, 5.0, 50.0, 500.0)
 # Of the fitted covariance, the sparse part starts with this share. Atoms for single entries add this much, so that a
 # fault of one antenna or subcarrier need not be explained by the others.
-SPARSE_SHARE, ENTRY_SHARE = 0.9, 0.02
+SPARSE_SHARE, ENTRY_SHARE = 0.9, 0.03
 # Rivals are tuned on at most this many frames, and the search for SBL's constants on fewer.
 TUNING_FRAMES, SBL_TUNING_FRAMES = 1536, 256
 
@@ -48,8 +48,10 @@ class Rivals:
         if batch._origin is not None and batch._origin[1].split_name == EVERY_FRAME:
             notify("The fitted rivals are left out, since they would have seen these frames. Add split=test for them.")
             return {}
-        names = {LMMSE: "lmmse", MIXTURE: "mixture", TUNED_SBL: "sbl"}
-        return {label: self._scores(getattr(self, names[label]), batch) for label in labels}
+        return {label: self._scores(self.estimator(label), batch) for label in labels}
+
+    def estimator(self, label: str) -> Any:
+        return getattr(self, {LMMSE: "lmmse", MIXTURE: "mixture", TUNED_SBL: "sbl"}[label])
 
     def _scores(self, estimator: Callable[..., Any], batch: Batch) -> Samples:
         matrix, y, noise_var = cast(batch.inputs, torch.complex128)
@@ -142,18 +144,20 @@ class Rivals:
 
     @cached_property
     def sbl(self) -> ChannelEstimator:
-        """On the task's own prior, with the best of several updates, and then the best depth and noise scale."""
+        """On the task's own prior, with the best update, starting variances, noise scale and depth, each in turn."""
         prior = self.task.prior()  # type: ignore[attr-defined]
         updates: list[dict[str, Any]] = [{"step_size": 1.5}]
         updates += [{"update": MacKayUpdate(*values)} for values in product((0.5, 1.0), (0.5, 0.8, 1.0))]
-        updates += [{"update": NeighbourAverage(x), "shape": 0.4, "step_size": 1.5} for x in (0.03, 0.1, 0.25)]
+        for weight, shape in product((0.03, 0.1, 0.25), (0.0, 0.3)):
+            updates.append({"update": NeighbourAverage(weight), "shape": shape, "step_size": 1.5})
+        starts = [{"variances": prior["variances"] ** x} for x in (0.5, 1, 2)] if "variances" in prior else [{}]
+        noise_scales = [{"noise_scale": x} for x in (0.5, 1.0, 2.0, 4.0)]
+        depths = [{"iterations": x} for x in (1, 3, 8, 20, 60)]
 
-        def estimator(options: dict[str, Any]) -> ChannelEstimator:
-            return ChannelEstimator(**dict[str, Any](prior, iterations=20, tolerance=0) | options)
-
-        best = self._best(updates, estimator, 1)
-        best = self._best((best | {"noise_scale": x} for x in (0.5, 1.0, 2.0, 4.0)), estimator, 1)
-        return estimator(self._best((best | {"iterations": x} for x in (1, 3, 8, 20, 60)), estimator, 1))
+        best = prior | {"iterations": 20, "tolerance": 0}
+        for changes in (updates, starts, noise_scales, depths):
+            best = self._best([best | each for each in changes], lambda options: ChannelEstimator(**options), 1)
+        return ChannelEstimator(**best)
 
 
 _remembered: dict[str, Rivals] = {}

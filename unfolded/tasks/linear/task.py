@@ -24,7 +24,7 @@ MEDIAN_NMSE = Metric("median_nmse_db", "Median NMSE (dB)", "nmse", "median", "db
 TAIL_NMSE = Metric("p90_nmse_db", "90th percentile of NMSE (dB)", "nmse", "p90", "db")
 HIDDEN_NMSE = Metric("hidden_nmse_db", "NMSE of the hidden rows (dB)", "hidden_nmse", scale="db")
 # The loss on hidden rows is logarithmic only above this share of y's power: a row or two are often met by luck.
-HIDDEN_FLOOR = 0.05
+HIDDEN_FLOOR = 0.15
 
 
 @dataclass(frozen=True)
