@@ -18,7 +18,8 @@ def main(output_dir: str, *options: str) -> None:
     trained(folder, "experiment=pilots", *options)
     if not (folder / "test/results.csv").exists():
         of_task = [option for option in options if option.startswith("task.channels")]
-        run_command("evaluate", folder / "test", f"checkpoint={folder}", "trials=2400", "batch_size=240", "workers=1", *of_task)
+        sizes = ["trials=2400", "batch_size=240", "workers=1"]
+        run_command("evaluate", folder / "test", f"checkpoint={folder}", *sizes, *of_task)
     store = SampleStore(folder / "test")
     batches = [store.load(path) for path in store.folder.glob("*/*.npz")]
     groups = np.concatenate([groups_of(batch) for batch in batches])
