@@ -15,6 +15,12 @@ SHIPPED = {
     "sbl_em": (8, "nmse", 0.5),
     "clustered_sbl": (8, "nmse", 0.35),
     "scma_mpa": (64, "ber", 0.98),
+    "codebook": (4, "ber", 0.25),
+    "codebook_rayleigh": (8, "ber", 0.8),
+    "codebook_10x5": (4, "ber", 0.25),
+    "likelihood": (2, "ber", 0.05),
+    "likelihood_adc": (4, "ber", 0.6),
+    "likelihood_impulses": (4, "ber", 0.3),
     "fixed_site": (2, "nmse", 0.5),
     "multi_user": (4, "error", 0.5),
     "multi_user_short": (30, "lost", 0.7),
@@ -44,7 +50,12 @@ def test_beats_the_classical_solver_at_equal_depth(name):
     frames, sample, share = SHIPPED[name]
     checkpoint = read_checkpoint(name)
     task = checkpoint.make_task()
-    batch = task.frames(range(frames))
-    models = checkpoint.learned(), checkpoint.rivals()["classical, equal depth"]
-    learned, classical = (task.score(batch, model(*batch.inputs))[sample].double().mean() for model in models)
+    # The classical forms of a model with a learned codebook get that codebook too.
+    rival = checkpoint.rivals()["untrained" if name.startswith("codebook") else "classical, equal depth"]
+
+    def mean_of(model):
+        batch = (task.suited_to(model) if task.kind == "scma" else task).frames(range(frames))
+        return task.score(batch, model(*batch.inputs))[sample].double().mean()
+
+    learned, classical = mean_of(checkpoint.learned()), mean_of(rival)
     assert learned < share * classical

@@ -26,6 +26,10 @@ OUTCOMES = {
         page.error.median() < 0.06 and page.task.score(page.frames, page.result)["nmse"].mean() < 0.05
     ),
     "docs/solvers.md": lambda page: page.error < 0.01 and page.own_error < 0.01,
+    "docs/scma.md": lambda page: (
+        page.ber["ML"] < page.ber["EPA"] < 0.01
+        and next(x for x in page.rows if x.versus and x.metric == "ber").difference_high < 0
+    ),
     "docs/start.md": lambda page: page.error.median() < 0.06 and page.nmse < 1e-5,
     "docs/receivers.md": lambda page: page.told_the_region.acquire.use_region,
     "docs/training.md": lambda page: nmse_of(page)["trained"] < nmse_of(page)["converged"] - 1,

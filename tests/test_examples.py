@@ -87,6 +87,12 @@ def test_one_prior_resolves_what_a_beamformer_cannot(example, tmp_path):
     assert found["SBL, one prior"] < 0.03 < found["beamformer"]
 
 
+def test_a_codebook_is_learned_for_a_graph_of_ones_own(example, tmp_path):
+    rows = example("own_codebook").main(tmp_path, graph=[[0], [0, 1], [1]], steps=30, frames=8, starts=1)
+    ber = {row.method: row.estimate for row in rows if row.metric == "ber"}
+    assert max(ber["learned"], ber["union bound"]) < ber["random start"] / 2
+
+
 @pytest.mark.slow
 def test_learned_pilots_beat_their_start(example, tmp_path):
     start, learned = (example("pilots").main(tmp_path / str(steps), steps, antennas=24) for steps in (1, 25))

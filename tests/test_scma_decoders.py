@@ -1,6 +1,8 @@
 """Max-log MPA, EPA and ML against enumeration, explicit loops and a peer's data."""
 
 import itertools
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -128,3 +130,10 @@ def test_every_decoder_is_called_and_kept_alike(name, tmp_path):
     certain = model(y, h, 0.0, torch.nn.functional.one_hot(torch.arange(6) % 4).log())
     assert (certain.status == Status.NON_FINITE).tolist() == [True, False, False]
     assert certain.codewords[1:].tolist() == [[0, 1, 2, 3, 0, 1]] * 2 and certain.llr.isfinite().all()
+
+
+def test_a_command_knows_every_part_without_the_public_names():
+    """Those import every class, and so hide from the other tests one that the commands never import."""
+    names = {"ScmaMpa", "ScmaEpa", "ScmaMl", "LearnedCodebook", "Likelihood", "ClippedLikelihood", "LearnedLikelihood"}
+    program = "import unfolded.tasks; from unfolded.solvers.component import _REGISTRY; print(*_REGISTRY)"
+    assert names <= set(subprocess.check_output([sys.executable, "-c", program], text=True).split())

@@ -8,6 +8,7 @@ import torch
 from scipy import stats
 from torch import nn
 
+from tests.helpers import jiggle
 from unfolded import (
     InputError,
     LearnedCodebook,
@@ -50,10 +51,8 @@ def test_the_union_bound_is_the_sum_over_all_pairs(graph, fading):
     sent = np.array(list(itertools.product(range(words), repeat=users)))
     differences = codebook[range(users), sent][:, None] - codebook[range(users), sent]  # [pair, pair, K, S]
     wrong_bits = np.vectorize(int.bit_count)((sent[:, None] ^ sent).astype(object)).sum(-1)
-    h = np.random.default_rng(0).normal(0, 0.5**0.5, (2000, users, 2 * codebook.shape[2])).view(complex)
-    distances = np.linalg.norm(
-        np.einsum("abks,nks->nabs", differences, h[:300] if fading != "none" else h[:1] ** 0), axis=-1
-    )
+    h = np.random.default_rng(0).normal(0, 0.5**0.5, (300, users, 2 * codebook.shape[2])).view(complex)
+    distances = np.linalg.norm(np.einsum("abks,nks->nabs", differences, h if fading != "none" else h[:1] ** 0), axis=-1)
     expected = (wrong_bits * stats.norm.sf(distances / np.sqrt(2 * noise_var))).sum(-1).mean() / np.log2(len(sent))
     found = union_bound(torch.tensor(codebook), noise_var, fading)
     assert found == pytest.approx(expected, rel=0.02 if fading == "none" else 0.15)
@@ -112,6 +111,26 @@ def test_the_model_and_all_its_rivals_decode_what_is_sent(has_design, tmp_path):
     methods = {"learned": checkpoint.learned(), **checkpoint.rivals()}
     rows = evaluate(methods, task.replace(snr_db=50, fading="rayleigh"), tmp_path / "out", trials=2)
     assert len(methods) > 2 and {row.estimate for row in rows if row.metric == "ber"} == {0}
+
+
+def test_an_antipodal_design_starts_at_huaweis_codebook_and_keeps_its_symmetry():
+    design = LearnedCodebook(load_codebook(), antipodal=True)
+    np.testing.assert_allclose(design().detach(), load_codebook(), atol=1e-4)
+    words = jiggle(design, 0.3)().detach()
+    assert torch.equal(words[:, 0], -words[:, 3]) and energies(words) == pytest.approx(1, abs=1e-5)
+
+
+def test_only_training_frames_keep_their_hardest_blocks():
+    every = make_task("scma", blocks=400, snr_db=14, channel_error_db=-30)
+    selected, decoder = every.replace(blocks=50, hardest_of=8), ScmaMpa(every.codebook, 5)
+
+    def errors(task, split):
+        batch = task.frames(range(2), split=split)
+        return task.score(batch, decoder(*batch.inputs))["bit_errors"].tolist()
+
+    assert errors(selected, "train") == errors(every, "train") != [0, 0]
+    for split in ("validation", "test"):
+        assert torch.equal(*(x.frames([0], split=split).inputs[0] for x in (selected, every.replace(blocks=50))))
 
 
 def test_a_codebook_gains_nothing_by_growing():

@@ -69,7 +69,7 @@ def test_an_error_in_h_is_its_share_of_the_power(fading):
 def test_the_oracles_likelihood_is_how_often_each_output_occurs():
     front_end = make_task("scma", saturation=2, adc_bits=2, adc_range=1, impulse_rate=0.2, impulse_db=10).front_end
     mean = torch.tensor(0.9 - 0.4j, dtype=DOUBLE)
-    y = front_end.receive(mean.expand(1, 100_000), 0.1, Draws(0, "test", 1))
+    y = front_end.receive(mean, 0.1**0.5 * front_end.noise(Draws(0, "test", 1), (100_000,)))
     outputs, counts = np.unique(y.numpy(), return_counts=True)
     found = front_end(torch.from_numpy(outputs), mean, torch.tensor(1.0), torch.tensor(0.1, dtype=torch.float64)).exp()
     assert len(outputs) == 16 and found.sum() == pytest.approx(1)

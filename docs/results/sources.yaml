@@ -81,6 +81,42 @@ files:
     command: python -m benchmarks.tracking 30 8-tracker 8-alone
   short_blocks.txt:
     command: python -m benchmarks.learning 4-slots
+  decoders.csv:
+    command: unfolded-evaluate experiment=decoders
+    figures:
+      decoders: [decoders, ber, snr_db]
+  decoders_4_antennas.csv:
+    command: unfolded-evaluate experiment=decoders_4_antennas
+    figures:
+      decoders_4_antennas: [decoders_4_antennas, ber, snr_db]
+  codebook.csv:
+    command: unfolded-evaluate experiment=codebook '+methods.CS7={type:ScmaMpa,changes:{codebook:CS7.cb}}' '+methods.CS6={type:ScmaMpa,changes:{codebook:CS6.cb}}'
+    figures:
+      codebook: [codebook, ber, snr_db]
+  codebook_rayleigh.csv:
+    command: unfolded-evaluate experiment=codebook_rayleigh '+methods.CS2={type:ScmaMpa,changes:{codebook:CS2.cb}}' '+methods.CS5={type:ScmaMpa,changes:{codebook:CS5.cb}}' '+methods.NearOPT={type:ScmaMpa,changes:{codebook:NearOPT_upLink.mat}}'
+    figures:
+      codebook_rayleigh: [codebook_rayleigh, ber, snr_db]
+  codebook_10x5.csv:
+    command: unfolded-evaluate experiment=codebook_10x5 '+methods.HUAWEI={type:ScmaMpa,changes:{codebook:HUAWEI_M4F5x10.mat}}'
+  likelihood.csv:
+    command: unfolded-evaluate experiment=likelihood
+    figures:
+      likelihood: [likelihood, ber, snr_db]
+  likelihood_adc.csv:
+    command: unfolded-evaluate experiment=likelihood_adc
+    figures:
+      likelihood_adc: [likelihood_adc, ber, snr_db]
+  likelihood_impulses.csv:
+    command: unfolded-evaluate experiment=likelihood_impulses
+    figures:
+      likelihood_impulses: [likelihood_impulses, ber, snr_db]
+  codebook_seeds.csv:
+    command: unfolded-train experiment=codebook seed=N output_dir=seed_N for N = 1, 2, 3, then unfolded-evaluate experiment=codebook sweep=null trials=200 methods.Huawei=null with '+methods.seed_N={checkpoint:seed_N}' for each
+  likelihood_perfect.csv:
+    command: unfolded-train experiment=likelihood task.saturation=null output_dir=perfect, then unfolded-evaluate experiment=likelihood task.saturation=null 'sweep.snr_db=[12,20]' methods.learned.checkpoint=perfect '+methods.amplifier={checkpoint:likelihood}'
+  scma_rivals.txt:
+    command: python -m benchmarks.scma_rivals
   atom_cap.csv:
     command: unfolded-evaluate experiment=atom_cap
   atom_cap_fixed_site.csv:

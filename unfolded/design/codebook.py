@@ -9,15 +9,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from unfolded.errors import check_choice, check_integer, plain, require
+from unfolded.errors import check_choice, check_flag, check_integer, plain, require
 from unfolded.runtime import full_precision
 from unfolded.solvers.component import Component
 from unfolded.solvers.scma.factor_graph import Seating
 from unfolded.system.simulate import linear
 from unfolded.system.waveform.modulation import MAX_BANDS
-from unfolded.tensors import abs2, constant
+from unfolded.tensors import abs2, constant, indices
 
-# Of Craig's integral for Q(x). With four, it is right to 1% wherever the BER is above 1e-7.
+# Of Craig's integral for Q(x). With four, it is right to about 2% down to a probability of 1e-7.
 CRAIG_NODES = 4
 # The most combinations of codeword pairs that the union bound holds at once.
 MAX_PAIRS = 2**20
@@ -30,18 +30,26 @@ class LearnedCodebook(Component):
 
     Args:
         codebook: [K, C, S], where training starts. Its zeros, which are the factor graph, stay.
+        antipodal: flipping all of a codeword's bits negates it, as in Huawei's codebook. This halves what must be
+            learned. A start without that symmetry gives its first C / 2 codewords.
     """
 
-    def __init__(self, codebook: Tensor | ArrayLike) -> None:
+    def __init__(self, codebook: Tensor | ArrayLike, antipodal: bool = False) -> None:
         super().__init__()
+        self.antipodal = check_flag("antipodal", antipodal)
         graph = Seating(codebook)
         require(bool(graph.mask.any(2).all()), "codebook has a user who sends nothing. Leave that user out.")
-        self.mask = graph.mask
-        start = _at_unit_energy(torch.from_numpy(graph.codebook))
-        self.entries = nn.Parameter(torch.view_as_real(start).float())
+        start = _at_unit_energy(torch.from_numpy(graph.codebook[:, : graph.words // 2 if antipodal else None]))
+        self.shape = tuple(start.shape)
+        # Only the entries on the graph are parameters.
+        self.places = np.flatnonzero(np.broadcast_to(graph.mask, self.shape))
+        self.entries = nn.Parameter(torch.view_as_real(start.flatten()[self.places]).float())
 
     def forward(self) -> Tensor:
-        return _at_unit_energy(torch.view_as_complex(self.entries) * constant(self.mask, self.entries))
+        entries = torch.view_as_complex(self.entries)
+        flat = entries.new_zeros(math.prod(self.shape)).index_copy(0, indices(self.places, entries), entries)
+        words = _at_unit_energy(flat.view(self.shape))
+        return torch.cat([words, -words.flip(1)], 1) if self.antipodal else words
 
 
 def _at_unit_energy(codebook: Tensor) -> Tensor:
@@ -66,7 +74,7 @@ def random_codebook(options: Mapping[str, Any]) -> np.ndarray:
 
 
 def _random_start(mask: np.ndarray, words: int, rng: np.random.Generator) -> Tensor:
-    """Each bit adds or subtracts a random vector. Descent from there ends lower than from unrelated codewords."""
+    """Each bit adds or subtracts a random vector. As a rule, descent ends lower than from unrelated codewords."""
     bits = words.bit_length() - 1
     signs = 1 - 2 * (np.arange(words)[:, None] >> np.arange(bits) & 1)
     vectors = rng.standard_normal((len(mask), bits, 2 * mask.shape[2])).view(complex)

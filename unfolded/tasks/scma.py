@@ -9,11 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.data.scenarios import change_scenario
-from unfolded.design.codebook import random_codebook
+from unfolded.design.codebook import LearnedCodebook, random_codebook
 from unfolded.errors import check_choice, check_integer, check_number, notify, require
 from unfolded.solvers.component import to_plain
 from unfolded.solvers.scma.decoder import ScmaDecoder
+from unfolded.solvers.scma.epa import ScmaEpa
 from unfolded.solvers.scma.factor_graph import FactorGraph
+from unfolded.solvers.scma.ml import ScmaMl
 from unfolded.solvers.scma.mpa import ScmaMpa
 from unfolded.system.draws import Draws
 from unfolded.system.scenario import Scenario
@@ -28,7 +30,9 @@ from unfolded.tensors import abs2, as_tensor, constant
 
 ORACLE = "oracle likelihood"
 # The types that get the task's codebook when a configuration names them.
-TAKE_A_CODEBOOK = ("ScmaMpa", "ScmaEpa", "ScmaMl", "LearnedCodebook")
+TAKE_A_CODEBOOK = [cls.__name__ for cls in (ScmaMpa, ScmaEpa, ScmaMl, LearnedCodebook)]
+# Few enough that the blocks on which MPA converges slowly count as hard too.
+SCREENING_ITERATIONS = 5
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,16 @@ class ScmaTask(ShippedTask):
     metrics = (BER,)
     plotted = ("ber",)
     snr_convention = "Eb/N0"
-    optional = ("saturation", "adc_bits", "adc_range", "impulse_rate", "impulse_db", "channel_error_db", "distortion")
+    optional = (
+        "hardest_of",
+        "saturation",
+        "adc_bits",
+        "adc_range",
+        "impulse_rate",
+        "impulse_db",
+        "channel_error_db",
+        "distortion",
+    )
 
     snr_db: float = 16.0  # Eb/N0, in dB
     fading: str = "rayleigh"  # "rayleigh" or "none"
@@ -54,6 +67,8 @@ class ScmaTask(ShippedTask):
     # the SCMA codebook, as a name, a file or an array [K, C, S]; or a random one on the bands that a graph lists for
     # each user, as in {graph: [[0,1],[0,2],[1,2]], codewords: 4, seed: 0}
     codebook: Any = field(default_factory=lambda: Scenario().codebook, repr=False)
+    # a training frame keeps the hardest of this many times its blocks, since easy ones teach a codebook nothing
+    hardest_of: int = 1
     # the power at which the receiver's amplifier saturates (Rapp, p = 2); the mean power on a band is K / S
     saturation: float | None = None
     adc_bits: int | None = None  # of the real and of the imaginary part of y
@@ -71,6 +86,7 @@ class ScmaTask(ShippedTask):
         values = vars(self)
         values.update(
             blocks=check_integer("task.blocks", self.blocks, 1, 2**16),
+            hardest_of=check_integer("task.hardest_of", self.hardest_of, 1, 256),
             diversity=check_integer("task.diversity", self.diversity, 1, 1024),
             codebook=change_scenario(Scenario(), {"codebook": codebook}).codebook,
             adc_range=check_number("task.adc_range", self.adc_range, 0, strict=True),
@@ -102,23 +118,39 @@ class ScmaTask(ShippedTask):
     def _frames(self, draws: Draws, dtype: torch.dtype, device: torch.device | str) -> Batch:
         codebook, front_end = self._sent_codebook(), self.front_end
         users, count, bands = codebook.shape
-        bits = int(math.log2(count))
-        words = draws.integers("data", count, self.blocks, users)
-        shape = (self.blocks, users, bands, self.diversity)
-        is_fading = self.fading == "rayleigh"
-        told = draws.complex_normal("fading", *shape) if is_fading else codebook.new_ones(len(draws), *shape)
-        h = told
-        if error := front_end.channel_error:
-            told = math.sqrt(1 - error) * told
-            h = told + math.sqrt(error) * draws.complex_normal("channel error", *shape)
-        if self.design is not None:
-            # The transmitters' gain keeps Eb/N0 as stated, so that no design gains by growing. It is part of h.
-            gain = abs2(codebook).sum(-1).mean().rsqrt()
-            told, h = gain * told, gain * h
+        bits = count.bit_length() - 1
+        blocks = self.blocks * (self.hardest_of if draws.split_name == "train" else 1)
+        words = draws.integers("data", count, blocks, users)
+        told, h = self._channels(draws, (blocks, users, bands, self.diversity))
         noise_var = 1 / (bits * linear("snr_db", self.snr_db))
-        y = front_end.receive((h * encode(words.mT, codebook).transpose(1, 2)[..., None]).sum(2), noise_var, draws)
+        noise = noise_var**0.5 * front_end.noise(draws, (blocks, bands, self.diversity))
+        # The transmitters' gain keeps Eb/N0 as stated, so that no design gains by growing. The receiver sees it in h.
+        gain = 1.0 if self.design is None else abs2(codebook).sum(-1).mean().rsqrt()
+
+        def received(words: Tensor, h: Tensor, noise: Tensor) -> Tensor:
+            symbols = encode(words.mT, gain * codebook).transpose(1, 2)  # [B, blocks, K, S]
+            return self._distorted(front_end.receive((h * symbols[..., None]).sum(2), noise))
+
+        if blocks > self.blocks:
+            with torch.no_grad():
+                screening = ScmaMpa(gain * codebook.detach(), SCREENING_ITERATIONS)
+                llr = screening(received(words, h, noise).cfloat(), told.cfloat(), noise_var).llr
+            wrongness = torch.where(word_bits(words, bits) == 1, llr, -llr).amax((2, 3))  # [B, blocks]
+            hardest = torch.arange(len(draws), device=words.device)[:, None], wrongness.topk(self.blocks).indices
+            words, told, h, noise = (x[hardest] for x in (words, told, h, noise))
         truth = ScmaTruth(word_bits(words, bits), codebook.expand(len(draws), -1, -1, -1))
-        return Batch((self._distorted(y), told, noise_var), truth)
+        return Batch((received(words, h, noise), gain * told, noise_var), truth)
+
+    def _channels(self, draws: Draws, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """What the receiver is told of h, which is its mean, and h itself."""
+        if self.fading == "rayleigh":
+            h = draws.complex_normal("fading", *shape)
+        else:
+            h = torch.ones((), dtype=torch.complex128, device="cpu").expand(len(draws), *shape)
+        if (error := self.front_end.channel_error) == 0:
+            return h, h
+        told = math.sqrt(1 - error) * h
+        return told, told + math.sqrt(error) * draws.complex_normal("channel error", *shape)
 
     def _sent_codebook(self) -> Tensor:
         if self.design is None:

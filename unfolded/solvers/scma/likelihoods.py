@@ -39,22 +39,25 @@ class Likelihood(Component):
 
 
 class ClippedLikelihood(Likelihood):
-    """The classical remedy for imperfect hardware: -min(|y - gain mean|^2 / (noise_scale noise_var), clip).
+    """The classical remedy for imperfect hardware: -min(|y - gain mean|^2 / variance, clip).
+
+    The variance is `noise_scale` times the noise's, plus `extra_var` for distortion that does not fall with the noise.
 
     Args:
-        constants: other values for `noise_scale` (1), `gain` (1) and `clip` (20 nats).
+        constants: other values for `noise_scale` (1), `extra_var` (0), `gain` (1) and `clip` (20 nats).
     """
 
     def __init__(self, **constants: Any) -> None:
         super().__init__()
         self.noise_scale = Schedule(1.0)
+        self.extra_var = Schedule(0.0)
         self.gain = Schedule(1.0)
         self.clip = Schedule(20.0)
         self.set_constants(constants)
 
     def forward(self, y: Tensor, mean: Tensor, energy: Tensor, noise_var: Tensor) -> Tensor:
-        gaussian = super().forward(y, self.gain(0, y) * mean, energy, self.noise_scale(0, y) * noise_var)
-        return gaussian.clamp_min(-self.clip(0, y))
+        variance = self.noise_scale(0, y) * noise_var + self.extra_var(0, y)
+        return super().forward(y, self.gain(0, y) * mean, energy, variance).clamp_min(-self.clip(0, y))
 
 
 class LearnedLikelihood(Likelihood, Learnable):

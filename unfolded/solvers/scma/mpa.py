@@ -56,10 +56,12 @@ class MessagePassing(BeliefSolver[MpaState]):
         prior = None if state.problem.log_prior is None else batch_last(state.problem.log_prior)
         table = scaled(state.problem.log_likelihood, self.likelihood_weight(layer, previous))
         table = table.reshape(graph.bands, *[graph.words] * graph.degree, -1)  # [S, C, ..., C, n]
+        # Split once, since the gradient of a slice has the size of the whole table.
+        by_band = table.split(1)
         user_edges, siblings = constant(graph.user_edges, table), constant(graph.sibling_edges, table)
 
         def update(bands: slice, heard: Tensor) -> Tensor:
-            """What `bands` tell their users, once the users have passed on what they `heard` elsewhere."""
+            """What `bands`, one or all, tell their users, once those have passed on what they `heard` elsewhere."""
             edges = slice(bands.start * graph.degree, bands.stop * graph.degree)
             to_bands = scaled(route(siblings[edges], heard), self.message_weight(layer, table))
             if not self.echo_weight.is_classical:
@@ -67,7 +69,8 @@ class MessagePassing(BeliefSolver[MpaState]):
             if prior is not None:
                 to_bands = to_bands + route(user_edges.T[edges], prior)
             by_seat = to_bands.unflatten(0, (-1, graph.degree)).unbind(1)
-            fresh = torch.stack(marginals(table[bands], by_seat, self.combine), 1).flatten(0, 1)
+            own = table if bands == slice(0, graph.bands) else by_band[bands.start]
+            fresh = torch.stack(marginals(own, by_seat, self.combine), 1).flatten(0, 1)
             return blend(previous[edges], fresh - fresh.amax(1, keepdim=True), self.damping(layer, table))
 
         to_users = self._sweep(update, previous, graph.bands, layer)

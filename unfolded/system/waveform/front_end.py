@@ -43,13 +43,16 @@ class FrontEnd(nn.Module):
         self.impulse_gain = impulse_gain
         self.channel_error = channel_error
 
-    def receive(self, signal: Tensor, noise_var: float, draws: Draws) -> Tensor:
-        """y, of the shape of `signal` [B, ...]."""
-        noise = draws.complex_normal("noise", *signal.shape[1:])
-        if self.impulse_rate:
-            is_hit = draws.uniform("impulse times", *signal.shape[1:]) < self.impulse_rate
-            noise = noise + is_hit * draws.complex_normal("impulses", *signal.shape[1:]) * self.impulse_gain**0.5
-        y = self._amplified(signal) + noise_var**0.5 * noise.to(signal.device)
+    def noise(self, draws: Draws, shape: tuple[int, ...]) -> Tensor:
+        """[B, *shape], of unit variance but for the impulses."""
+        noise = draws.complex_normal("noise", *shape)
+        if self.impulse_rate == 0:
+            return noise
+        is_hit = draws.uniform("impulse times", *shape) < self.impulse_rate
+        return noise + is_hit * self.impulse_gain**0.5 * draws.complex_normal("impulses", *shape)
+
+    def receive(self, signal: Tensor, noise: Tensor) -> Tensor:
+        y = self._amplified(signal) + noise
         if self.adc_step is None:
             return y
         parts, top = torch.view_as_real(y), self.adc_range - self.adc_step / 2
