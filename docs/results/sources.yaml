@@ -129,6 +129,22 @@ files:
     command: python -m benchmarks.measured router array_factor_planar.csv DIR, and again with the seed 1
   measured_flat.txt:
     command: python -m benchmarks.measured flat FILE DIR 1
+  sparse_rivals.csv:
+    command: unfolded-evaluate experiment=sparse_rivals workers=1, and the same with sparse_rivals_ill
+    figures:
+      sparse_rivals_layer: [sparse_rivals, nmse_db, layer]
+      sparse_rivals_seconds: [sparse_rivals, nmse_db, seconds]
+      sparse_rivals_ill_layer: [sparse_rivals_ill, nmse_db, layer]
+      sparse_rivals_ill_seconds: [sparse_rivals_ill, nmse_db, seconds]
+  lista.csv:
+    command: python -m benchmarks.lista FILE OUTPUT_DIR
+    figures:
+      lista_layer: [lista, nmse_db, layer]
+      lista_ill_layer: [lista_ill, nmse_db, layer]
+  lista_iterations.txt:
+    command: python -m benchmarks.lista FILE
+  sparse_speed.txt:
+    command: python -m benchmarks omp lasso operators
 pictures:
   pilots: python examples/pilots.py
   measured_prior: the example of measurements.md
