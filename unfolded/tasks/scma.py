@@ -134,7 +134,8 @@ class ScmaTask(ShippedTask):
         if blocks > self.blocks:
             with torch.no_grad():
                 screening = ScmaMpa(gain * codebook.detach(), SCREENING_ITERATIONS)
-                llr = screening(received(words, h, noise).cfloat(), told.cfloat(), noise_var).llr
+                y = received(words, h, noise)
+                llr = screening(y.to(torch.complex64), told.to(torch.complex64), noise_var).llr
             wrongness = torch.where(word_bits(words, bits) == 1, llr, -llr).amax((2, 3))  # [B, blocks]
             hardest = torch.arange(len(draws), device=words.device)[:, None], wrongness.topk(self.blocks).indices
             words, told, h, noise = (x[hardest] for x in (words, told, h, noise))
