@@ -103,7 +103,7 @@ def test_learned_pilots_beat_their_start(example, tmp_path):
 def test_the_routers_file_is_read_and_learned_from(example, tmp_path, monkeypatch):
     monkeypatch.setattr("unfolded.tasks.linear.rivals.MOST_COMPONENTS", 2)
     azimuths = np.linspace(-70, 70, 29)
-    responses = np.exp(1j * np.pi * np.outer(np.sin(np.radians(azimuths)), np.arange(10) ** 1.3))
+    responses = np.exp(1j * np.pi * np.outer(np.sin(np.radians(azimuths)), np.arange(10) ** 0.7))
     rows = [",".join(map(str, [pan, *row.view(float)])) for pan, row in zip(azimuths, responses, strict=True)]
     (path := tmp_path / "array.csv").write_text("\n".join(["pan,re00,im00", "0" + "," * 20, *rows]))
     np.testing.assert_allclose(example("router").read_responses(path), responses[2:-2] / 10**0.5)

@@ -19,6 +19,8 @@ STEPS = 16
 FIRST_NOISE, SIGNAL_RANK = 0.03, 0.75
 # At a shrinkage of 0.4, entries that lie half the size apart keep 1 / e of what the diagonal keeps.
 TAPER = 10.0
+# Frames are taken so many at a time, which keeps what is computed from them in the cache.
+CHUNK = 512
 # A component of a mixture is not fitted to frames that it explains with less probability.
 LEAST_SHARE = 1e-3
 
@@ -75,7 +77,7 @@ class Examples:
         at_unit_power = channels / abs2(channels).mean(1, keepdim=True).sqrt()
         return cls(identity(channels)[None], at_unit_power, channels.real.new_zeros(1), are_channels=True)
 
-    def __getitem__(self, frames: Tensor) -> "Examples":
+    def __getitem__(self, frames: Tensor | slice) -> "Examples":
         if self.are_channels:
             return replace(self, y=self.y[frames])
         matrix = self.matrix if len(self.matrix) == 1 else self.matrix[frames]
@@ -85,12 +87,14 @@ class Examples:
         """With every frame at the power that `covariance` has, so that strong frames do not rule a fit."""
         if self.are_channels:
             return self
-        power = frame_power(received_energy(covariance, self.matrix), self.y, self.noise_var)
+        expected = torch.cat([received_energy(covariance, part) for part in self.matrix.split(CHUNK)])
+        power = frame_power(expected, self.y, self.noise_var)
         return Examples(self.matrix, self.y / power.sqrt()[:, None], self.noise_var / power)
 
     def whitener(self, covariance: Tensor) -> Tensor:
         """The inverse of the Cholesky factor of y's covariance [B or 1, m, m]."""
-        seen = (self.matrix @ covariance @ self.matrix.mH).expand(len(self.noise_var), -1, -1)
+        seen = torch.cat([part @ covariance @ part.mH for part in self.matrix.split(CHUNK)])
+        seen = seen.expand(len(self.noise_var), -1, -1)
         factor = cholesky(add_diagonal(seen, self.noise_var[:, None]))
         return whiten(factor, identity(factor))
 
@@ -109,10 +113,15 @@ class Examples:
         weights = weights / weights.sum()
         if self.are_channels:
             return (self.y.mT * weights) @ self.y.conj()
-        whitener = self.whitener(covariance)
-        white = whitener @ self.matrix * weights.sqrt()[:, None, None]  # [B, m, N]
-        matched = matvec(white.mH, matvec(whitener, self.y))  # [B, N]
-        found, expected = matched.mT @ matched.conj(), white.flatten(0, 1).mH @ white.flatten(0, 1)
+        found, expected = torch.zeros_like(covariance), torch.zeros_like(covariance)
+        for start in range(0, len(self.y), CHUNK):
+            rows = slice(start, start + CHUNK)
+            part = self[rows]
+            whitener = part.whitener(covariance)
+            white = (whitener * weights[rows].sqrt()[:, None, None]) @ part.matrix  # [B, m, N]
+            matched = matvec(white.mH, matvec(whitener, part.y))  # [B, N]
+            found += matched.mT @ matched.conj()
+            expected += white.flatten(0, 1).mH @ white.flatten(0, 1)
         precise = torch.promote_types(covariance.dtype, torch.float64)
         before, found, expected = (x.to(precise) for x in (covariance, found, expected))
         root, inverse_root = hermitian_power(expected, 0.5), hermitian_power(expected, -0.5)
