@@ -24,7 +24,7 @@ from unfolded import (
     simulate_walk,
     train,
 )
-from unfolded.tensors import chunks, take
+from unfolded.support.tensors import chunks, take
 
 SIZES: dict[str, dict[str, Any]] = {
     "usual size": {},

@@ -15,8 +15,8 @@ import torch
 
 import unfolded
 from unfolded.evaluation.statistics import Interval, interval, paired
+from unfolded.support.tensors import chunks
 from unfolded.tasks.base import Batch, Task
-from unfolded.tensors import chunks
 from unfolded.training.checkpoints import (
     BEST_RIVAL,
     CONVERGED,

@@ -15,7 +15,7 @@ import torch
 import unfolded
 from tests.scenes import FACADE, FOUR_WALLS, HALL, NEAR_WALLS, mirror_scene
 from unfolded.evaluation.statistics import interval
-from unfolded.tensors import chunks
+from unfolded.support.tensors import chunks
 
 BLOCKS = {
     "32": {"slots": 32},

@@ -15,7 +15,7 @@ from tests import dense
 from unfolded import SblEm, Scenario, ScmaMpa, design_phases, load_model, load_scenario, make_receiver, make_task
 from unfolded import simulate_fixed_site as simulate_site
 from unfolded import simulate_multi_user as simulate_users
-from unfolded.tensors import chunks
+from unfolded.support.tensors import chunks
 
 
 def mpa() -> None:

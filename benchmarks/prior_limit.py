@@ -16,9 +16,9 @@ from benchmarks.prior_rivals import print_nmse
 from unfolded.cli.launch import configured_task, load_config
 from unfolded.data.clustered_channels import RAYS
 from unfolded.solvers.linalg import add_diagonal, inverse, matvec
+from unfolded.support.tensors import abs2
 from unfolded.system.geometry.arrays import Array
 from unfolded.tasks.linear.task import LinearTruth
-from unfolded.tensors import abs2
 
 FRAMES = 128
 # The chain starts at the true rays. The first sweeps, which may still remember them, are left out.

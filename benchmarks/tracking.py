@@ -10,7 +10,7 @@ import unfolded
 from benchmarks.multipath import samples as frame_samples
 from benchmarks.multipath import table
 from tests.walks import BLOCKED_FRAMES, EVENT, accelerating, blocked, jumping
-from unfolded.tensors import chunks, take
+from unfolded.support.tensors import chunks, take
 
 FRAMES = 60
 SIDE_BY_SIDE = 15

@@ -13,9 +13,9 @@ from typing import Any
 import unfolded
 from unfolded.cli.front import options_of
 from unfolded.reports import definitions
+from unfolded.support.text import read_yaml
 from unfolded.tasks import TASKS
 from unfolded.tasks.base import option_fields
-from unfolded.text import read_yaml
 
 DOCS = Path(__file__).parent
 NOTICE = "<!-- docs/generate.py writes this page from the source. Edit that, and run it. -->"

@@ -3,7 +3,7 @@
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from unfolded.tensors import map_tensors
+from unfolded.support.tensors import map_tensors
 
 _layouts = {}
 

@@ -10,7 +10,7 @@ from tests.helpers import CASES, headline, jiggle, outputs
 from tests.meta_device import on_meta
 from unfolded import Status
 from unfolded.solvers.component import build
-from unfolded.tensors import cast
+from unfolded.support.tensors import cast
 
 DOUBLE = torch.complex128
 # The receivers take long, so `make test` runs one of each stage, and `make slow-test` the others.

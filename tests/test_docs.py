@@ -17,7 +17,7 @@ from unfolded.cli.command_line import read_command_line
 from unfolded.cli.launch import load_config
 from unfolded.reports.page import read_record
 from unfolded.reports.rows import read_results
-from unfolded.text import read_yaml
+from unfolded.support.text import read_yaml
 
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("checkpoints/*.md"), *ROOT.glob("datasets/*.md")]
 # For each page with Python in it, what must hold of its variables once all its blocks have run.
@@ -135,6 +135,7 @@ def test_every_public_name_has_a_docstring_and_the_citation_has_the_version():
 
 def test_imports_point_one_way():
     tiers = [
+        "support",
         "solvers",
         "system",
         "receivers design data",

@@ -9,7 +9,7 @@ import torch
 
 from tests.conftest import ROOT
 from tests.helpers import results
-from tests.test_arrays import ODD
+from tests.system.test_arrays import ODD
 from unfolded import (
     InputError,
     Scenario,

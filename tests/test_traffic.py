@@ -10,9 +10,9 @@ from tests.helpers import CASES, SMALL, headline, outputs
 from tests.traffic import Traffic
 from unfolded import ScmaMpa, load_model, make_receiver, make_task
 from unfolded.receivers import GaussNewtonRefine
-from unfolded.runtime import on_device
 from unfolded.solvers.loop import Solver
-from unfolded.tensors import changed
+from unfolded.support.runtime import on_device
+from unfolded.support.tensors import changed
 from unfolded.training.objective import Objective
 from unfolded.training.settings import TrainerSettings
 

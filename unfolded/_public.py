@@ -11,7 +11,6 @@ from unfolded.design import PhaseNetwork, design_phases, place_ris
 from unfolded.design.codebook import LearnedCodebook, design_codebook
 from unfolded.design.pilots import PilotDesign
 from unfolded.diagnosis.run import diagnose
-from unfolded.errors import InputError
 from unfolded.receivers import Tracker, make_receiver
 from unfolded.receivers.stage import Stage
 from unfolded.reports.rows import load_results
@@ -31,6 +30,7 @@ from unfolded.solvers.sparse.structured import Kronecker, PartialFourier
 from unfolded.solvers.sparse.uamp_sbl import UampSbl
 from unfolded.solvers.sparse.vamp import Vamp
 from unfolded.solvers.sparse.variance_updates import ConvolutionalUpdate, MacKayUpdate, NeighbourAverage, VarianceUpdate
+from unfolded.support.errors import InputError
 from unfolded.system.bound_map import position_bound_map
 from unfolded.system.bounds import fixed_site_bound, multi_user_bound
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from unfolded.calibration.curves import FourierCurve
-from unfolded.errors import require
+from unfolded.support.errors import require
+from unfolded.support.tensors import constant
 from unfolded.system.frames import SURVEY_FIELDS, MultiUserObservation, Observation
 from unfolded.system.geometry.arrays import Array
 from unfolded.system.geometry.poses import BEND, POSE_SIZE, RANGE, SLOPE, moved
 from unfolded.system.waveform.band import SPEED_OF_LIGHT
-from unfolded.tensors import constant
 
 Frames = TypeVar("Frames", bound=Observation)
 

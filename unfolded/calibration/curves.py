@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import require
+from unfolded.support.errors import require
+from unfolded.support.tensors import constant
 from unfolded.system.waveform.response import angle_of, through_own
-from unfolded.tensors import constant
 
 # Enough for any table of up to 4 bits, and for a varactor's curve to within -80 dB.
 HARMONICS = 8

@@ -14,10 +14,10 @@ from unfolded.calibration.correction import SiteCorrection, phase_patterns
 from unfolded.receivers.multi_user.direct.fit import direct_subspace
 from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.linalg import add_diagonal, diagonal
+from unfolded.support.tensors import abs2, constant, one_if_zero, rms
 from unfolded.system.channels import signal_columns, transmit
 from unfolded.system.fitting.path_fit import by_real_parameter
 from unfolded.system.fitting.shared import SharedFit
-from unfolded.tensors import abs2, constant, one_if_zero, rms
 
 # Of all RISs together. The normal matrix of more would not fit in 2 GB.
 MAX_ELEMENTS = 2048

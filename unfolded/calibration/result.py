@@ -11,8 +11,8 @@ from unfolded.calibration.correction import Frames, SiteCorrection
 from unfolded.calibration.curves import FourierCurve, OwnCurve
 from unfolded.data.arrays import check_finite, read_arrays, require_array, write_arrays
 from unfolded.data.shapes import conform
-from unfolded.errors import require
-from unfolded.files import as_path
+from unfolded.support.errors import require
+from unfolded.support.files import as_path
 from unfolded.system.frames import Observation
 from unfolded.system.geometry.arrays import Array, phasor
 from unfolded.system.geometry.layout import check_arrays, check_shape

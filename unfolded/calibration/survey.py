@@ -9,10 +9,10 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from unfolded.calibration.geometry import PoseFit, PoseModel
-from unfolded.errors import require
 from unfolded.receivers.multi_user.position.locate import OUTLIER_FALSE_ALARM
+from unfolded.support.errors import require
+from unfolded.support.tensors import as_tensor
 from unfolded.system.geometry.poses import SHIFT
-from unfolded.tensors import as_tensor
 
 # Points count as one line if they stray from it by less than this share of their spread along it.
 COLLINEAR = 0.02

@@ -17,15 +17,15 @@ from unfolded.calibration.geometry import PoseModel
 from unfolded.calibration.hardware import MAX_ELEMENTS, HardwareFit, fits_elements, stepped
 from unfolded.calibration.result import Calibration
 from unfolded.calibration.survey import MAX_SURVEY_ERROR, Trusted, checked_survey, require_spread, trusted_fit
-from unfolded.errors import check_number, notify, require
 from unfolded.receivers import Reason, make_receiver
 from unfolded.receivers.memory import Sizes, frames_within
 from unfolded.receivers.misfit import ADVICE, MISFIT_LIMIT_DB
 from unfolded.receivers.multi_user.pipeline import Reception, receive
 from unfolded.receivers.multi_user.position.triangulate import Sightings
-from unfolded.runtime import full_precision
+from unfolded.support.errors import check_number, notify, require
+from unfolded.support.runtime import full_precision
+from unfolded.support.tensors import cast, chunks, constant, joined, map_tensors, take
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation
-from unfolded.tensors import cast, chunks, constant, joined, map_tensors, take
 
 # The first steps, which are long, need only so many frames.
 FIRST_FRAMES = 5

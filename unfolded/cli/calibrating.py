@@ -8,12 +8,12 @@ from unfolded.cli.launch import Config
 from unfolded.data.arrays import contents, read_arrays
 from unfolded.data.captures import read_capture
 from unfolded.data.shapes import conform
-from unfolded.errors import notify, require
-from unfolded.files import as_option, as_path, atomic_write, refuse_overwrite, write_text
 from unfolded.reports.plots import plot_calibration
-from unfolded.runtime import check_device, check_precision
+from unfolded.support.errors import notify, require
+from unfolded.support.files import as_option, as_path, atomic_write, refuse_overwrite, write_text
+from unfolded.support.runtime import check_device, check_precision
+from unfolded.support.tensors import cast
 from unfolded.system.frames import MultiUserObservation
-from unfolded.tensors import cast
 
 
 def calibrate_capture(config: Config, keys: list[str]) -> None:

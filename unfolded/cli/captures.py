@@ -17,11 +17,9 @@ from unfolded.data.scenarios import change_scenario
 from unfolded.data.sparse_files import holds_sparse_problems
 from unfolded.diagnosis.fits import MANY
 from unfolded.diagnosis.run import FRAMES, diagnose
-from unfolded.errors import check_choice, check_integer, check_number, notify, require
 from unfolded.evaluation.plan import Method, Plan
 from unfolded.evaluation.receiving import receive
 from unfolded.evaluation.run import publish
-from unfolded.files import as_path, atomic_write, refuse_overwrite
 from unfolded.receivers import Reason, Tracker
 from unfolded.receivers.memory import Sizes, frames_within
 from unfolded.receivers.misfit import MISFIT_LIMIT_DB, misfit_warning
@@ -29,8 +27,11 @@ from unfolded.receivers.multi_user.position.locate import UNKNOWN
 from unfolded.reports.page import refuse_to_replace_results
 from unfolded.reports.reasons import counted_in_words
 from unfolded.reports.tracks import plot_tracks
-from unfolded.runtime import check_device, check_precision
 from unfolded.solvers.component import build
+from unfolded.support.errors import check_choice, check_integer, check_number, notify, require
+from unfolded.support.files import as_path, atomic_write, refuse_overwrite
+from unfolded.support.runtime import check_device, check_precision
+from unfolded.support.tensors import joined, take
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.motion import frame_times
 from unfolded.system.plausible import absurdities, implied_geometry, listed
@@ -40,7 +41,6 @@ from unfolded.tasks.base import Task
 from unfolded.tasks.captures import CaptureTask, count_and_digest
 from unfolded.tasks.linear.recorded import MeasurementsTask
 from unfolded.tasks.receiving import ReceiverTask
-from unfolded.tensors import joined, take
 from unfolded.training.checkpoints import read_checkpoint
 
 

@@ -15,8 +15,8 @@ from unfolded.cli.config_files import own_files
 from unfolded.cli.file_code import check_no_code
 from unfolded.cli.imports import import_modules, module_names
 from unfolded.cli.overrides import as_typed, checked_arguments, each_value, job_count, key_of
-from unfolded.errors import require
-from unfolded.files import as_path
+from unfolded.support.errors import require
+from unfolded.support.files import as_path
 
 # Hydra's flags that print something and run nothing, and the one that ignores every other argument.
 _PRINTING = ("cfg", "info", "resolve", "package", "hydra_help", "shell_completion", "experimental_rerun")

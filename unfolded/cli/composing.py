@@ -17,9 +17,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from unfolded.cli.config_files import register
 from unfolded.cli.file_code import check_search_path
-from unfolded.errors import InputError
-from unfolded.files import shipped
-from unfolded.text import check_expansion
+from unfolded.support.errors import InputError
+from unfolded.support.files import shipped
+from unfolded.support.text import check_expansion
 
 Config = dict[str, Any]
 

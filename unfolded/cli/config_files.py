@@ -14,12 +14,12 @@ from omegaconf import OmegaConf
 
 from unfolded.cli.front import top_level_options
 from unfolded.data.scenarios import CODEBOOK_OPTIONS
-from unfolded.errors import UnknownName, check_choice, require
-from unfolded.files import shipped, shipped_names
+from unfolded.support.errors import UnknownName, check_choice, require
+from unfolded.support.files import shipped, shipped_names
+from unfolded.support.text import line_of, read_text, read_yaml
 from unfolded.system.scenario import SCENARIO_FIELDS
 from unfolded.tasks import TASKS
 from unfolded.tasks.base import option_fields
-from unfolded.text import line_of, read_text, read_yaml
 from unfolded.training.settings import TrainerSettings
 
 # The user's files that the running command has read, so that an error can name the line.

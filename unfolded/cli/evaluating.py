@@ -12,17 +12,17 @@ from unfolded.cli.placing import place
 from unfolded.cli.sweeps import finish_sweep
 from unfolded.cli.terminal import print_finding, print_tables
 from unfolded.data.sparse_files import holds_sparse_problems
-from unfolded.errors import InputError, check_choice, check_flag, check_integer, notify, require
 from unfolded.evaluation.plan import Method
 from unfolded.evaluation.run import evaluate
 from unfolded.evaluation.shards import join_shards
-from unfolded.files import as_path
 from unfolded.reports.definitions import RIVALS
 from unfolded.reports.merge import merge
 from unfolded.reports.page import redraw, refuse_to_replace_results
-from unfolded.runtime import check_device
 from unfolded.solvers.component import build, describe
 from unfolded.solvers.loop import Solver
+from unfolded.support.errors import InputError, check_choice, check_flag, check_integer, notify, require
+from unfolded.support.files import as_path
+from unfolded.support.runtime import check_device
 from unfolded.tasks.base import SIMULATED, Task
 from unfolded.training.checkpoints import EQUAL_DEPTH, UNTRAINED, Checkpoint, read_checkpoint
 

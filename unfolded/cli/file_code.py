@@ -10,9 +10,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from unfolded.cli.config_files import own_files
 from unfolded.cli.overrides import key_of
-from unfolded.errors import InputError, require
-from unfolded.files import as_option
-from unfolded.text import read_text
+from unfolded.support.errors import InputError, require
+from unfolded.support.files import as_option
+from unfolded.support.text import read_text
 
 # The parts of `hydra` from which it makes objects, a batch script or a job's environment.
 _ACTED_ON = ("callbacks", "launcher", "sweeper", "job_logging", "hydra_logging", "job.env_set")

@@ -10,8 +10,8 @@ from itertools import pairwise
 from pathlib import Path
 
 from unfolded import __version__
-from unfolded.errors import InputError, check_choice
-from unfolded.files import shipped, shipped_names
+from unfolded.support.errors import InputError, check_choice
+from unfolded.support.files import shipped, shipped_names
 
 # Idle threads spin this many times before they sleep. OpenMP's own 300,000 starve each other on a busy machine.
 SPIN_COUNT = "2000"

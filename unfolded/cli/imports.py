@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from unfolded.errors import InputError, require
-from unfolded.files import as_option
-from unfolded.solvers.plain_modules import offer
+from unfolded.support.errors import InputError, require
+from unfolded.support.files import as_option
+from unfolded.support.plain_modules import offer
 
 
 def import_modules(names: Any, is_typed: bool) -> None:

@@ -24,18 +24,18 @@ from unfolded.cli.config_files import own_files, register
 from unfolded.cli.imports import function_named, import_modules
 from unfolded.cli.overrides import key_of, quoted
 from unfolded.cli.sweeps import finish_sweep, has_begun, prepare_sweep, run_job
-from unfolded.cluster import is_requeued
 from unfolded.data.scenarios import CODEBOOK_OPTIONS, change_scenario
 from unfolded.data.sparse_problems import MATRICES
-from unfolded.errors import CannotResume, InputError, Notice, check_flag, require
-from unfolded.files import as_option, as_path, shipped
-from unfolded.limits import naming_sizes
-from unfolded.signals import stop
+from unfolded.support.cluster import is_requeued
+from unfolded.support.errors import CannotResume, InputError, Notice, check_flag, require
+from unfolded.support.files import as_option, as_path, shipped
+from unfolded.support.limits import naming_sizes
+from unfolded.support.signals import stop
+from unfolded.support.text import naming_lines
 from unfolded.system.scenario import Scenario
 from unfolded.tasks import TASKS, make_task
 from unfolded.tasks.base import Task
 from unfolded.tasks.linear.sparse import OF_THE_MATRIX
-from unfolded.text import naming_lines
 
 # Options of a task that may name a function of the user's.
 FUNCTIONS = ("ris_phases", "positions", "ris_bs_channel", "distortion")

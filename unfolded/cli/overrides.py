@@ -12,8 +12,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import ValueType
 from hydra.errors import HydraException
 
-from unfolded.errors import check_choice, require
-from unfolded.files import shipped, shipped_names
+from unfolded.support.errors import check_choice, require
+from unfolded.support.files import shipped, shipped_names
 
 # Hydra composes every job before it starts the first.
 MAX_JOBS = 100_000

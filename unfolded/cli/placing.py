@@ -8,16 +8,16 @@ import yaml
 from unfolded.cli.launch import Config, given
 from unfolded.data.scenarios import change_scenario, describe_scenario
 from unfolded.design import place_ris
-from unfolded.errors import check_choice, plain, require
 from unfolded.evaluation.geometry import plain_map
-from unfolded.files import as_option, find, refuse_overwrite, shipped, write_text
 from unfolded.reports import page
 from unfolded.reports.figures import STYLE
 from unfolded.reports.scenes import bound_map_figure
+from unfolded.support.errors import check_choice, plain, require
+from unfolded.support.files import as_option, find, refuse_overwrite, shipped, write_text
+from unfolded.support.text import naming_lines, read_yaml
 from unfolded.system.bound_map import position_bound_map
 from unfolded.system.scenario import Scenario
 from unfolded.system.simulate import simulate_multi_user
-from unfolded.text import naming_lines, read_yaml
 
 FORMAT_VERSION = 1
 # Unless it is given, Eb/N0 is this plus the mean loss of the placement before.

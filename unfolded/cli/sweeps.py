@@ -7,12 +7,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from unfolded.cluster import is_requeued
-from unfolded.errors import InputError, require
-from unfolded.files import write_text
 from unfolded.reports.merge import merge
 from unfolded.reports.page import refuse_to_replace_results
-from unfolded.text import read_text
+from unfolded.support.cluster import is_requeued
+from unfolded.support.errors import InputError, require
+from unfolded.support.files import write_text
+from unfolded.support.text import read_text
 
 FORMAT_VERSION = 1
 RECORD = "job.json"

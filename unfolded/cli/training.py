@@ -5,11 +5,11 @@ import torch
 from unfolded.cli.captures import capture_precision, task_of_input
 from unfolded.cli.imports import function_named
 from unfolded.cli.launch import Config, configured_task, fixed_options, given, refuse_unread
-from unfolded.cluster import find_processes
-from unfolded.errors import check_choice, check_flag, check_integer, require
-from unfolded.runtime import own_random_state
 from unfolded.solvers.component import build
 from unfolded.solvers.loop import Solver
+from unfolded.support.cluster import find_processes
+from unfolded.support.errors import check_choice, check_flag, check_integer, require
+from unfolded.support.runtime import own_random_state
 from unfolded.training.checkpoints import read_checkpoint
 
 ALWAYS_READ = (

@@ -12,8 +12,8 @@ import torch
 
 from unfolded.data.archives import Archive, Entry, Npz
 from unfolded.data.matlab import open_matlab
-from unfolded.errors import InputError, notify, require
-from unfolded.files import atomic_write
+from unfolded.support.errors import InputError, notify, require
+from unfolded.support.files import atomic_write
 
 FORMAT_VERSION = 1
 MAX_BYTES = 4 * 2**30

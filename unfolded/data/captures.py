@@ -12,8 +12,9 @@ import torch
 from unfolded.data.arrays import check_finite, list_arrays, read_arrays, read_pieces, require_array, write_arrays
 from unfolded.data.codebooks import AXES, likeliest_orders, reading
 from unfolded.data.shapes import array_fields, conform, fitted_sizes, is_shared
-from unfolded.errors import InputError, notify, require
-from unfolded.files import as_path
+from unfolded.support.errors import InputError, notify, require
+from unfolded.support.files import as_path
+from unfolded.support.tensors import as_tensor, take
 from unfolded.system.frames import (
     SURVEY_FIELDS,
     FixedSiteObservation,
@@ -28,7 +29,6 @@ from unfolded.system.plausible import absurdities, origin_for, rounding_error, z
 from unfolded.system.scenario import Scenario, check_data_power
 from unfolded.system.waveform.modulation import codeword_scale, unit_energy
 from unfolded.system.waveform.words import Words
-from unfolded.tensors import as_tensor, take
 
 _COMMON = {"ris_phases": "BRTN", "ris_positions": "R3"}
 # Each is one value, or one for each RIS or user.

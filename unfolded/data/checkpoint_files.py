@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from unfolded.errors import InputError, require
+from unfolded.support.errors import InputError, require
 
 FORMAT = "unfolded checkpoint"
 FORMAT_VERSION = 1

@@ -13,12 +13,12 @@ from torch import Tensor
 from unfolded.data.arrays import check_finite, list_arrays, read_arrays, require_array
 from unfolded.data.scenarios import change_scenario
 from unfolded.data.sparse_files import numbered_groups
-from unfolded.errors import require
-from unfolded.files import as_path, find, shipped
+from unfolded.support.errors import require
+from unfolded.support.files import as_path, find, shipped
+from unfolded.support.tensors import abs2, digest, rms
 from unfolded.system.draws import Draws
 from unfolded.system.geometry.arrays import Array, phasor
 from unfolded.system.scenario import Scenario
-from unfolded.tensors import abs2, digest, rms
 
 RAYS = 20  # in each cluster
 SECTOR_DEG = 60.0  # the clusters' centres lie within this of the normal

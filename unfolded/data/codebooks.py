@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfolded.data.arrays import SUFFIXES, check_finite, contents, list_arrays, read_arrays, write_arrays
-from unfolded.errors import InputError, check_choice, check_flag, require
-from unfolded.files import as_path, find, shipped
 from unfolded.solvers.scma.factor_graph import FactorGraph
+from unfolded.support.errors import InputError, check_choice, check_flag, require
+from unfolded.support.files import as_path, find, shipped
+from unfolded.support.text import read_text
 from unfolded.system.waveform.modulation import read_yaml_codebook, unit_energy
-from unfolded.text import read_text
 
 AXES = ["".join(order) for order in itertools.permutations("KCS")]
 MAX_TEXT_BYTES = 2**24

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from unfolded.data.archives import Archive, Entry, Npz
 from unfolded.data.octave import OctaveText
-from unfolded.errors import require
+from unfolded.support.errors import require
 
 _INTEGERS = [f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u")]
 _NUMBERS = {"double", "single", "logical", "sparse", *_INTEGERS}

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from unfolded.data.archives import Archive, Entry
-from unfolded.errors import require
-from unfolded.text import plain_text, read_text
+from unfolded.support.errors import require
+from unfolded.support.text import plain_text, read_text
 
 _NUMERIC = re.compile(
     r"(float |complex |u?int\d+ |bool ?|sparse |diagonal |permutation )*(scalar|matrix)?|null_matrix|.*range"

@@ -9,9 +9,9 @@ import numpy as np
 from unfolded.data.arrays import check_finite, read_arrays, require_array
 from unfolded.data.shapes import array_fields, conform
 from unfolded.data.sight_lines import with_sights_first
-from unfolded.errors import require
-from unfolded.files import find, shipped
 from unfolded.solvers.component import from_plain
+from unfolded.support.errors import require
+from unfolded.support.files import find, shipped
 from unfolded.system.geometry.layout import ARRAY_FIELDS
 from unfolded.system.geometry.traced import TracedScene
 

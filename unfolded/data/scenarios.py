@@ -7,12 +7,12 @@ from typing import Any
 
 from unfolded.data.codebooks import load_codebook
 from unfolded.data.raytraced import DELAYS, described_scene, load_traced
-from unfolded.errors import check_choice, require
-from unfolded.files import find, shipped
 from unfolded.solvers.component import from_plain, to_plain
-from unfolded.solvers.values import KINDS, Kind
+from unfolded.support.errors import check_choice, require
+from unfolded.support.files import find, shipped
+from unfolded.support.text import naming_lines, read_yaml
+from unfolded.support.values import KINDS, Kind
 from unfolded.system.scenario import SCENARIO_FIELDS, Scenario
-from unfolded.text import naming_lines, read_yaml
 
 CODEBOOK_OPTIONS = ("codebook_axes", "codebook_variable")
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from unfolded.errors import check_number, require
+from unfolded.support.errors import check_number, require
 from unfolded.system.geometry.layout import ARRAY_FIELDS, check_arrays
 
 # Each outweighs any sum of the lesser agreements.

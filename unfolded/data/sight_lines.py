@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from unfolded.errors import notify
+from unfolded.support.errors import notify
 from unfolded.system.waveform.band import SPEED_OF_LIGHT
 
 # In radians: how far a path may leave the straight line between its ends and still be the line of sight.

@@ -7,7 +7,7 @@ import numpy as np
 
 from unfolded.data.arrays import write_arrays
 from unfolded.data.sight_lines import with_sight_first, with_sights_first
-from unfolded.errors import notify, require
+from unfolded.support.errors import notify, require
 
 
 def save_sionna_paths(path: str | Path, paths: Any, overwrite: bool = False, direct: Any = None) -> None:

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from unfolded.data.arrays import check_finite, list_arrays, read_arrays, require_array
 from unfolded.data.sparse_problems import image
-from unfolded.errors import InputError, notify, require
-from unfolded.files import as_path
 from unfolded.solvers.component import from_plain
 from unfolded.solvers.sparse.operators import Operator
-from unfolded.tensors import abs2, as_tensor, cast, digest
+from unfolded.support.errors import InputError, notify, require
+from unfolded.support.files import as_path
+from unfolded.support.tensors import abs2, as_tensor, cast, digest
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from unfolded.solvers.linalg import matvec
 from unfolded.solvers.sparse.operators import Operator
+from unfolded.support.tensors import abs2
 from unfolded.system.draws import Draws
-from unfolded.tensors import abs2
 
 MATRICES = ("gaussian", "ill_conditioned", "correlated", "hard")
 

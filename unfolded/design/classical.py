@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from unfolded.design.region import MODES, Region, log_bound, unit
-from unfolded.errors import check_integer, check_number
+from unfolded.support.errors import check_integer, check_number
+from unfolded.support.tensors import abs2, constant, one_if_zero
 from unfolded.system.draws import Draws
 from unfolded.system.geometry.arrays import phasor
 from unfolded.system.geometry.layout import spread_points
 from unfolded.system.scenario import Scenario
-from unfolded.tensors import abs2, constant, one_if_zero
 
 
 def fixed_noise(purpose: str, like: Tensor, slots: int, *shape: int) -> Tensor:

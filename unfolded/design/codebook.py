@@ -9,13 +9,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from unfolded.errors import check_choice, check_flag, check_integer, plain, require
-from unfolded.runtime import full_precision
 from unfolded.solvers.component import Component
 from unfolded.solvers.scma.factor_graph import Seating
+from unfolded.support.errors import check_choice, check_flag, check_integer, plain, require
+from unfolded.support.runtime import full_precision
+from unfolded.support.tensors import abs2, constant, indices
 from unfolded.system.simulate import linear
 from unfolded.system.waveform.modulation import MAX_BANDS
-from unfolded.tensors import abs2, constant, indices
 
 # Of Craig's integral for Q(x). With four, it is right to about 2% down to a probability of 1e-7.
 CRAIG_NODES = 4

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 
 from unfolded.design.classical import fixed_noise, mode_shares
 from unfolded.design.region import MODES, Region, unit
-from unfolded.errors import check_integer
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import diagonal
+from unfolded.support.errors import check_integer
+from unfolded.support.tensors import abs2, constant, one_if_zero
 from unfolded.system.scenario import Scenario
-from unfolded.tensors import abs2, constant, one_if_zero
 
 # Features of a block, of a mode and of a point.
 _BLOCK, _MODE, _POINT = 2, 3, 3

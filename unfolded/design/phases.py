@@ -11,17 +11,17 @@ from torch import Tensor, nn
 from unfolded.data.checkpoint_files import read_checkpoint_file
 from unfolded.design.classical import beams, optimised
 from unfolded.design.region import at_carrier, modes_of
-from unfolded.errors import check_choice, check_number, require
-from unfolded.files import shipped
-from unfolded.runtime import full_precision
 from unfolded.solvers.component import build
+from unfolded.support.errors import check_choice, check_number, require
+from unfolded.support.files import shipped
+from unfolded.support.runtime import full_precision
+from unfolded.support.tensors import as_tensor, constant
 from unfolded.system.channels import line_of_sight, ris_bs_channel
 from unfolded.system.draws import Draws
 from unfolded.system.frames import Paths
 from unfolded.system.geometry.arrays import phasor
 from unfolded.system.phases import DESIGNERS, draw_phases
 from unfolded.system.scenario import DESIGNS_FOR_H, PHASE_DESIGNS, Scenario
-from unfolded.tensors import as_tensor, constant
 
 # At equal transmit energy, how many times the variance of an angle from stage 1 exceeds one from designed phases.
 # It and the least weight that still pays were chosen on validation frames of `wide`.

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import check_integer
 from unfolded.solvers.component import Component
+from unfolded.support.errors import check_integer
+from unfolded.support.tensors import abs2
 from unfolded.system.geometry.arrays import phasor
-from unfolded.tensors import abs2
 
 STEPS, LEARNING_RATE = 400, 0.2
 

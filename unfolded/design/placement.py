@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from unfolded.errors import check_choice, check_integer, check_number, require
-from unfolded.runtime import full_precision
+from unfolded.support.errors import check_choice, check_integer, check_number, require
+from unfolded.support.runtime import full_precision
 from unfolded.system.geometry.arrays import Array
 from unfolded.system.geometry.layout import numbers
 from unfolded.system.scenario import Scenario

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, left_singular
+from unfolded.support.tensors import cast, one_if_zero, rms
 from unfolded.system.geometry.arrays import Array, shared_array
 from unfolded.system.geometry.layout import as_tuples, spread_points
 from unfolded.system.scenario import Scenario
-from unfolded.tensors import cast, one_if_zero, rms
 
 POINTS_PER_BEAM, LEAST_POINTS, MOST_POINTS = 8, 128, 1024
 # A design steers only this many of H's strongest modes.

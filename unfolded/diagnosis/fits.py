@@ -11,9 +11,9 @@ from unfolded.receivers.misfit import MISFIT_LIMIT_DB
 from unfolded.receivers.multi_user.estimate import first_reason
 from unfolded.receivers.multi_user.pipeline import receive
 from unfolded.receivers.multi_user.position.triangulate import Sightings, geometry_faults, triangulate
+from unfolded.support.tensors import abs2
 from unfolded.system.frames import MultiUserObservation, Observation
 from unfolded.system.plausible import listed
-from unfolded.tensors import abs2
 
 # A first look takes so many rounds, and a closer one that many.
 FIRST_ROUNDS, ROUNDS = 3, 14

@@ -12,12 +12,12 @@ import torch
 
 from unfolded.diagnosis.fits import Trial
 from unfolded.diagnosis.slips import MAX_LAG, Change, Slip, slips_of_the_geometry, slips_of_the_signal, with_slots
-from unfolded.errors import InputError, require
 from unfolded.receivers import MultiUserEstimate, Reason
-from unfolded.runtime import full_precision
+from unfolded.support.errors import InputError, require
+from unfolded.support.runtime import full_precision
+from unfolded.support.tensors import cast, finite_frames, joined, take
 from unfolded.system.frames import MultiUserObservation, Observation
 from unfolded.system.plausible import absurdities, implied_geometry, listed, zeros_in_words, zeros_of
-from unfolded.tensors import cast, finite_frames, joined, take
 
 FRAMES = 2
 # A first look at each slip takes about so many samples at each antenna, of one frame. The best get a closer look.

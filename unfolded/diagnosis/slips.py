@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from unfolded.support.tensors import indices
 from unfolded.system.frames import MultiUserObservation, Observation
-from unfolded.tensors import indices
 
 MAX_LAG = 6
 # Up to this many bands or RISs, every order is tried.

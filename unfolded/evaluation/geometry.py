@@ -9,10 +9,10 @@ import torch
 from unfolded.design.region import at_carrier
 from unfolded.evaluation.measure import Measurements
 from unfolded.evaluation.plan import Plan
+from unfolded.support.tensors import abs2
 from unfolded.system.bound_map import BoundMap, position_bound_map
 from unfolded.tasks.metrics import BOUND
 from unfolded.tasks.multi_user import MultiUserTask
-from unfolded.tensors import abs2
 
 SCENE_FRAMES = 5
 

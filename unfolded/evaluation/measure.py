@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import InputError, require
 from unfolded.evaluation.plan import Plan, Point, task_key
-from unfolded.runtime import check_precision, full_precision, on_device, seeded_globally
 from unfolded.solvers.component import is_all_shipped
 from unfolded.solvers.loop import Solver, Status
+from unfolded.support.errors import InputError, require
+from unfolded.support.runtime import check_precision, full_precision, on_device, seeded_globally
+from unfolded.support.tensors import as_tensor, cast, map_tensors
 from unfolded.system.draws import Draws
 from unfolded.tasks.base import Batch, Samples, Task
-from unfolded.tensors import as_tensor, cast, map_tensors
 
 # Samples by method, then by name. Those of layer n are named "name@n".
 Measurements = dict[str, dict[str, np.ndarray]]

@@ -11,18 +11,18 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from unfolded.errors import CannotResume, InputError, require
 from unfolded.evaluation.measure import Measurements, groups_of, measure, warm_up
 from unfolded.evaluation.plan import Plan, Point
 from unfolded.evaluation.shards import Shards
 from unfolded.evaluation.statistics import interval
 from unfolded.evaluation.summary import measured_metrics
 from unfolded.evaluation.workers import Workers
-from unfolded.files import atomic_write, write_text
-from unfolded.limits import naming_sizes
 from unfolded.solvers.component import as_described_by
+from unfolded.support.errors import CannotResume, InputError, require
+from unfolded.support.files import atomic_write, write_text
+from unfolded.support.limits import naming_sizes
+from unfolded.support.text import read_text
 from unfolded.tasks.base import sizes_to_lower
-from unfolded.text import read_text
 
 FORMAT_VERSION = 1
 # A narrow interval from fewer frames than this is luck.

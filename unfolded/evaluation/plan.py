@@ -11,12 +11,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from unfolded.errors import InputError, check_flag, check_integer, check_number, plain, require
 from unfolded.solvers.component import describe, is_shipped
+from unfolded.support.errors import InputError, check_flag, check_integer, check_number, plain, require
+from unfolded.support.tensors import digest
 from unfolded.system.scenario import Scenario
 from unfolded.tasks.base import SIMULATED, Task, check_batch_fits
 from unfolded.tasks.shipped import identity
-from unfolded.tensors import digest
 
 # In characters. A longer description, as of a model that holds a matrix, is recorded by its digest.
 MAX_DESCRIBED = 20_000

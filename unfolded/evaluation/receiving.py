@@ -11,10 +11,10 @@ from tqdm import tqdm
 
 from unfolded.data.captures import Capture, RecordedTruth
 from unfolded.evaluation.measure import for_evaluation
-from unfolded.runtime import on_device
+from unfolded.support.runtime import on_device
+from unfolded.support.tensors import cast
 from unfolded.tasks.base import Batch, Samples, Task
 from unfolded.tasks.estimates import fields_of
-from unfolded.tensors import cast
 
 _BOTH = ("bits", "reliable", "llr", "noise_var", "status", "frequency_offset", "misfit_db")
 _NAMES = {

@@ -9,7 +9,6 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
-from unfolded.errors import InputError, check_choice, check_flag, check_integer, plain, require
 from unfolded.evaluation.geometry import geometry
 from unfolded.evaluation.measure import Measurements
 from unfolded.evaluation.monte_carlo import SampleStore, run_plan
@@ -17,13 +16,14 @@ from unfolded.evaluation.plan import Method, Plan
 from unfolded.evaluation.shards import join_shards
 from unfolded.evaluation.summary import detection_curves, measured_metrics, summarise
 from unfolded.evaluation.workers import default_workers
-from unfolded.files import as_path
 from unfolded.reports.methods import model_facts
 from unfolded.reports.page import redraw, refuse_to_replace_results, result_paths, write_record
 from unfolded.reports.rows import Row, write_results
-from unfolded.runtime import check_device, check_precision, full_precision, uncompiled, versions
 from unfolded.solvers.component import is_shipped
 from unfolded.solvers.loop import Solver
+from unfolded.support.errors import InputError, check_choice, check_flag, check_integer, plain, require
+from unfolded.support.files import as_path
+from unfolded.support.runtime import check_device, check_precision, full_precision, uncompiled, versions
 from unfolded.system.draws import EVERY_FRAME, SPLITS
 from unfolded.tasks.base import Task, check_task, trained_sources
 from unfolded.tasks.metrics import COMMON

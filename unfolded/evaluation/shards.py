@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import torch
 
-from unfolded.cluster import Processes, find_processes
-from unfolded.errors import InputError
+from unfolded.support.cluster import Processes, find_processes
+from unfolded.support.errors import InputError
 
 T = TypeVar("T")
 

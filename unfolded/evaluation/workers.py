@@ -18,10 +18,10 @@ from typing import Any, Self
 
 import torch
 
-from unfolded.errors import InputError, notify
-from unfolded.forks import is_due_to_fork, leave_signals_to_parent
-from unfolded.limits import core_limit, memory_limit
 from unfolded.solvers.component import is_all_shipped
+from unfolded.support.errors import InputError, notify
+from unfolded.support.forks import is_due_to_fork, leave_signals_to_parent
+from unfolded.support.limits import core_limit, memory_limit
 
 Job = tuple[Any, ...]
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.nuisance import significant_ratio
-from unfolded.shortcuts import how_many, may_look, possibly_any
 from unfolded.solvers.linalg import add_diagonal, diagonal, eigen, inverse, left_singular
+from unfolded.support.shortcuts import how_many, may_look, possibly_any
+from unfolded.support.tensors import abs2, constant, finite_frames, one_if_zero, per_frame, rms
 from unfolded.system.frames import MultiUserObservation, Observation
 from unfolded.system.plausible import zeros_of
-from unfolded.tensors import abs2, constant, finite_frames, one_if_zero, per_frame, rms
 
 # A chain is unlike the others if both its power in H and its noise are off by more than this factor.
 # Direct paths that fill the dimensions which H leaves free can mimic a smaller factor.

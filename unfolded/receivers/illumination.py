@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.support.tensors import abs2, constant, one_if_zero
 from unfolded.system.geometry.arrays import Array, Shape
-from unfolded.tensors import abs2, constant, one_if_zero
 
 # The slots by which phases are judged. Random ones give a kurtosis over directions of at most 2, and a coherence of 1.
 SAMPLED_SLOTS, MAX_KURTOSIS, MAX_COHERENCE = 8, 3.5, 2.0

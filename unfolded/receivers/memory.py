@@ -10,9 +10,9 @@ from typing import Any
 
 from torch import nn
 
-from unfolded.errors import InputError
-from unfolded.limits import own_memory_limit
 from unfolded.solvers.component import is_shipped
+from unfolded.support.errors import InputError
+from unfolded.support.limits import own_memory_limit
 
 # Every entry counts as a complex double.
 ENTRY_BYTES = 16

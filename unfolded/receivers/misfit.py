@@ -10,7 +10,7 @@ from scipy import stats
 from torch import Tensor
 
 from unfolded.solvers.linalg import eigen
-from unfolded.tensors import abs2, constant, one_if_zero
+from unfolded.support.tensors import abs2, constant, one_if_zero
 
 # Above this, the model does not explain a frame.
 MISFIT_LIMIT_DB = 3.0

@@ -9,12 +9,12 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from unfolded.support.tensors import abs2, constant, epsilon, one_if_zero
 from unfolded.system.channels import block_time, rotation
 from unfolded.system.fitting.path_space import MAX_OFFSET
 from unfolded.system.fitting.subspace import Subspace
 from unfolded.system.geometry.arrays import phasor
 from unfolded.system.waveform.band import Band
-from unfolded.tensors import abs2, constant, epsilon, one_if_zero
 
 # Of each test for a direct path or a frequency offset, in white noise.
 NUISANCE_FALSE_ALARM = 1e-6

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from unfolded.errors import check_choice, require
-from unfolded.files import find, shipped
 from unfolded.solvers.component import Description, build
-from unfolded.text import naming_lines, read_yaml
+from unfolded.support.errors import check_choice, require
+from unfolded.support.files import find, shipped
+from unfolded.support.text import naming_lines, read_yaml
 
 KINDS = ("multi_user", "fixed_site")
 

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import require
 from unfolded.receivers.memory import Sizes
-from unfolded.shortcuts import how_many
 from unfolded.solvers.component import Component, is_all_shipped, is_shipped
+from unfolded.support.errors import require
+from unfolded.support.shortcuts import how_many
+from unfolded.support.tensors import put, take, where
 from unfolded.system.waveform.band import Band
-from unfolded.tensors import put, take, where
 
 
 def require_narrow(band: Band | None) -> None:

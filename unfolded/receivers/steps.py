@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_flag, check_number
-from unfolded.shortcuts import surely_all
 from unfolded.solvers.component import Component
 from unfolded.solvers.schedule import Schedule
-from unfolded.tensors import per_frame
+from unfolded.support.errors import check_flag, check_number
+from unfolded.support.shortcuts import surely_all
+from unfolded.support.tensors import per_frame
 
 HALVINGS = 8
 

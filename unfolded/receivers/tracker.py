@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_flag, check_number, require
 from unfolded.receivers.multi_user.estimate import Reason
 from unfolded.receivers.multi_user.position.locate import OUTLIER_FALSE_ALARM, UNKNOWN
 from unfolded.receivers.multi_user.position.triangulate import chi2_limit
-from unfolded.runtime import full_precision
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import identity, inverse, solve
+from unfolded.support.errors import check_flag, check_number, require
+from unfolded.support.runtime import full_precision
+from unfolded.support.tensors import as_tensor, take, where
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.motion import ACCELERATION, SPEED, Track, frame_times
-from unfolded.tensors import as_tensor, take, where
 
 # A track starts anew at so many reliable frames that contradict it, with none between that agrees.
 CONTRADICTIONS = 2

@@ -9,7 +9,7 @@ from matplotlib import font_manager, ft2font
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from unfolded.errors import notify
+from unfolded.support.errors import notify
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from torch import nn
 from unfolded.reports.definitions import RECEIVERS, RIVALS
 from unfolded.reports.rows import LAYER, Row
 from unfolded.reports.tables import distinct, quoted
-from unfolded.runtime import uncompiled
+from unfolded.support.runtime import uncompiled
 from unfolded.tasks.metrics import SECONDS
 
 # A label that begins so says how a method was made, but not what it is.

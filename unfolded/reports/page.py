@@ -13,17 +13,17 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from unfolded.errors import InputError, require
-from unfolded.files import as_path, atomic_write, refuse_overwrite, write_text
 from unfolded.reports import figures, findings, latex, scenes
 from unfolded.reports.definitions import METRICS, method_in_words, reference_in_words
 from unfolded.reports.methods import display_names, listed_once, parameter_counts, repeats_in_words
 from unfolded.reports.reasons import reason_lines
 from unfolded.reports.rows import FORMAT_VERSION, LAYER, Row, known_metrics, read_results
 from unfolded.reports.tables import Table, distinct, in_parts, paired_table, sweep_table, transposed
+from unfolded.support.errors import InputError, require
+from unfolded.support.files import as_path, atomic_write, refuse_overwrite, write_text
+from unfolded.support.text import read_text
 from unfolded.tasks.metrics import SECONDS, Metric
 from unfolded.tasks.multi_user import REASON_METRICS
-from unfolded.text import read_text
 
 # File systems allow 255, and a number and a suffix are still to come.
 MAX_NAME_BYTES = 200

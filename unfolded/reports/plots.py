@@ -12,7 +12,6 @@ from matplotlib.ticker import MaxNLocator
 from torch import nn
 
 from unfolded.calibration.result import Calibration
-from unfolded.errors import check_choice, require
 from unfolded.reports import figures
 from unfolded.reports.methods import display_names, listed_once
 from unfolded.reports.page import read_record
@@ -20,6 +19,7 @@ from unfolded.reports.rows import LAYER, Row, known_metrics, load_results
 from unfolded.reports.scenes import scene_figure
 from unfolded.reports.tables import distinct, references_of
 from unfolded.solvers.schedule import Schedule
+from unfolded.support.errors import check_choice, require
 from unfolded.system.scenario import Scenario
 from unfolded.tasks.base import OWN_TASKS
 from unfolded.tasks.estimates import fields_of

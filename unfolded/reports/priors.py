@@ -5,9 +5,9 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from unfolded.errors import require
 from unfolded.reports import figures
 from unfolded.solvers.sparse.channel import ChannelEstimator
+from unfolded.support.errors import require
 
 # Spectra have so many points for each entry of the channel, and are drawn down to so many dB below their peak.
 OVERSAMPLING, RANGE_DB = 4, 30

@@ -9,11 +9,11 @@ from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from unfolded.errors import InputError, require
-from unfolded.files import as_path, write_text
+from unfolded.support.errors import InputError, require
+from unfolded.support.files import as_path, write_text
+from unfolded.support.text import read_text
 from unfolded.tasks import TASKS
 from unfolded.tasks.metrics import COMMON, Metric
-from unfolded.text import read_text
 
 FORMAT_VERSION = 1
 LAYER = "layer"

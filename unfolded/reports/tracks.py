@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from scipy.stats import chi2
 
-from unfolded.errors import check_integer, require
 from unfolded.reports import figures
+from unfolded.support.errors import check_integer, require
 from unfolded.tasks.estimates import fields_of
 
 # In metres: the least width of a panel, so that a user who stands still is not all noise.

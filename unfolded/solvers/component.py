@@ -7,13 +7,13 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import nn
 
-from unfolded.errors import InputError, UnknownName, check_choice, check_number, plain, require
-from unfolded.runtime import uncompiled
-from unfolded.solvers.plain_modules import CONTENTS, build_plain, check_offered, describe_plain, module_class
-from unfolded.solvers.resting import Resting
 from unfolded.solvers.schedule import Schedule
-from unfolded.solvers.values import KINDS, Kind, decode, encode
-from unfolded.tensors import as_tensor
+from unfolded.support.errors import InputError, UnknownName, check_choice, check_number, plain, require
+from unfolded.support.plain_modules import CONTENTS, build_plain, check_offered, describe_plain, module_class
+from unfolded.support.resting import Resting
+from unfolded.support.runtime import uncompiled
+from unfolded.support.tensors import as_tensor
+from unfolded.support.values import KINDS, Kind, decode, encode
 
 Description = dict[str, Any]
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded.shortcuts import possibly_any
-from unfolded.tensors import epsilon, one_if_zero
+from unfolded.support.shortcuts import possibly_any
+from unfolded.support.tensors import epsilon, one_if_zero
 
 # Up to this size, a matrix is factorised again sooner than the host could learn whether it must be.
 SMALL = 128

@@ -13,12 +13,12 @@ from typing import Any, Generic, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import check_choice, check_flag, check_integer, check_number, require
-from unfolded.runtime import full_precision
-from unfolded.shortcuts import may_look, possibly_any, rows_where, without_shortcuts
 from unfolded.solvers.component import Component
 from unfolded.solvers.schedule import Learnable, classically, perturbed
-from unfolded.tensors import abs2, changed, finite_frames, map_tensors, one_if_zero, put, take, where
+from unfolded.support.errors import check_choice, check_flag, check_integer, check_number, require
+from unfolded.support.runtime import full_precision
+from unfolded.support.shortcuts import may_look, possibly_any, rows_where, without_shortcuts
+from unfolded.support.tensors import abs2, changed, finite_frames, map_tensors, one_if_zero, put, take, where
 
 State = TypeVar("State")
 

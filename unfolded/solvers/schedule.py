@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import check_number
-from unfolded.solvers.resting import Resting
-from unfolded.tensors import constant
+from unfolded.support.errors import check_number
+from unfolded.support.resting import Resting
+from unfolded.support.tensors import constant
 
 # The standard deviation of the logarithm of the factors by which a restart moves the constants.
 RESTART_SPREAD = 0.3

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.errors import check_integer, check_number, require
-from unfolded.runtime import full_precision
 from unfolded.solvers.linalg import diagonal, inverse
+from unfolded.support.errors import check_integer, check_number, require
+from unfolded.support.runtime import full_precision
 from unfolded.system.bounds import multi_user_bound
 from unfolded.system.geometry.anchors import CANNOT_LOCATE
 from unfolded.system.scenario import Scenario

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.errors import require
-from unfolded.runtime import full_precision
 from unfolded.solvers.linalg import diagonal, identity, inverse, left_singular, matvec
+from unfolded.support.errors import require
+from unfolded.support.runtime import full_precision
+from unfolded.support.tensors import abs2, cast, constant, one_if_zero
 from unfolded.system.channels import (
     Paths,
     block_time,
@@ -34,7 +35,6 @@ from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, M
 from unfolded.system.geometry.arrays import Array, phasor
 from unfolded.system.waveform.band import parts
 from unfolded.system.waveform.modulation import encode, superimpose, word_numbers
-from unfolded.tensors import abs2, cast, constant, one_if_zero
 
 
 @dataclass(frozen=True)

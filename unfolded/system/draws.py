@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_choice, check_integer, plain, require
+from unfolded.support.errors import check_choice, check_integer, plain, require
 
 SPLITS = ("train", "validation", "test")
 # Of a file: its three splits together.

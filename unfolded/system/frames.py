@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import InputError, check_choice, check_flag, check_number, plain, require
+from unfolded.support.errors import InputError, check_choice, check_flag, check_number, plain, require
+from unfolded.support.tensors import as_tensor, constant
 from unfolded.system.channels import Paths, straight_delays
 from unfolded.system.geometry.anchors import MAX_CLOCK_ERROR, Anchors
 from unfolded.system.geometry.arrays import Array, shared_array
@@ -30,7 +31,6 @@ from unfolded.system.scenario import check_data_power
 from unfolded.system.waveform.band import SPEED_OF_LIGHT, Band, checked_band
 from unfolded.system.waveform.modulation import data_shares, default_codebook
 from unfolded.system.waveform.words import Words
-from unfolded.tensors import as_tensor, constant
 
 _NUMBERS = {"data_power", "ris_shape", "pilot_slots", "wavelength", "carrier", "clock_error", "bs_anchor"}
 SURVEY_FIELDS = ("ris_position_error", "ris_angle_error_deg")

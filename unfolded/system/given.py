@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import require
+from unfolded.support.errors import require
+from unfolded.support.tensors import as_tensor
 from unfolded.system.draws import Draws
 from unfolded.system.frames import check_phases
 from unfolded.system.scenario import Scenario
-from unfolded.tensors import as_tensor
 
 
 def channel(value: Any, scenario: Scenario, draws: Draws) -> Tensor:

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded.support.tensors import abs2, one_if_zero, per_frame
 from unfolded.system.draws import Draws
 from unfolded.system.geometry.arrays import Array, phasor
 from unfolded.system.geometry.poses import moved, survey_spread
 from unfolded.system.scenario import Scenario
 from unfolded.system.waveform.response import responded_to, through_own
-from unfolded.tensors import abs2, one_if_zero, per_frame
 
 # The share of a block that an interferer's burst covers.
 BURST = 0.05

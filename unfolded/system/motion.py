@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.errors import InputError, check_integer, check_number, require
-from unfolded.runtime import full_precision
 from unfolded.solvers.linalg import add_diagonal, cholesky, inverse, matvec, solve_factored
+from unfolded.support.errors import InputError, check_integer, check_number, require
+from unfolded.support.runtime import full_precision
+from unfolded.support.tensors import as_tensor, constant
 from unfolded.system.bounds import multi_user_bound
 from unfolded.system.draws import Draws
 from unfolded.system.frames import MultiUserObservation, MultiUserTruth
 from unfolded.system.geometry.anchors import CANNOT_LOCATE
 from unfolded.system.scenario import Scenario
 from unfolded.system.simulate import DOUBLE, ris_bs_channel_of, simulate_multi_user
-from unfolded.tensors import as_tensor, constant
 
 # Of people who walk, in m/s^2 and m/s.
 ACCELERATION, SPEED = 0.4, 1.5

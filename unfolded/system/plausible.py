@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import notify
+from unfolded.support.errors import notify
 from unfolded.system.waveform.band import SPEED_OF_LIGHT
 
 # In metres: a site that lies farther from the origin than this needs double precision.

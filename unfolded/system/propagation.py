@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from unfolded.errors import notify
+from unfolded.support.errors import notify
+from unfolded.support.tensors import abs2, cast, one_if_zero
 from unfolded.system.channels import Paths, centre_phasor, line_of_sight, path_angles, user_ris_channel
 from unfolded.system.draws import Draws
 from unfolded.system.geometry.arrays import phasor
@@ -16,7 +17,6 @@ from unfolded.system.geometry.traced import TracedScene
 from unfolded.system.hardware import true_ris
 from unfolded.system.scenario import Scenario
 from unfolded.system.waveform.band import SPEED_OF_LIGHT
-from unfolded.tensors import abs2, cast, one_if_zero
 
 # Of an OFDM symbol: an unknown clock is off by up to this either way, which is half of 5G's cyclic prefix.
 UNKNOWN_CLOCK = 0.035

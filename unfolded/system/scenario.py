@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded.errors import check_choice, check_flag, check_integer, check_number, check_sizes, plain, require
-from unfolded.runtime import full_precision
+from unfolded.support.errors import check_choice, check_flag, check_integer, check_number, check_sizes, plain, require
+from unfolded.support.runtime import full_precision
 from unfolded.system.geometry.anchors import MAX_CLOCK_ERROR, Anchors
 from unfolded.system.geometry.arrays import PAPER_AXES, PAPER_SPACING, Array
 from unfolded.system.geometry.layout import as_tuples, check_arrays, check_shape, numbers

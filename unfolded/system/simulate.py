@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_number, plain, require
-from unfolded.runtime import full_precision
+from unfolded.support.errors import check_number, plain, require
+from unfolded.support.runtime import full_precision
+from unfolded.support.tensors import abs2, cast
 from unfolded.system import channels, given, propagation
 from unfolded.system.draws import Draws
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, MultiUserTruth, Truth
@@ -18,7 +19,6 @@ from unfolded.system.hardware import applied_phases, distort, true_ris
 from unfolded.system.phases import DESIGNERS, active_elements, draw_phases
 from unfolded.system.scenario import DESIGNS_FOR_H, Scenario
 from unfolded.system.waveform.modulation import data_shares, encode, qpsk, superimpose, word_bits, word_numbers
-from unfolded.tensors import abs2, cast
 
 DOUBLE = torch.complex128
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from unfolded.errors import UnknownName, check_choice, require
+from unfolded.support.errors import UnknownName, check_choice, require
 from unfolded.tasks.base import OWN_TASKS, Task
 from unfolded.tasks.captures import CaptureTask
 from unfolded.tasks.fixed_site import FixedSiteTask

@@ -9,14 +9,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import InputError, check_choice, plain, require
-from unfolded.limits import own_memory_limit
-from unfolded.runtime import full_precision
 from unfolded.solvers.component import build, from_plain, is_shipped
-from unfolded.solvers.values import encode
+from unfolded.support.errors import InputError, check_choice, plain, require
+from unfolded.support.limits import own_memory_limit
+from unfolded.support.runtime import full_precision
+from unfolded.support.tensors import as_tensor, cast, changed, map_tensors
+from unfolded.support.values import encode
 from unfolded.system.draws import Draws
 from unfolded.tasks.metrics import Metric
-from unfolded.tensors import as_tensor, cast, changed, map_tensors
 
 Samples = dict[str, Tensor]
 

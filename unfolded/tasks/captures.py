@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.data.captures import Capture, RecordedTruth, read_capture
-from unfolded.errors import require
 from unfolded.receivers.memory import Sizes, frames_within
+from unfolded.support.errors import require
+from unfolded.support.tensors import cast, raw_bytes, take
 from unfolded.system.bounds import MultiUserBound, recorded_bound
 from unfolded.system.draws import Draws
 from unfolded.system.frames import MultiUserObservation
@@ -19,7 +20,6 @@ from unfolded.tasks.base import Batch, Samples, Task
 from unfolded.tasks.fixed_site import site_samples
 from unfolded.tasks.multi_user import bound_samples, for_senders, user_samples
 from unfolded.tasks.shipped import rows_of, split_of
-from unfolded.tensors import cast, raw_bytes, take
 
 # What a scenario still says beside a capture, whose own arrays give the rest.
 _STILL_READ = ("scenario", "codebook", "user_region", "sector")

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from unfolded.errors import require
+from unfolded.support.errors import require
+from unfolded.support.tensors import abs2, as_tensor, finite_frames, per_frame
 from unfolded.tasks.base import Samples
-from unfolded.tensors import abs2, as_tensor, finite_frames, per_frame
 
 # An NMSE below this earns nothing more.
 NMSE_FLOOR = 1e-9

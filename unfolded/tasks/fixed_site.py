@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.baselines.links import LinkEstimate
+from unfolded.support.tensors import cast
 from unfolded.system.bounds import fixed_site_bound
 from unfolded.system.channels import link_cascades
 from unfolded.system.draws import Draws
@@ -26,7 +27,6 @@ from unfolded.tasks.receiving import (
     flag_samples,
     whole_cascade,
 )
-from unfolded.tensors import cast
 
 
 def site_samples(seen: FixedSiteObservation, truth: Any, result: Any) -> tuple[dict[str, Tensor], Samples]:

@@ -7,9 +7,9 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from unfolded.support.tensors import abs2, constant
 from unfolded.system.channels import wrap_path_angles
 from unfolded.system.geometry.arrays import Array
-from unfolded.tensors import abs2, constant
 
 
 def fixed_site_rates(

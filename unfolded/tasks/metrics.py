@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unfolded.errors import check_choice
-from unfolded.tensors import chunks
+from unfolded.support.errors import check_choice
+from unfolded.support.tensors import chunks
 
 BOUND = "Cramér-Rao bound"
 BLOCK_ENTRIES = 2**18

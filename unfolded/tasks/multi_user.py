@@ -16,11 +16,12 @@ from unfolded.design import design_phases
 from unfolded.design.network import LONG_BLOCK
 from unfolded.design.phases import trust_in_estimate
 from unfolded.design.region import Region, at_carrier, log_bound, modes_of
-from unfolded.errors import check_choice, check_flag, check_integer, check_number, require
 from unfolded.receivers import MultiUserEstimate, Reason, TrackedEstimate, make_receiver
 from unfolded.receivers.multi_user.element_gains import calibration_misfit
 from unfolded.receivers.multi_user.search.priors import grid_steps
 from unfolded.solvers.linalg import solve
+from unfolded.support.errors import check_choice, check_flag, check_integer, check_number, require
+from unfolded.support.tensors import cast, log_sum_exp, map_tensors, where
 from unfolded.system.bounds import MultiUserBound, multi_user_bound
 from unfolded.system.channels import link_cascades
 from unfolded.system.draws import Draws
@@ -45,7 +46,6 @@ from unfolded.tasks.receiving import (
     whole_cascade,
 )
 from unfolded.tasks.walks import Walk
-from unfolded.tensors import cast, log_sum_exp, map_tensors, where
 
 # A user is lost when the error is more than this many times the bound.
 LOST = 10.0

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.data.scenarios import change_scenario
-from unfolded.errors import check_choice, check_flag, require
 from unfolded.receivers import FixedSiteEstimate, MultiUserEstimate, make_receiver
 from unfolded.receivers.memory import Sizes, frames_within
 from unfolded.receivers.misfit import MISFIT_LIMIT_DB
+from unfolded.support.errors import check_choice, check_flag, require
+from unfolded.support.tensors import as_tensor, cast
 from unfolded.system.draws import Draws
 from unfolded.system.scenario import SCENARIO_FIELDS, Scenario
 from unfolded.system.simulate import linear
 from unfolded.tasks.base import Samples
 from unfolded.tasks.metrics import Metric
 from unfolded.tasks.shipped import ShippedTask, rows_of
-from unfolded.tensors import as_tensor, cast
 
 SPECTRAL_EFFICIENCY = Metric("spectral_efficiency", "Spectral efficiency (bit/s/Hz)", "se", scale="linear")
 THROUGHPUT = Metric("throughput", "Throughput (bits per block)", "throughput", scale="linear")

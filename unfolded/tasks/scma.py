@@ -10,13 +10,14 @@ from torch import Tensor, nn
 
 from unfolded.data.scenarios import change_scenario
 from unfolded.design.codebook import LearnedCodebook, random_codebook
-from unfolded.errors import check_choice, check_integer, check_number, notify, require
 from unfolded.solvers.component import to_plain
 from unfolded.solvers.scma.decoder import ScmaDecoder
 from unfolded.solvers.scma.epa import ScmaEpa
 from unfolded.solvers.scma.factor_graph import FactorGraph
 from unfolded.solvers.scma.ml import ScmaMl
 from unfolded.solvers.scma.mpa import ScmaMpa
+from unfolded.support.errors import check_choice, check_integer, check_number, notify, require
+from unfolded.support.tensors import abs2, as_tensor, constant
 from unfolded.system.draws import Draws
 from unfolded.system.scenario import Scenario
 from unfolded.system.simulate import linear
@@ -26,7 +27,6 @@ from unfolded.tasks.base import Batch, Samples
 from unfolded.tasks.estimates import bit_loss, bit_samples, fields_of, read_estimate
 from unfolded.tasks.metrics import BER
 from unfolded.tasks.shipped import ShippedTask
-from unfolded.tensors import abs2, as_tensor, constant
 
 ORACLE = "oracle likelihood"
 # The types that get the task's codebook when a configuration names them.

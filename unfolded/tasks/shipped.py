@@ -14,14 +14,14 @@ import numpy as np
 from torch import Tensor, nn
 
 from unfolded.data.scenarios import describe_scenario
-from unfolded.errors import InputError, require
 from unfolded.solvers.component import is_shipped, to_plain
 from unfolded.solvers.sparse.operators import Operator
-from unfolded.solvers.values import encode
+from unfolded.support.errors import InputError, require
+from unfolded.support.tensors import digest
+from unfolded.support.values import encode
 from unfolded.system.draws import EVERY_FRAME
 from unfolded.system.scenario import Scenario
 from unfolded.tasks.base import SIMULATED, Task, option_fields
-from unfolded.tensors import digest
 
 # Of a finite set of frames, this share validates, and as many test.
 HELD_OUT = 0.2

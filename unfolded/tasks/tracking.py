@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_integer, check_number, require
 from unfolded.receivers.tracker import Recordings
+from unfolded.support.errors import check_integer, check_number, require
+from unfolded.support.tensors import cast, joined, map_tensors, take
 from unfolded.system.draws import Draws
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.motion import ACCELERATION, SPEED, simulate_walk, tracking_bound
@@ -16,7 +17,6 @@ from unfolded.tasks.base import Batch, Samples
 from unfolded.tasks.metrics import BOUND, Metric
 from unfolded.tasks.multi_user import MultiUserTask, for_senders, of_senders, user_samples
 from unfolded.tasks.receiving import ReceiverTask
-from unfolded.tensors import cast, joined, map_tensors, take
 
 # In metres: a position that is farther off is counted as lost.
 FAR_OFF = 0.5

@@ -14,6 +14,7 @@ from unfolded.calibration.geometry import UNSURVEYED, pose_jacobian
 from unfolded.calibration.result import Calibration
 from unfolded.calibration.walk import calibrate
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, inverse
+from unfolded.support.tensors import cast
 from unfolded.system.bounds import multi_user_bound
 from unfolded.system.draws import Draws
 from unfolded.system.fitting.shared import SharedFit
@@ -22,7 +23,6 @@ from unfolded.system.geometry.anchors import Anchors
 from unfolded.system.geometry.poses import POSE_SIZE, SLOPE, pose_covariance, survey_spread
 from unfolded.system.scenario import Scenario
 from unfolded.tasks.base import Batch
-from unfolded.tensors import cast
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.data.checkpoint_files import checkpoint_bytes, checkpoint_content, read_checkpoint_file
-from unfolded.errors import InputError, check_flag, check_integer, require
-from unfolded.files import as_path, atomic_write, find, shipped
-from unfolded.runtime import uncompiled, versions
 from unfolded.solvers.component import Description, check_stored, describe, is_all_shipped
 from unfolded.solvers.loop import Solver
-from unfolded.solvers.plain_modules import offer
-from unfolded.solvers.resting import rest
+from unfolded.support.errors import InputError, check_flag, check_integer, require
+from unfolded.support.files import as_path, atomic_write, find, shipped
+from unfolded.support.plain_modules import offer
+from unfolded.support.resting import rest
+from unfolded.support.runtime import uncompiled, versions
 from unfolded.tasks import TASKS, make_task
 from unfolded.tasks.base import SIMULATED, Task, check_task
 from unfolded.training.classical import built, converged_form, without_networks

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import notify, require
-from unfolded.runtime import own_random_state
 from unfolded.solvers.component import is_all_shipped
+from unfolded.support.errors import notify, require
+from unfolded.support.runtime import own_random_state
+from unfolded.support.tensors import changed
 from unfolded.tasks.base import Batch
-from unfolded.tensors import changed
 from unfolded.training.checkpoints import Checkpoint, weights_of
 from unfolded.training.objective import Objective
 

@@ -6,10 +6,10 @@ from typing import Any
 from torch import nn
 
 from unfolded.receivers.presets import KINDS, make_receiver
-from unfolded.runtime import full_precision, own_random_state
 from unfolded.solvers.component import UNFOLDING, Component, Description, build, describe, is_all_shipped, is_shipped
 from unfolded.solvers.loop import Solver
 from unfolded.solvers.schedule import Learnable
+from unfolded.support.runtime import full_precision, own_random_state
 
 # For a solver of the user's that has no stopping rule by default. Proximal gradient steps need about so many.
 OWN_STOPPING_RULE = {"iterations": 2000, "tolerance": 1e-10}

@@ -8,12 +8,12 @@ import lightning
 import torch
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from unfolded.errors import check_integer, notify
-from unfolded.forks import leave_signals_to_parent, works_when_forked
-from unfolded.runtime import check_precision
+from unfolded.support.errors import check_integer, notify
+from unfolded.support.forks import leave_signals_to_parent, works_when_forked
+from unfolded.support.runtime import check_precision
+from unfolded.support.tensors import chunks
 from unfolded.system.draws import Draws
 from unfolded.tasks.base import Batch, Task, check_task
-from unfolded.tensors import chunks
 from unfolded.training.settings import TrainerSettings
 
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from unfolded.errors import notify
 from unfolded.solvers.sparse.channel import ChannelPrior
+from unfolded.support.errors import notify
 from unfolded.tasks.base import Batch
 from unfolded.training.objective import Objective
 

@@ -10,8 +10,8 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from unfolded.cluster import Processes
-from unfolded.signals import StopRequest
+from unfolded.support.cluster import Processes
+from unfolded.support.signals import StopRequest
 from unfolded.system.draws import Draws
 from unfolded.tasks.base import Batch
 from unfolded.training.data import BatchStream, training_loader

@@ -7,11 +7,11 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import check_choice, require
-from unfolded.runtime import uncompiled
 from unfolded.solvers.loop import Solver
-from unfolded.solvers.resting import wake
 from unfolded.solvers.schedule import Schedule
+from unfolded.support.errors import check_choice, require
+from unfolded.support.resting import wake
+from unfolded.support.runtime import uncompiled
 from unfolded.tasks.base import Batch, Task, check_task
 from unfolded.training.fallback import trust_fully
 from unfolded.training.objective import Loss, Objective

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import InputError, check_choice, require
 from unfolded.solvers.component import is_shipped
 from unfolded.solvers.loop import Solver
+from unfolded.support.errors import InputError, check_choice, require
+from unfolded.support.tensors import as_tensor
 from unfolded.tasks.base import Batch, Task
-from unfolded.tensors import as_tensor
 from unfolded.training.scores import Criterion, Scores
 from unfolded.training.settings import TrainerSettings
 

@@ -11,8 +11,8 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
-from unfolded.errors import notify
 from unfolded.solvers.schedule import Schedule
+from unfolded.support.errors import notify
 from unfolded.training.checkpoints import CONVERGED, UNTRAINED, Checkpoint, load_weights, weights_of
 from unfolded.training.data import BatchStream
 from unfolded.training.fallback import choose_trust, trust_of

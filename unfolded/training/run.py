@@ -10,15 +10,22 @@ from typing import Any
 import torch
 from torch import nn
 
-from unfolded.cluster import find_processes
-from unfolded.errors import CannotResume, check_flag, notify, plain, require
-from unfolded.files import as_option, as_path, refuse_overwrite
-from unfolded.limits import naming_sizes
-from unfolded.runtime import check_device, check_precision, full_precision, own_random_state, uncompiled, versions
-from unfolded.signals import StopRequest, stop
 from unfolded.solvers.component import as_described_by, describe
+from unfolded.support.cluster import find_processes
+from unfolded.support.errors import CannotResume, check_flag, notify, plain, require
+from unfolded.support.files import as_option, as_path, refuse_overwrite
+from unfolded.support.limits import naming_sizes
+from unfolded.support.runtime import (
+    check_device,
+    check_precision,
+    full_precision,
+    own_random_state,
+    uncompiled,
+    versions,
+)
+from unfolded.support.signals import StopRequest, stop
+from unfolded.support.tensors import cast
 from unfolded.tasks.base import Task, check_batch_fits, check_task, sizes_to_lower
-from unfolded.tensors import cast
 from unfolded.training.checkpoints import Checkpoint, load_weights, read_checkpoint, weights_of
 from unfolded.training.checks import check_gradients, check_round_trip, is_all_ours, name_unmoved
 from unfolded.training.data import BatchStream

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from unfolded.errors import check_choice, check_integer, check_number, plain, require
+from unfolded.support.errors import check_choice, check_integer, check_number, plain, require
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
-from unfolded.errors import check_choice, plain, require
 from unfolded.solvers.component import Description, build
 from unfolded.solvers.sparse.problem import pose_sparse
+from unfolded.support.errors import check_choice, plain, require
+from unfolded.support.tensors import chunks
 from unfolded.tasks.base import Batch, Task
-from unfolded.tensors import chunks
 from unfolded.training.objective import Objective
 from unfolded.training.scores import Scores
 from unfolded.training.settings import TrainerSettings

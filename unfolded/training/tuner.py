@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from unfolded.errors import InputError
 from unfolded.receivers.presets import overlay
 from unfolded.solvers.component import Description
+from unfolded.support.errors import InputError
 from unfolded.training.checkpoints import MAX_RESTARTS, Weights, converging
 from unfolded.training.scores import Criterion, Scores
 

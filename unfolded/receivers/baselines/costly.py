@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import torch
 
-from unfolded.errors import require
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.detect import data_model, with_best_codewords
 from unfolded.receivers.multi_user.paper.acquire import UampSearch
@@ -13,8 +12,9 @@ from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.stage import Stage
 from unfolded.solvers.scma.factor_graph import MAX_HYPOTHESES
 from unfolded.solvers.sparse.sbl_em import SblEm
+from unfolded.support.errors import require
+from unfolded.support.tensors import abs2, log_sum_exp
 from unfolded.system.geometry.arrays import at_points
-from unfolded.tensors import abs2, log_sum_exp
 
 
 class MlDetect(Stage):

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import require
 from unfolded.receivers.fixed_site.detect import qpsk_llr
 from unfolded.receivers.fixed_site.pipeline import FixedSiteEstimate, FixedSiteReceiver
 from unfolded.receivers.frontend import finite_prior
@@ -16,10 +15,11 @@ from unfolded.receivers.multi_user.pipeline import MultiUserReceiver
 from unfolded.receivers.stage import require_narrow
 from unfolded.solvers.loop import Outcome, Solver, relative_change
 from unfolded.solvers.scma.mpa import ScmaMpa
+from unfolded.support.errors import require
+from unfolded.support.tensors import abs2, constant, one_if_zero, rms
 from unfolded.system.channels import transmit
 from unfolded.system.frames import FixedSiteObservation, MultiUserObservation, Observation
 from unfolded.system.waveform.modulation import qpsk, word_bits, word_log_prior
-from unfolded.tensors import abs2, constant, one_if_zero, rms
 
 Seen = TypeVar("Seen", bound=Observation)
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 
-from unfolded.errors import check_number, check_sizes
 from unfolded.receivers.fixed_site import state as site
 from unfolded.receivers.fixed_site.grid import GridSbl, PathSearch
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing, dictionary
@@ -15,7 +14,8 @@ from unfolded.receivers.stage import Stage, require_narrow
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse.operators import Operator
 from unfolded.solvers.sparse.uamp_sbl import UampSbl
-from unfolded.tensors import abs2, constant, one_if_zero
+from unfolded.support.errors import check_number, check_sizes
+from unfolded.support.tensors import abs2, constant, one_if_zero
 
 
 class GridUamp(GridSbl):

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_number
 from unfolded.receivers.fixed_site.search import nulling_beams
 from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.stage import Stage
 from unfolded.solvers.schedule import Schedule
+from unfolded.support.errors import check_number
+from unfolded.support.tensors import abs2, constant, one_if_zero
 from unfolded.system.waveform.modulation import qpsk
-from unfolded.tensors import abs2, constant, one_if_zero
 
 
 def qpsk_llr(matched: Tensor, data_gain: Tensor) -> Tensor:

@@ -13,13 +13,23 @@ from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.frontend import find_dc, without_dc
 from unfolded.receivers.nuisance import OffsetUpdate, significant_ratio, smoothed
 from unfolded.receivers.stage import Stage
-from unfolded.shortcuts import possibly_any, rows_where
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, whiten
+from unfolded.support.shortcuts import possibly_any, rows_where
+from unfolded.support.tensors import (
+    abs2,
+    constant,
+    one_if_zero,
+    per_frame,
+    put,
+    take,
+    weighted_power,
+    weighted_sum,
+    where,
+)
 from unfolded.system.channels import rotated, rotation
 from unfolded.system.fitting.subspace import Subspace
 from unfolded.system.geometry.arrays import phasor
 from unfolded.system.waveform.modulation import qpsk
-from unfolded.tensors import abs2, constant, one_if_zero, per_frame, put, take, weighted_power, weighted_sum, where
 
 # Of deciding and refitting before the first search.
 SITE_START_ROUNDS = 4

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 
-from unfolded.errors import check_integer, check_number, check_sizes, require
 from unfolded.receivers.fixed_site.sensing import KroneckerSensing, dictionary
 from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
@@ -15,7 +14,8 @@ from unfolded.solvers.linalg import add_diagonal, diagonal, solve
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse.operators import Operator
 from unfolded.solvers.sparse.sbl_em import SblEm
-from unfolded.tensors import abs2, epsilon
+from unfolded.support.errors import check_integer, check_number, check_sizes, require
+from unfolded.support.tensors import abs2, epsilon
 
 MAX_GRID_ATOMS = 12_000
 

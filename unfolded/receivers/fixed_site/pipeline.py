@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import require
 from unfolded.receivers.fixed_site.grid import PathSearch
 from unfolded.receivers.fixed_site.search import noise_level, spectrum
 from unfolded.receivers.fixed_site.state import Problem, State, blank_state, pose
 from unfolded.receivers.misfit import EVEN_RESIDUAL, MISFIT_LIMIT_DB, misfit_ratio
 from unfolded.receivers.stage import as_stage, run_stage, search_in, started
 from unfolded.solvers.loop import Outcome, Solver, Status
+from unfolded.support.errors import require
+from unfolded.support.tensors import abs2, per_frame, where
 from unfolded.system.channels import (
     centre_phasor,
     link_cascades,
@@ -23,7 +24,6 @@ from unfolded.system.channels import (
 )
 from unfolded.system.fitting.atoms import parameter_root
 from unfolded.system.frames import FixedSiteObservation
-from unfolded.tensors import abs2, per_frame, where
 
 # A reliable frame expects neither its NMSE nor its BER to be above this.
 MAX_ERROR = 1e-2

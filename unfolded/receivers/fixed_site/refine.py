@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_integer, check_number
 from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.stage import Stage, require_narrow
 from unfolded.receivers.steps import DecayingStep
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse, matvec
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
+from unfolded.support.errors import check_integer, check_number
+from unfolded.support.tensors import abs2, epsilon, one_if_zero, where
 from unfolded.system.fitting.fitter import Fit, Fitter
 from unfolded.system.fitting.path_fit import PathFit
 from unfolded.system.waveform.band import by_chance
-from unfolded.tensors import abs2, epsilon, one_if_zero, where
 
 
 def _is_line_of_sight(active: Tensor) -> Tensor:

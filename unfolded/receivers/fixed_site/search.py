@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_number
 from unfolded.receivers.fixed_site.grid import PathSearch
 from unfolded.receivers.fixed_site.state import State
 from unfolded.receivers.illumination import direction_energy
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, eigen, solve_factored
 from unfolded.solvers.schedule import Schedule
+from unfolded.support.errors import check_number
+from unfolded.support.tensors import abs2, constant, one_if_zero
 from unfolded.system.geometry.arrays import at_points
 from unfolded.system.waveform.band import EARLIEST, parts, wrapped
-from unfolded.tensors import abs2, constant, one_if_zero
 
 # Beyond this many slots, every atom has about the same energy.
 EVEN_ENERGY_SLOTS = 64

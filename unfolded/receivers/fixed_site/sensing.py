@@ -10,7 +10,7 @@ from unfolded.receivers.fixed_site.state import Problem
 from unfolded.receivers.stage import require_narrow
 from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal
 from unfolded.solvers.sparse.operators import Matrix, Operator, UnitaryForm
-from unfolded.tensors import abs2, constant, epsilon
+from unfolded.support.tensors import abs2, constant, epsilon
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 

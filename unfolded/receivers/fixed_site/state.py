@@ -18,14 +18,14 @@ from unfolded.receivers.frontend import (
     unusual_size,
 )
 from unfolded.receivers.illumination import is_uneven, phases_vary
-from unfolded.shortcuts import possibly_any
+from unfolded.support.shortcuts import possibly_any
+from unfolded.support.tensors import abs2, constant, one_if_zero, per_frame, rms
 from unfolded.system.channels import line_of_sight, rotated, straight_delays
 from unfolded.system.fitting.atoms import Atoms
 from unfolded.system.fitting.path_fit import PathFit
 from unfolded.system.frames import FixedSiteObservation
 from unfolded.system.waveform.band import Band
 from unfolded.system.waveform.words import Words
-from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_choice
 from unfolded.receivers.multi_user.noise import LinkPowers, interference_weights
 from unfolded.receivers.multi_user.state import Direct, State
 from unfolded.receivers.stage import Stage
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.scma.mpa import MessagePassing, MpaProblem
+from unfolded.support.errors import check_choice
+from unfolded.support.tensors import abs2, constant, log_sum_exp
 from unfolded.system.waveform.modulation import encode
-from unfolded.tensors import abs2, constant, log_sum_exp
 
 # Single precision knows a sample to about this share of its power, which beside a direct path can exceed the noise.
 SAMPLE_ROUNDING = 1e-7

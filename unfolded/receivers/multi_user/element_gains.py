@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import check_integer, require
 from unfolded.receivers.multi_user.direct.fit import direct_subspace
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.stage import require_narrow
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import matvec
 from unfolded.solvers.schedule import Learnable
+from unfolded.support.errors import check_integer, require
+from unfolded.support.tensors import abs2, constant
 from unfolded.system.channels import link_cascades, signal_columns
 from unfolded.system.fitting.path_fit import PathFit
-from unfolded.tensors import abs2, constant
 
 
 class ElementCalibration(Component, Learnable):

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.state import Direct, State
-from unfolded.shortcuts import reused
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, identity
+from unfolded.support.shortcuts import reused
+from unfolded.support.tensors import abs2, one_if_zero, per_frame, weighted_power
 from unfolded.system.channels import transmit
 from unfolded.system.fitting.weights import DiagonalWeights, FullWeights, SampleWeights
-from unfolded.tensors import abs2, one_if_zero, per_frame, weighted_power
 
 # Under uneven phases, the share of the excess that is spread evenly over the slots.
 EVEN_EXCESS = 0.1

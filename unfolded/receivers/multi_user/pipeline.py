@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import require
 from unfolded.receivers.multi_user.direct.sight import direct_sight
 from unfolded.receivers.multi_user.element_gains import ElementCalibration
 from unfolded.receivers.multi_user.estimate import MultiUserEstimate, Reason, first_reason
@@ -21,11 +20,12 @@ from unfolded.receivers.multi_user.problem import Problem, pose
 from unfolded.receivers.multi_user.state import State, blank_state
 from unfolded.receivers.stage import as_stage, run_where_needed, search_in, started
 from unfolded.solvers.loop import Outcome, Solver, Status
+from unfolded.support.errors import require
+from unfolded.support.tensors import constant, one_if_zero, per_frame
 from unfolded.system.channels import rotation, user_ris_channel
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.geometry.arrays import Shape
 from unfolded.system.waveform.modulation import word_bits
-from unfolded.tensors import constant, one_if_zero, per_frame
 
 # A residual up to this many times the noise means that the users are found.
 SETTLED_MISFIT = 2.0

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from unfolded.receivers.illumination import same_configuration
 from unfolded.receivers.memory import Sizes
-from unfolded.shortcuts import possibly_any, surely_all
+from unfolded.support.shortcuts import possibly_any, surely_all
 from unfolded.system.waveform.words import Words
 
 # Up to this, wrong paths of the others can take up a user's whole signal.

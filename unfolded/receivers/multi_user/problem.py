@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.errors import require
 from unfolded.receivers.frontend import (
     NOISE_FLOOR,
     RANK_THRESHOLD,
@@ -27,6 +26,8 @@ from unfolded.receivers.multi_user.search.modes import Modes, Narrow
 from unfolded.receivers.multi_user.search.priors import Expected
 from unfolded.solvers.linalg import diagonal, left_singular
 from unfolded.solvers.scma.factor_graph import FactorGraph, shared_graph
+from unfolded.support.errors import require
+from unfolded.support.tensors import abs2, constant, one_if_zero, per_frame, rms, where
 from unfolded.system.channels import link_cascades, transmit
 from unfolded.system.fitting.path_space import PathSpace
 from unfolded.system.frames import MultiUserObservation
@@ -37,7 +38,6 @@ from unfolded.system.plausible import origin_for
 from unfolded.system.waveform.band import Band, parts
 from unfolded.system.waveform.modulation import codeword_scale, word_log_prior
 from unfolded.system.waveform.words import Words
-from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms, where
 
 # H is scaled by its power on so many subcarriers.
 UNIT_SUBCARRIERS = 64

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import require
 from unfolded.receivers.multi_user.problem import Problem
-from unfolded.shortcuts import reused
+from unfolded.support.errors import require
+from unfolded.support.shortcuts import reused
+from unfolded.support.tensors import abs2, constant, flushed_exp, log_sum_exp
 from unfolded.system.channels import transmit
 from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.waveform.modulation import codeword_moment
-from unfolded.tensors import abs2, constant, flushed_exp, log_sum_exp
 
 # The confidence from which a link's path counts as found.
 FOUND = 0.99

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
-from unfolded.errors import notify, require
-from unfolded.shortcuts import may_look
 from unfolded.solvers.component import Description, to_plain
 from unfolded.solvers.loop import Outcome, Solver, State
 from unfolded.solvers.scma.factor_graph import FactorGraph, Seating
 from unfolded.solvers.sparse.problem import broadcast_batch, check_noise_var, common_dtype
-from unfolded.tensors import as_tensor, constant, epsilon, log_sum_exp, one_if_zero
+from unfolded.support.errors import notify, require
+from unfolded.support.shortcuts import may_look
+from unfolded.support.tensors import as_tensor, constant, epsilon, log_sum_exp, one_if_zero
 
 # Stands for ln 0: it outweighs any likelihood, and sums of it stay finite in single precision.
 IMPOSSIBLE = -1e30

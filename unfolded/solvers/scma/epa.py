@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.scma.decoder import Blocks, ScmaDecoder, batch_first, batch_last, route
 from unfolded.solvers.scma.factor_graph import Seating
-from unfolded.tensors import abs2, blend, constant, scaled
+from unfolded.support.tensors import abs2, blend, constant, scaled
 
 # Dividing a band's message out of a posterior may enlarge its variance at most by the inverse of this.
 MIN_REMAINDER = 0.05

@@ -9,9 +9,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from unfolded.errors import require
-from unfolded.runtime import full_precision
-from unfolded.tensors import as_tensor, constant, indices, log_sum_exp
+from unfolded.support.errors import require
+from unfolded.support.runtime import full_precision
+from unfolded.support.tensors import as_tensor, constant, indices, log_sum_exp
 
 MAX_HYPOTHESES = 2**16
 # Entries of a table that stay in a core's cache while it is worked on.

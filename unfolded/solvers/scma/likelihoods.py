@@ -6,12 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from unfolded.errors import check_integer, require
 from unfolded.solvers.component import Component
 from unfolded.solvers.schedule import Correction, Learnable, Schedule
 from unfolded.solvers.scma.decoder import IMPOSSIBLE, Blocks, MpaProblem
 from unfolded.solvers.scma.factor_graph import in_chunks
-from unfolded.tensors import abs2, constant, flushed_exp
+from unfolded.support.errors import check_integer, require
+from unfolded.support.tensors import abs2, constant, flushed_exp
 
 
 class Likelihood(Component):

@@ -8,7 +8,6 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from unfolded.errors import check_flag
 from unfolded.solvers.loop import Outcome
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.scma import fast_path
@@ -24,7 +23,8 @@ from unfolded.solvers.scma.decoder import (
 )
 from unfolded.solvers.scma.factor_graph import FactorGraph, marginals
 from unfolded.solvers.scma.likelihoods import scored
-from unfolded.tensors import blend, constant, log_sum_exp, scaled
+from unfolded.support.errors import check_flag
+from unfolded.support.tensors import blend, constant, log_sum_exp, scaled
 
 Update = Callable[[slice, Tensor], Tensor]
 

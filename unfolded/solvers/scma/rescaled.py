@@ -12,9 +12,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unfolded.shortcuts import may_look
 from unfolded.solvers.scma.factor_graph import CHUNK_ENTRIES, FactorGraph
-from unfolded.tensors import constant, indices
+from unfolded.support.shortcuts import may_look
+from unfolded.support.tensors import constant, indices
 
 MAX_DEGREE = 3
 TOP, FLOOR = 27.0, -29.0  # natural logarithms

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_choice, check_flag
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse.denoisers import BernoulliGaussian, minimax_threshold, soft_threshold
 from unfolded.solvers.sparse.problem import PointSolver, SparseProblem
 from unfolded.solvers.sparse.weights import Weights, check_learned
-from unfolded.tensors import abs2, blend, one_if_zero
+from unfolded.support.errors import check_choice, check_flag
+from unfolded.support.tensors import abs2, blend, one_if_zero
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import check_choice, check_number, plain, require
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, matvec, whiten
 from unfolded.solvers.loop import Outcome
 from unfolded.solvers.schedule import Learnable
@@ -16,7 +15,8 @@ from unfolded.solvers.sparse.gaussian import frame_power, hermitian_power, lmmse
 from unfolded.solvers.sparse.operators import Matrix, Operator
 from unfolded.solvers.sparse.problem import SparseProblem, checked_status, pose_sparse
 from unfolded.solvers.sparse.sbl_em import SblEm, SblState
-from unfolded.tensors import abs2, as_tensor, constant, epsilon
+from unfolded.support.errors import check_choice, check_number, plain, require
+from unfolded.support.tensors import abs2, as_tensor, constant, epsilon
 
 PARTS = ("dictionary", "variances", "covariance")
 # Where the noise variance is unknown, it starts at this share of y's power.

@@ -9,7 +9,7 @@ from scipy import optimize, special
 from torch import Tensor
 
 from unfolded.solvers.sparse.problem import SparseProblem
-from unfolded.tensors import abs2, epsilon
+from unfolded.support.tensors import abs2, epsilon
 
 # Before y is seen, x is taken to have one entry that is not zero for every five measurements.
 ENTRIES_PER_ROW = 0.2

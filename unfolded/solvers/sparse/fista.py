@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_flag, check_number
 from unfolded.solvers.loop import relative_change
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse.denoisers import minimax_threshold, soft_threshold
 from unfolded.solvers.sparse.operators import Operator
 from unfolded.solvers.sparse.problem import PointSolver, SparseProblem
 from unfolded.solvers.sparse.weights import Weights, analytic_weights, check_learned
-from unfolded.tensors import abs2, rms
+from unfolded.support.errors import check_flag, check_number
+from unfolded.support.tensors import abs2, rms
 
 # They find the largest eigenvalue to a few percent, and FISTA is stable with steps that are a third too long.
 POWER_ITERATIONS = 30

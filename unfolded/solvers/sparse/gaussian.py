@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, identity, matvec, solve, whiten
-from unfolded.tensors import abs2, constant, epsilon, one_if_zero
+from unfolded.support.tensors import abs2, constant, epsilon, one_if_zero
 
 # A frame's signal is taken to have at least this share of its noise's power.
 LEAST_SNR = 0.1

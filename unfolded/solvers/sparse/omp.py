@@ -7,11 +7,11 @@ from scipy import special
 from torch import Tensor
 from torch.nn.functional import embedding, pad
 
-from unfolded.errors import check_flag, check_number
 from unfolded.solvers.loop import relative_change
 from unfolded.solvers.sparse.operators import Matrix
 from unfolded.solvers.sparse.problem import PointSolver, SparseProblem
-from unfolded.tensors import abs2, epsilon, one_if_zero, padded
+from unfolded.support.errors import check_flag, check_number
+from unfolded.support.tensors import abs2, epsilon, one_if_zero, padded
 
 # A frame ends once the atoms since its best fit have fallen short by as much as this many must gain.
 PATIENCE = 2

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import InputError, require
 from unfolded.solvers.linalg import diagonal, identity, left_singular, matvec, pseudo_reciprocal
-from unfolded.solvers.plain_modules import subclasses
-from unfolded.solvers.values import KINDS, Kind
-from unfolded.tensors import abs2, constant, epsilon, map_tensors, one_if_zero, rms
+from unfolded.support.errors import InputError, require
+from unfolded.support.plain_modules import subclasses
+from unfolded.support.tensors import abs2, constant, epsilon, map_tensors, one_if_zero, rms
+from unfolded.support.values import KINDS, Kind
 
 # So many random vectors estimate the energy of each column to about 9%, and so many go through an operator at once.
 PROBES, BLOCK = 256, 32

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import InputError, require
 from unfolded.solvers.loop import Outcome, Solver, State, Status, relative_change
 from unfolded.solvers.sparse.operators import Converted, Matrix, Operator, Scaled, UnitaryForm
-from unfolded.tensors import abs2, as_tensor, cast, constant, epsilon, rms
+from unfolded.support.errors import InputError, require
+from unfolded.support.tensors import abs2, as_tensor, cast, constant, epsilon, rms
 
 
 @dataclass(frozen=True)

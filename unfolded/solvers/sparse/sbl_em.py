@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import check_flag, check_number
 from unfolded.solvers.linalg import add_diagonal, cholesky, invert_factor, matvec, whiten
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
 from unfolded.solvers.sparse.problem import SparseProblem, SparseSolver
 from unfolded.solvers.sparse.variance_updates import Moments, check_update, next_variances
-from unfolded.tensors import abs2, blend, epsilon, one_if_zero
+from unfolded.support.errors import check_flag, check_number
+from unfolded.support.tensors import abs2, blend, epsilon, one_if_zero
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_integer, plain, require
 from unfolded.solvers.linalg import left_singular
 from unfolded.solvers.sparse.operators import Operator, UnitaryForm
 from unfolded.solvers.sparse.problem import broadcast_batch, common_dtype
-from unfolded.tensors import abs2, as_tensor
+from unfolded.support.errors import check_integer, plain, require
+from unfolded.support.tensors import abs2, as_tensor
 
 
 class PartialFourier(Operator):

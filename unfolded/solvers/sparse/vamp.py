@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_flag
-from unfolded.shortcuts import possibly_any
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse.denoisers import BernoulliGaussian
 from unfolded.solvers.sparse.operators import UnitaryForm
 from unfolded.solvers.sparse.problem import SparseProblem, SparseSolver, learn_noise
-from unfolded.tensors import abs2, blend, one_if_zero, where
+from unfolded.support.errors import check_flag
+from unfolded.support.shortcuts import possibly_any
+from unfolded.support.tensors import abs2, blend, one_if_zero, where
 
 # An unknown noise variance starts at this share of y's power. From too low a start, the solver takes noise for x.
 FIRST_NOISE = 0.1

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, relu
 
-from unfolded.errors import check_flag, check_integer, check_sizes, plain, require
 from unfolded.solvers.component import Component
 from unfolded.solvers.schedule import Correction, Learnable, Schedule, is_classical, log_feature
-from unfolded.tensors import constant, indices
+from unfolded.support.errors import check_flag, check_integer, check_sizes, plain, require
+from unfolded.support.tensors import constant, indices
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import check_flag, check_integer, require
 from unfolded.solvers.component import Component
 from unfolded.solvers.linalg import cholesky, solve_factored
 from unfolded.solvers.schedule import Learnable, is_classical
 from unfolded.solvers.sparse.operators import Matrix, Operator
-from unfolded.tensors import abs2, as_tensor, constant, one_if_zero
+from unfolded.support.errors import check_flag, check_integer, require
+from unfolded.support.tensors import abs2, as_tensor, constant, one_if_zero
 
 
 class LearnedWeights(Component, Learnable):

@@ -11,13 +11,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.solvers.linalg import cholesky, invert_factor
+from unfolded.support.tensors import constant
 from unfolded.system.channels import Paths, coordinates
 from unfolded.system.fitting.fitter import Fitter
 from unfolded.system.fitting.path_fit import PathFit
 from unfolded.system.fitting.subspace import Subspace
 from unfolded.system.geometry.arrays import Array
 from unfolded.system.waveform.band import Band, parts
-from unfolded.tensors import constant
 
 
 @dataclass(frozen=True)

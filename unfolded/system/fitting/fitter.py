@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, inverse, invert_factor, matvec, solve_factored
+from unfolded.support.tensors import abs2, constant, per_frame, where
 from unfolded.system.fitting.path_fit import PathFit, path_blocks
-from unfolded.tensors import abs2, constant, per_frame, where
 
 # From parameters [B, P, J] and gains [B, P] to the equations of the residual that they leave, and its energy [B].
 Model = Callable[[Tensor, Tensor], tuple[PathFit, Tensor]]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded.solvers.linalg import add_diagonal, diagonal, matvec, solve
-from unfolded.tensors import indices
+from unfolded.support.tensors import indices
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded.support.tensors import padded
 from unfolded.system.channels import Paths, link_cascades, user_ris_channel
 from unfolded.system.fitting.path_space import PathSpace
-from unfolded.tensors import padded
 
 
 @dataclass(frozen=True)

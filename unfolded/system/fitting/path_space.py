@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.support.tensors import constant, padded
 from unfolded.system.channels import block_time, coordinates, field_cascades, wide_cascades
 from unfolded.system.geometry.arrays import Array, phasor
 from unfolded.system.waveform.band import SPEED_OF_LIGHT, Band, wrapped
-from unfolded.tensors import constant, padded
 
 # In cycles per block.
 MAX_OFFSET = 1.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, solve_factored, whiten
-from unfolded.tensors import abs2, one_if_zero
+from unfolded.support.tensors import abs2, one_if_zero
 
 # On a single subcarrier, a user's data may cancel its pilots in every slot. This much damping keeps that fit finite.
 LEAST_DAMPING = 1e-6

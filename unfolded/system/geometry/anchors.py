@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.solvers.linalg import add_diagonal
+from unfolded.support.tensors import constant
 from unfolded.system.geometry.arrays import Array
 from unfolded.system.waveform.band import SPEED_OF_LIGHT
-from unfolded.tensors import constant
 
 # In seconds. A larger one was most likely given in nanoseconds or in metres.
 MAX_CLOCK_ERROR = 1e-3

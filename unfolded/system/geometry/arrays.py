@@ -15,7 +15,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from unfolded.tensors import constant, indices
+from unfolded.support.tensors import constant, indices
 
 Shape = tuple[int, int]
 

@@ -7,7 +7,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from unfolded.errors import InputError, require
+from unfolded.support.errors import InputError, require
 
 # Axes may be typed with three digits.
 AXES_TOLERANCE = 5e-3

@@ -14,9 +14,9 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from unfolded.support.tensors import constant
 from unfolded.system.geometry.anchors import Anchors
 from unfolded.system.geometry.arrays import Array
-from unfolded.tensors import constant
 
 SHIFT, ROTATION, SLOPE, BEND, RANGE = slice(0, 3), slice(3, 6), slice(6, 8), slice(8, 9), slice(9, 10)
 POSE_SIZE = 10

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_number, require
+from unfolded.support.errors import check_number, require
+from unfolded.support.tensors import abs2, constant, epsilon, indices, one_if_zero
 from unfolded.system.geometry.arrays import phasor
 from unfolded.system.geometry.layout import numbers
-from unfolded.tensors import abs2, constant, epsilon, indices, one_if_zero
 
 SPEED_OF_LIGHT = 299_792_458.0
 # In Hz. A carrier or a spacing below these was most likely given in another unit.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.special import log_ndtr
 
+from unfolded.support.tensors import abs2
 from unfolded.system.draws import Draws
-from unfolded.tensors import abs2
 
 # Rapp's p, as for a solid-state amplifier.
 SMOOTHNESS = 2

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import InputError, check_choice, check_flag, require
-from unfolded.files import shipped
 from unfolded.solvers.scma.factor_graph import FactorGraph
-from unfolded.tensors import abs2, constant, one_if_zero, per_frame, rms
-from unfolded.text import line_of, line_of_entry, naming_lines, read_yaml
+from unfolded.support.errors import InputError, check_choice, check_flag, require
+from unfolded.support.files import shipped
+from unfolded.support.tensors import abs2, constant, one_if_zero, per_frame, rms
+from unfolded.support.text import line_of, line_of_entry, naming_lines, read_yaml
 
 MAX_BANDS = 4096
 

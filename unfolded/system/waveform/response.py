@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_choice, require
+from unfolded.support.errors import check_choice, require
+from unfolded.support.tensors import constant
 from unfolded.system.geometry.arrays import phasor
 from unfolded.system.geometry.layout import as_tuples, numbers
-from unfolded.tensors import constant
 
 # The least amplitude, the phase by which its curve is shifted, and its steepness (Abeywickrama et al., 2020).
 VARACTOR = (0.2, 0.43 * math.pi, 1.6)

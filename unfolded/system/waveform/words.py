@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from unfolded.errors import require
+from unfolded.support.errors import require
+from unfolded.support.tensors import indices
 from unfolded.system.waveform.band import Band
-from unfolded.tensors import indices
 
 
 @dataclass(frozen=True, eq=False)

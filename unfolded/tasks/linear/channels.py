@@ -12,10 +12,11 @@ from torch import Tensor
 from unfolded.data import clustered_channels as source
 from unfolded.data.arrays import SUFFIXES
 from unfolded.data.clustered_channels import ChannelSet
-from unfolded.errors import check_integer, check_number, check_sizes, plain, require
 from unfolded.solvers.sparse.channel import ChannelEstimator
 from unfolded.solvers.sparse.gaussian import Examples, lmmse
 from unfolded.solvers.sparse.variance_updates import GridUpdate
+from unfolded.support.errors import check_integer, check_number, check_sizes, plain, require
+from unfolded.support.tensors import cast, chunks, constant, joined
 from unfolded.system.draws import Draws
 from unfolded.system.geometry.arrays import phasor
 from unfolded.system.simulate import linear
@@ -24,7 +25,6 @@ from unfolded.tasks.estimates import nmse
 from unfolded.tasks.linear.rivals import LMMSE, MIXTURE, Rivals, rivals_of
 from unfolded.tasks.linear.task import LinearTask, LinearTruth
 from unfolded.tasks.shipped import rows_in, rows_of
-from unfolded.tensors import cast, chunks, constant, joined
 
 SIMULATED_CHANNELS = ("clustered", "mixed")
 # Where channels are drawn without end, rivals are fitted to this many.

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from unfolded.support.tensors import abs2, constant, one_if_zero
 from unfolded.tasks.base import Samples
 from unfolded.tasks.metrics import Metric
-from unfolded.tensors import abs2, constant, one_if_zero
 
 # A user is detected if its estimate has more power than a threshold, in dB over the mean power of those who send.
 THRESHOLD_DB = -10

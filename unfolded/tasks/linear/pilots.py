@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from unfolded.data import clustered_channels as source
 from unfolded.data.clustered_channels import ChannelSet
 from unfolded.design.pilots import designed_pilots
-from unfolded.errors import check_choice, check_integer, check_number, plain, require
+from unfolded.support.errors import check_choice, check_integer, check_number, plain, require
+from unfolded.support.tensors import abs2, chunks, joined
 from unfolded.system.draws import Draws
 from unfolded.system.simulate import linear
 from unfolded.tasks.base import Batch, Samples
 from unfolded.tasks.linear.channels import DRAWN_EXAMPLES, ChannelTask
 from unfolded.tasks.linear.rivals import LMMSE, MIXTURE, TUNED_SBL, Rivals
 from unfolded.tasks.linear.task import MEDIAN_NMSE, NMSE, TAIL_NMSE, LinearTask, LinearTruth
-from unfolded.tensors import abs2, chunks, joined
 
 # The classical pilots are designed with each of these weights on confusing two directions.
 CONFUSION_WEIGHTS = (0.01, 0.05, 0.3)

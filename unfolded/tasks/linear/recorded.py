@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from unfolded.data.sparse_files import SparseProblems, read_sparse_problems
-from unfolded.errors import check_flag, check_number, notify, require
 from unfolded.solvers.sparse.gaussian import Examples, fit_noise_var
+from unfolded.support.errors import check_flag, check_number, notify, require
+from unfolded.support.tensors import abs2, rms
 from unfolded.system.draws import Draws
 from unfolded.system.geometry.arrays import phasor
 from unfolded.system.simulate import linear
@@ -22,7 +23,6 @@ from unfolded.tasks.linear.rivals import LMMSE, MIXTURE, TUNED_SBL, Rivals, riva
 from unfolded.tasks.linear.sparse import SNR_CONVENTION, SparseTask, support_oracle
 from unfolded.tasks.linear.task import HIDDEN_NMSE, MEDIAN_NMSE, NMSE, HiddenRows, LinearTask, LinearTruth
 from unfolded.tasks.shipped import rows_in, rows_of
-from unfolded.tensors import abs2, rms
 
 # With fewer, the frames that validate cannot tell one estimator from another.
 FEWEST_FRAMES = 20

@@ -10,14 +10,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from unfolded.errors import notify
 from unfolded.solvers.linalg import diagonal, identity
 from unfolded.solvers.sparse.channel import ChannelEstimator
 from unfolded.solvers.sparse.gaussian import Examples, Mixture, fit_covariance, hermitian_power, shrunk
 from unfolded.solvers.sparse.variance_updates import MacKayUpdate, NeighbourAverage
+from unfolded.support.errors import notify
+from unfolded.support.tensors import cast
 from unfolded.system.draws import EVERY_FRAME
 from unfolded.tasks.base import Batch, Samples, Task
-from unfolded.tensors import cast
 
 T = TypeVar("T")
 

@@ -13,17 +13,17 @@ from torch import Tensor
 from unfolded.data.arrays import SUFFIXES
 from unfolded.data.sparse_files import own_matrix
 from unfolded.data.sparse_problems import MATRICES, draw_matrices, draw_signals
-from unfolded.errors import check_choice, check_flag, check_integer, check_number, require
 from unfolded.solvers.linalg import add_diagonal, cholesky, solve_factored
 from unfolded.solvers.sparse.operators import Operator
 from unfolded.solvers.sparse.problem import pose_sparse
+from unfolded.support.errors import check_choice, check_flag, check_integer, check_number, require
+from unfolded.support.tensors import abs2, cast, per_frame
 from unfolded.system.draws import Draws
 from unfolded.system.simulate import linear
 from unfolded.tasks.base import Batch, Samples
 from unfolded.tasks.estimates import nmse
 from unfolded.tasks.linear.detection import DETECTION, detection_samples
 from unfolded.tasks.linear.task import LinearTask, LinearTruth
-from unfolded.tensors import abs2, cast, per_frame
 
 # What a matrix of the user's own settles.
 OF_THE_MATRIX = ("rows", "columns", "condition", "correlation", "frames_per_matrix")

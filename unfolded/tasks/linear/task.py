@@ -9,15 +9,15 @@ from torch import Tensor, nn
 
 from unfolded.data.clustered_channels import Rays
 from unfolded.data.sparse_problems import image
-from unfolded.errors import InputError, require
 from unfolded.solvers.linalg import matvec
 from unfolded.solvers.sparse.operators import Operator
+from unfolded.support.errors import InputError, require
+from unfolded.support.tensors import abs2, constant
 from unfolded.system.draws import Draws
 from unfolded.tasks.base import Batch, Samples
 from unfolded.tasks.estimates import NMSE_FLOOR, fields_of, nmse, nmse_loss, read_estimate
 from unfolded.tasks.metrics import Metric
 from unfolded.tasks.shipped import ShippedTask
-from unfolded.tensors import abs2, constant
 
 NMSE = Metric("nmse_db", "NMSE (dB)", "nmse", scale="db")
 MEDIAN_NMSE = Metric("median_nmse_db", "Median NMSE (dB)", "nmse", "median", "db")

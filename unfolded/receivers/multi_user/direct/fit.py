@@ -10,14 +10,14 @@ from unfolded.receivers.multi_user.noise import sample_variance
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.state import Direct, State
 from unfolded.receivers.nuisance import significant_ratio, smoothed, time_shapes
-from unfolded.shortcuts import largest, possibly_any
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, whiten
 from unfolded.solvers.scma.mpa import MessagePassing, MpaProblem
+from unfolded.support.shortcuts import largest, possibly_any
+from unfolded.support.tensors import abs2, constant, one_if_zero, where
 from unfolded.system.channels import transmit
 from unfolded.system.fitting.path_space import MAX_OFFSET
 from unfolded.system.fitting.subspace import Subspace, direct_signals
 from unfolded.system.waveform.modulation import encode
-from unfolded.tensors import abs2, constant, one_if_zero, where
 
 # Where only a fit can tell a direct path from the RISs' signal, it stays if it explains this many times its cost.
 LENIENT = 2.0

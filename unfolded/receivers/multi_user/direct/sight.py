@@ -12,12 +12,12 @@ from torch import Tensor
 from unfolded.receivers.multi_user.paths.line_of_sight import lines_of_sight
 from unfolded.receivers.multi_user.paths.link import LinkModel
 from unfolded.receivers.multi_user.state import Direct, State
-from unfolded.shortcuts import possibly_any
+from unfolded.support.shortcuts import possibly_any
+from unfolded.support.tensors import abs2, cast, one_if_zero, rms, where
 from unfolded.system.channels import despread, rotation, transmit
 from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.fitting.path_space import PathSpace
 from unfolded.system.waveform.band import by_chance
-from unfolded.tensors import abs2, cast, one_if_zero, rms, where
 
 # The most paths, the complex samples that each needs, and what one must be worth in noise variances.
 MAX_PATHS, SAMPLES_PER_PATH, PRICE = 8, 3, 20.0

@@ -12,10 +12,10 @@ from unfolded.receivers.multi_user.noise import remeasure
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.nuisance import OffsetUpdate
 from unfolded.receivers.stage import Stage
-from unfolded.shortcuts import may_look, possibly_any, rows_where
 from unfolded.solvers.scma.mpa import MessagePassing
+from unfolded.support.shortcuts import may_look, possibly_any, rows_where
+from unfolded.support.tensors import abs2, put, take, weighted_power, weighted_sum
 from unfolded.system.channels import despread, rotated
-from unfolded.tensors import abs2, put, take, weighted_power, weighted_sum
 
 # Of deciding and refitting before the first search. Each gains some 20 dB on a strong direct path.
 START_ROUNDS = 5

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_choice, check_number
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.paper.sensing import (
     ElementSensing,
@@ -22,9 +21,10 @@ from unfolded.receivers.stage import Stage, require_narrow
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, solve_factored
 from unfolded.solvers.schedule import Schedule
 from unfolded.solvers.sparse.uamp_sbl import UampSbl
+from unfolded.support.errors import check_choice, check_number
+from unfolded.support.tensors import abs2, one_if_zero
 from unfolded.system.channels import link_cascades
 from unfolded.system.geometry.arrays import Shape, at_points
-from unfolded.tensors import abs2, one_if_zero
 
 CONJUGATE_STEPS = 4
 

@@ -6,8 +6,8 @@ from torch import Tensor
 from unfolded.receivers.multi_user.position.triangulate import WeightedLocate, as_arrays
 from unfolded.receivers.stage import Stage
 from unfolded.solvers.linalg import cholesky, identity, matvec, solve
+from unfolded.support.tensors import epsilon
 from unfolded.system.geometry.arrays import PAPER_AXES, Array
-from unfolded.tensors import epsilon
 
 
 def closed_form_position(angles: Tensor, ris: Array) -> Tensor:

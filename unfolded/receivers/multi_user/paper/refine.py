@@ -11,8 +11,8 @@ from unfolded.receivers.stage import Stage
 from unfolded.receivers.steps import DecayingStep
 from unfolded.solvers.linalg import diagonal, matvec
 from unfolded.solvers.schedule import Schedule
+from unfolded.support.tensors import abs2, one_if_zero
 from unfolded.system.fitting.weights import DiagonalWeights
-from unfolded.tensors import abs2, one_if_zero
 
 
 class GradientRefine(Stage):

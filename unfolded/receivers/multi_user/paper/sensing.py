@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded.errors import require
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.problem import Problem
 from unfolded.solvers.linalg import eigen, matvec, pseudo_reciprocal, solve_min_norm
 from unfolded.solvers.sparse.operators import Operator, UnitaryForm
+from unfolded.support.errors import require
+from unfolded.support.tensors import abs2, epsilon, rms
 from unfolded.system.channels import back_project, despread, link_cascades, transmit
 from unfolded.system.geometry.arrays import Shape
-from unfolded.tensors import abs2, epsilon, rms
 
 MAX_FACTORISED = 12_000
 

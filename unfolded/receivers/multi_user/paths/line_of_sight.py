@@ -10,11 +10,11 @@ from torch.nn.functional import pad
 from unfolded.receivers.multi_user.paths.link import LinkFit, LinkModel, noise_level
 from unfolded.receivers.multi_user.position.triangulate import Sightings, triangulate
 from unfolded.solvers.linalg import identity, inverse
+from unfolded.support.tensors import abs2, constant, one_if_zero, where
 from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.geometry.anchors import Anchors
 from unfolded.system.geometry.arrays import Array
 from unfolded.system.waveform.band import SPEED_OF_LIGHT, by_chance, wrapped
-from unfolded.tensors import abs2, constant, one_if_zero, where
 
 # In beamwidths: two fitted paths that are closer than this may be one path and the misfit of others.
 SPLIT_GAP = 0.2

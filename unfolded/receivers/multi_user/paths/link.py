@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.shortcuts import largest, surely_all
 from unfolded.solvers.linalg import identity, invert_factor
+from unfolded.support.shortcuts import largest, surely_all
+from unfolded.support.tensors import abs2, one_if_zero, where
 from unfolded.system.fitting.fitter import UNIT_GAIN, Fit, Fitter
 from unfolded.system.fitting.path_fit import PathFit, by_real_parameter
 from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.fitting.path_space import PathSpace
 from unfolded.system.geometry.arrays import Array
-from unfolded.tensors import abs2, one_if_zero, where
 
 # Of the grid on which further paths are sought: points per element along each axis, and the loudest delays.
 TRIAL_OVERSAMPLING, REFLECTION_DELAYS = 2, 4

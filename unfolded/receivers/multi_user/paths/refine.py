@@ -5,17 +5,17 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_integer, check_number
 from unfolded.receivers.multi_user.direct.fit import direct_subspace
 from unfolded.receivers.multi_user.noise import fitting_weights, remeasure
 from unfolded.receivers.multi_user.state import NEAR_NOISE, State
 from unfolded.receivers.stage import Stage
 from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.schedule import Schedule
+from unfolded.support.errors import check_integer, check_number
+from unfolded.support.tensors import abs2
 from unfolded.system.channels import transmit
 from unfolded.system.fitting.fitter import Fit, Fitter, Step
 from unfolded.system.fitting.path_set import PathSet
-from unfolded.tensors import abs2
 
 # In beamwidths: a path that has moved farther than this is still on its way.
 STILL = 0.1

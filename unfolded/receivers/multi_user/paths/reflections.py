@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import check_integer, check_number
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.detect import SoftMpa
 from unfolded.receivers.multi_user.noise import remeasure
@@ -15,11 +14,12 @@ from unfolded.receivers.multi_user.paths.residual import LinkResidual, price_sha
 from unfolded.receivers.multi_user.plan import joint_columns
 from unfolded.receivers.multi_user.state import State
 from unfolded.receivers.stage import Stage, run_stage, run_where_needed
-from unfolded.shortcuts import possibly_any, rows_where
 from unfolded.solvers.component import describe, is_all_shipped
+from unfolded.support.errors import check_integer, check_number
+from unfolded.support.shortcuts import possibly_any, rows_where
+from unfolded.support.tensors import put, take, where
 from unfolded.system.fitting.path_set import PathSet
 from unfolded.system.waveform.band import by_chance
-from unfolded.tensors import put, take, where
 
 # In this many first rounds, a link may gain and lose a path twice. Later it does so once, and tries other places.
 EARLY_ROUNDS = 5

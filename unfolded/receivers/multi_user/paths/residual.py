@@ -10,11 +10,11 @@ from unfolded.receivers.multi_user.noise import sample_variance
 from unfolded.receivers.multi_user.paper.sensing import link_grams
 from unfolded.receivers.multi_user.paths.link import REFLECTION_DELAYS, TRIAL_OVERSAMPLING, LinkModel, noise_level
 from unfolded.receivers.multi_user.state import State
-from unfolded.shortcuts import reused
 from unfolded.solvers.linalg import identity
+from unfolded.support.shortcuts import reused
+from unfolded.support.tensors import abs2, one_if_zero, where
 from unfolded.system.channels import back_project, despread
 from unfolded.system.waveform.band import by_chance
-from unfolded.tensors import abs2, one_if_zero, where
 
 # Where the identity stands in for a link's Gram matrix, steps would overshoot unless it counted this much more.
 CAUTION = 1.25

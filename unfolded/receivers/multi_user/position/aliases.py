@@ -19,10 +19,10 @@ from unfolded.receivers.multi_user.position.triangulate import (
     triangulate,
     unknowns_at,
 )
+from unfolded.support.tensors import constant, padded
 from unfolded.system.geometry.anchors import Anchors
 from unfolded.system.geometry.arrays import Array
 from unfolded.system.waveform.band import wrapped
-from unfolded.tensors import constant, padded
 
 # Of Gauss-Newton, from a start that may lie anywhere, and from one that the angles give.
 STEPS_FROM_AFAR, STEPS_FROM_GUESS = 8, 3

@@ -13,15 +13,15 @@ from unfolded.receivers.multi_user.estimate import Reason
 from unfolded.receivers.multi_user.noise import fitting_weights
 from unfolded.receivers.multi_user.paths.refine import KNOWN_SYMBOL, left_by_paths
 from unfolded.receivers.multi_user.state import State
-from unfolded.shortcuts import possibly_any
 from unfolded.solvers.linalg import diagonal, matvec
+from unfolded.support.shortcuts import possibly_any
+from unfolded.support.tensors import abs2, one_if_zero, padded, weighted_power
 from unfolded.system.channels import despread, transmit
 from unfolded.system.fitting.fitter import Fitter
 from unfolded.system.fitting.path_fit import PathFit, coordinate_blocks, project_on_parameters
 from unfolded.system.fitting.subspace import Subspace
 from unfolded.system.fitting.weights import DiagonalWeights, SampleWeights
 from unfolded.system.waveform.band import by_chance
-from unfolded.tensors import abs2, one_if_zero, padded, weighted_power
 
 MIN_CONFIDENCE = 0.9  # that each of the user's paths is the right one
 MIN_GAIN_SNR = 16.0  # of each path; noise alone reaches about 9 somewhere on the grid

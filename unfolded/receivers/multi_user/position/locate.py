@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from unfolded.errors import require
 from unfolded.receivers.multi_user.direct.sight import DirectSight
 from unfolded.receivers.multi_user.estimate import Reason, first_reason
 from unfolded.receivers.multi_user.position.aliases import Settled, settle_aliases
@@ -27,10 +26,11 @@ from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.search.priors import Expected
 from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.linalg import add_diagonal, diagonal, inverse
+from unfolded.support.errors import require
+from unfolded.support.tensors import cast, constant, epsilon, finite_frames, joined, padded, take, where
 from unfolded.system.geometry.anchors import Anchors
 from unfolded.system.geometry.poses import pose_covariance
 from unfolded.system.waveform.band import EARLIEST, SPEED_OF_LIGHT, wrapped
-from unfolded.tensors import cast, constant, epsilon, finite_frames, joined, padded, take, where
 
 # The variance that says that a position, in m^2, or a coordinate is unknown.
 UNKNOWN = 1e12

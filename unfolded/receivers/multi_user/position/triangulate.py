@@ -13,9 +13,9 @@ from torch.nn.functional import pad
 from unfolded.receivers.multi_user.estimate import Reason
 from unfolded.receivers.stage import Stage
 from unfolded.solvers.linalg import add_diagonal, cholesky, matvec, solve_factored, whiten
+from unfolded.support.tensors import constant, epsilon
 from unfolded.system.geometry.anchors import Anchors
 from unfolded.system.geometry.arrays import Array
-from unfolded.tensors import constant, epsilon
 
 # In baselines: where rays that never meet are taken to meet.
 FARTHEST = 1e3

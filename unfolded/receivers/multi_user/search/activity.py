@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.multi_user.state import State
-from unfolded.tensors import abs2, flushed_exp
+from unfolded.support.tensors import abs2, flushed_exp
 
 # The share of users who send has a beta prior, as if so many more had been seen to send and to be silent. Beside five
 # who send, the odds for a sixth are then about 100 to 1.

@@ -11,9 +11,9 @@ from torch.nn.functional import threshold
 from unfolded.receivers.multi_user.noise import Whitened
 from unfolded.receivers.multi_user.search.focus import Focus
 from unfolded.receivers.multi_user.state import State
+from unfolded.support.tensors import abs2, at_least, constant, flushed_exp
 from unfolded.system.channels import field_cascades
 from unfolded.system.geometry.arrays import Array, Shape, at_points
-from unfolded.tensors import abs2, at_least, constant, flushed_exp
 
 # Odds below this become zero, or their gradients would be subnormal numbers, which are slow.
 NEGLIGIBLE = 1e-12

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from unfolded.receivers.multi_user.state import State
+from unfolded.support.tensors import abs2, one_if_zero
 from unfolded.system.channels import back_project, coordinates, rotated
 from unfolded.system.geometry.arrays import Array, Shape
-from unfolded.tensors import abs2, one_if_zero
 
 # In cycles per block. Up to half a cycle, the nearest of these loses under half a decibel.
 TRIED_OFFSETS = (-1 / 3, 0.0, 1 / 3)

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from unfolded.solvers.linalg import add_diagonal, cholesky, diagonal, left_singular, whiten
+from unfolded.support.tensors import one_if_zero
 from unfolded.system.waveform.band import Band
-from unfolded.tensors import one_if_zero
 
 # So many modes are taken, from so many of the subcarriers. One below this share of the first's amplitude is left out.
 MODES, SAMPLED_SUBCARRIERS, WEAKEST = 8, 8, 1e-3

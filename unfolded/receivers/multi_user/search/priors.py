@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from unfolded.solvers.linalg import add_diagonal, diagonal
+from unfolded.support.tensors import cast, constant, flushed_exp
 from unfolded.system.fitting.fitter import Pull
 from unfolded.system.frames import MultiUserObservation
 from unfolded.system.geometry.arrays import Array, Shape
 from unfolded.system.geometry.poses import pose_covariance
-from unfolded.tensors import cast, constant, flushed_exp
 
 EXCLUDED = -1e9
 RAY_POINTS = 24

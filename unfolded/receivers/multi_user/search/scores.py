@@ -15,11 +15,11 @@ from unfolded.receivers.multi_user.problem import Problem
 from unfolded.receivers.multi_user.search.belief import Candidates, Evidence, Scores
 from unfolded.receivers.multi_user.search.focus import Focus
 from unfolded.receivers.multi_user.state import State
+from unfolded.support.tensors import abs2, constant, one_if_zero
 from unfolded.system.channels import coordinates, field_cascades, rotation
 from unfolded.system.fitting.fitter import Fitter
 from unfolded.system.fitting.path_fit import PathFit
 from unfolded.system.geometry.arrays import Array, Shape
-from unfolded.tensors import abs2, constant, one_if_zero
 
 # Single precision's transforms know an energy to about this share of the largest.
 LEAST_ENERGY = 1e-5

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_flag, check_integer, check_number, require
 from unfolded.receivers.illumination import direction_energy, interpolated
 from unfolded.receivers.memory import ENTRY_BYTES, Sizes
 from unfolded.receivers.multi_user.noise import LinkPowers, Whitened, direct_clutter
@@ -22,9 +21,10 @@ from unfolded.receivers.multi_user.search.scores import score_cells
 from unfolded.receivers.multi_user.state import State
 from unfolded.solvers.linalg import diagonal
 from unfolded.solvers.schedule import Correction, Schedule, log_feature
+from unfolded.support.errors import check_flag, check_integer, check_number, require
+from unfolded.support.tensors import abs2, at_least, blend, flushed_exp, scaled, where
 from unfolded.system.channels import coordinates, rotated
 from unfolded.system.geometry.arrays import Shape
-from unfolded.tensors import abs2, at_least, blend, flushed_exp, scaled, where
 
 
 @dataclass(frozen=True)
