@@ -143,13 +143,12 @@ def test_imports_point_one_way():
         "tasks",
         "reports",
         "training evaluation",
+        "evaluating",
         "cli",
     ]
     tier = {package: number for number, packages in enumerate(tiers) for package in packages.split()}
     for package in tier:
         source = "".join(path.read_text() for path in (ROOT / "unfolded" / package).rglob("*.py"))
-        if package == "evaluation":  # it is handed tuned solvers, and knows nothing else of training
-            source = source.replace("from unfolded.training.standard_rivals", "")
         used = set(re.findall(r"from unfolded\.(\w+)", source)) & set(tier) - {package}
         assert {name for name in used if tier[name] >= tier[package]} <= ({"data"} if package == "design" else set())
 

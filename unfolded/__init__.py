@@ -70,7 +70,7 @@ if TYPE_CHECKING:
         simulate_walk,
         tracking_bound,
     )
-    from unfolded.evaluation.run import evaluate
+    from unfolded.evaluating import evaluate
     from unfolded.reports.plots import plot_calibration, plot_results, plot_scene, plot_schedules
     from unfolded.reports.priors import plot_prior
     from unfolded.reports.tracks import plot_tracks
@@ -156,7 +156,7 @@ __all__ = [
 
 # These bring in Lightning and matplotlib, which the other names should not pay for.
 _ON_DEMAND = {
-    "evaluate": "unfolded.evaluation.run",
+    "evaluate": "unfolded.evaluating",
     "train": "unfolded.training.run",
     "TrainingModule": "unfolded.training.module",
     "TaskDataModule": "unfolded.training.data",

@@ -17,9 +17,9 @@ from unfolded.data.scenarios import change_scenario
 from unfolded.data.sparse_files import holds_sparse_problems
 from unfolded.diagnosis.fits import MANY
 from unfolded.diagnosis.run import FRAMES, diagnose
+from unfolded.evaluating import publish
 from unfolded.evaluation.plan import Method, Plan
 from unfolded.evaluation.receiving import receive
-from unfolded.evaluation.run import publish
 from unfolded.receivers import Reason, Tracker
 from unfolded.receivers.memory import Sizes, frames_within
 from unfolded.receivers.misfit import MISFIT_LIMIT_DB, misfit_warning

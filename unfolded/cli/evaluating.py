@@ -12,8 +12,8 @@ from unfolded.cli.placing import place
 from unfolded.cli.sweeps import finish_sweep
 from unfolded.cli.terminal import print_finding, print_tables
 from unfolded.data.sparse_files import holds_sparse_problems
+from unfolded.evaluating import evaluate
 from unfolded.evaluation.plan import Method
-from unfolded.evaluation.run import evaluate
 from unfolded.evaluation.shards import join_shards
 from unfolded.reports.definitions import RIVALS
 from unfolded.reports.merge import merge

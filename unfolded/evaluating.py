@@ -1,4 +1,4 @@
-"""One evaluation, from models to results.csv and report.html."""
+"""One evaluation, from models to results.csv and report.html. It stands on training too, which tunes its rivals."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
