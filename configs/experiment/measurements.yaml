@@ -18,3 +18,5 @@ trainer:
   patience: 100
   validation_frames: 2048
   tuning_steps: 0
+methods:
+  SBL-EM, sparse in the entries: {type: SblEm, iterations: 50}

@@ -20,4 +20,6 @@ trainer:
   validate_every: 350
   validation_frames: 256
   tuning_steps: 0
+methods:
+  SBL-EM, random pilots: {type: ChannelEstimator}
 trials: 2400

@@ -17,6 +17,7 @@ BRIEF = ["trainer.steps=2", "trainer.validation_frames=2", "trainer.tuning_steps
 SMALL = ["scenario.ris_shape=[4,4]", "scenario.slots=40"]
 
 
+@pytest.mark.slow
 @pytest.mark.draws
 def test_train_then_evaluate_the_printed_path(command):
     printed = command(train, "experiment=quick", *SMALL, *BRIEF)

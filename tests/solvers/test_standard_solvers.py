@@ -214,6 +214,7 @@ def test_each_solver_has_the_fields_name():
     assert [model.algorithm for model in models.values()] == list(models)
 
 
+@pytest.mark.slow
 def test_the_published_yardstick(peer):
     """Borgerding's README: all three end at -36.7 dB, and pass -35 dB after 25, 202 and 3420 iterations."""
     data = peer("alista_benchmark")

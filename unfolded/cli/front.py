@@ -58,6 +58,12 @@ COMMON = {
     ),
     "train": ("experiment", "checkpoint", "input", "trainer.steps", "output_dir", "imports", "resume", "overwrite"),
 }
+# The help only names these, so that it stays one page.
+SELDOM = (
+    *("objective", "baseline", "rivals", "by_layer", "finding", "stop_errors", "stop_width", "merge", "memory_gb"),
+    *("workers", "trainer.gradient_clip", "trainer.detach_every", "trainer.repeats", "trainer.patience"),
+    *("trainer.rival_metric", "trainer.rival_frames"),
+)
 OF_THE_TASK = {
     "scenario=NAME": "the geometry and sizes; scenario.file=FILE reads your own",
     "scenario.slots=64": "one option of the scenario, such as ris_shape, antennas or phase_design",
@@ -134,10 +140,11 @@ def _meant(command: str, name: str) -> str | None:
 def _task_options() -> list[str]:
     """Read from the source, since importing it takes seconds."""
     package, found = Path(__file__).parents[1], []
-    for path in (package / "system/scenario.py", *sorted(package.glob("tasks/*.py"))):
+    for path in (package / "system/scenario.py", *sorted(package.glob("tasks/**/*.py"))):
         for node in ast.parse(path.read_bytes()).body:
             if isinstance(node, ast.ClassDef) and re.fullmatch(
-                r"Scenario|(Receiver|MultiUser|Sparse|Clustered|Scma|Tracking)Task", node.name
+                r"Scenario|(Receiver|MultiUser|Sparse|Channel|Clustered|Pilots|Measurements|Scma|Tracking)Task",
+                node.name,
             ):
                 names = (ast.unparse(line.target) for line in node.body if isinstance(line, ast.AnnAssign))
                 found += [f"{'scenario' if node.name == 'Scenario' else 'task'}.{name}" for name in names]
@@ -183,7 +190,8 @@ def _help(command: str) -> str:
             *explained(list(COMMON[command])),
             *table(OF_THE_TASK),
             "\nOther options:",
-            *explained([name for name in options if name not in COMMON[command]]),
+            *explained([name for name in options if name not in (*COMMON[command], *SELDOM)]),
+            *table({"and": ", ".join(name for name in options if name in SELDOM)}, 3),
             "\nShipped names:",
             *table(listed, 11),
             "\ndocs/options.md lists them all. `--cfg job` prints the whole configuration.",
