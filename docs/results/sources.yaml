@@ -124,7 +124,7 @@ files:
   short_blocks_on_sites.txt:
     command: python -m benchmarks.learning all-effects reflections disturbances beams activity prior
   pilots.txt:
-    command: python -m benchmarks.pilots DIR, and again with task.ris=1
+    command: python -m benchmarks.pilots DIR, and again with task.ris=1 and with task.channels=FILE for the factory's paths
   measured_router.txt:
     command: python -m benchmarks.measured router array_factor_planar.csv DIR, and again with the seed 1
   measured_flat.txt:
