@@ -94,8 +94,11 @@ class ChannelTask(LinearTask):
         truth = LinearTruth(drawn.x, noise_var, group=drawn.group, combiner=matrix, rays=drawn.rays)
         return Batch((matrix, y, noise_var), truth)
 
+    def _example_count(self, split: str) -> int:
+        return self.frame_count(split) or DRAWN_EXAMPLES
+
     def _drawn_channels(self, split: str, seed: int = 0) -> Tensor:
-        count = self.frame_count(split) or DRAWN_EXAMPLES
+        count = self._example_count(split)
         return joined([self._channels(Draws(seed, split, part)).x for part in chunks(count, 256)])
 
     def _examples(self, splits: tuple[str, ...]) -> Examples:

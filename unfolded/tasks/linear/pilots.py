@@ -13,7 +13,7 @@ from unfolded.data import clustered_channels as source
 from unfolded.data.clustered_channels import ChannelSet
 from unfolded.design.pilots import designed_pilots
 from unfolded.support.errors import check_choice, check_integer, check_number, plain, require
-from unfolded.support.tensors import abs2, chunks, joined
+from unfolded.support.tensors import abs2
 from unfolded.system.draws import Draws
 from unfolded.system.simulate import linear
 from unfolded.tasks.base import Batch, Samples
@@ -70,10 +70,9 @@ class PilotsTask(ChannelTask):
         shifts = self.jitter * draws.normal("jitter", len(self.array_shape))
         return dataclasses.replace(drawn, x=drawn.x * source.array_of(self.array_shape).response(shifts))
 
-    def _drawn_channels(self, split: str, seed: int = 0) -> Tensor:
+    def _example_count(self, split: str) -> int:
         # The jitter makes new channels of the same users.
-        count = max(self.frame_count(split) or 0, DRAWN_EXAMPLES if split == "train" else DRAWN_EXAMPLES // 3)
-        return joined([self._channels(Draws(seed, split, part)).x for part in chunks(count, 256)])
+        return max(self.frame_count(split) or 0, DRAWN_EXAMPLES if split == "train" else DRAWN_EXAMPLES // 3)
 
     def _matrix(self, draws: Draws) -> Tensor:
         return self._classical_pilots if self.pilots == "designed" and self.design is None else super()._matrix(draws)

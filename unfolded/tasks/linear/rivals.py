@@ -15,7 +15,7 @@ from unfolded.solvers.sparse.channel import ChannelEstimator
 from unfolded.solvers.sparse.gaussian import Examples, Mixture, fit_covariance, hermitian_power, shrunk
 from unfolded.solvers.sparse.variance_updates import MacKayUpdate, NeighbourAverage
 from unfolded.support.errors import notify
-from unfolded.support.tensors import cast
+from unfolded.support.tensors import cast, chunks
 from unfolded.system.draws import EVERY_FRAME
 from unfolded.tasks.base import Batch, Samples, Task
 
@@ -62,7 +62,7 @@ class Rivals:
     @cached_property
     def _validation(self) -> list[Batch]:
         count = min(self.task.frame_count("validation") or SBL_TUNING_FRAMES * 2, TUNING_FRAMES)
-        parts = (range(count)[start : start + SBL_TUNING_FRAMES] for start in range(0, count, SBL_TUNING_FRAMES))
+        parts = chunks(count, SBL_TUNING_FRAMES)
         return [self.task.frames(part, 0, "validation", torch.complex128) for part in parts]
 
     @torch.no_grad()
